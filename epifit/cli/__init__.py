@@ -1,0 +1,29 @@
+"""The command line: argument parsing and printing only."""
+
+import sys
+
+import typer
+
+from epifit.errors import InputError
+
+app = typer.Typer(
+    help="Fit epidemic ODE models to surveillance data, and say how likely elimination is.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _group() -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command line. Bad input ends in one message and exit status 2."""
+    try:
+        app(prog_name="epifit")
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2)
