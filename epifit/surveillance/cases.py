@@ -2,12 +2,18 @@
 
 import datetime as dt
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from epifit.errors import InputError
 
-@dataclass(frozen=True, eq=False)
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Cases:
     """Counts over periods that are in order and do not overlap.
 
@@ -27,6 +33,13 @@ class Cases:
         What the reader assumed.
     warnings : tuple of str
         What looks wrong with the series, though it could be read.
+
+    Examples
+    --------
+    >>> import epifit, pandas as pd
+    >>> cases = epifit.read_cases(pd.DataFrame({"week": [1, 2, 4], "cases": [3, 8, 5]}))
+    >>> cases.end.tolist(), cases.count.tolist()
+    ([7.0, 14.0, 21.0, 28.0], [3.0, 8.0, nan, 5.0])
     """
 
     start: NDArray[np.float64]
@@ -37,3 +50,69 @@ class Cases:
     name: str = "cases"
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for field in ("start", "end", "count", "below"):
+            object.__setattr__(self, field, np.asarray(getattr(self, field), dtype=np.float64))
+        for field in ("notes", "warnings"):
+            object.__setattr__(self, field, tuple(getattr(self, field)))
+        if self.start.ndim != 1 or any(
+            x.shape != self.start.shape for x in (self.end, self.count, self.below)
+        ):
+            raise InputError("Cases needs start, end, count and below as flat arrays of one length.")
+        if not (np.isfinite(self.end - self.start) & (self.end > self.start)).all():
+            raise InputError("Every period of Cases must end after it starts, at a finite time.")
+        # The allowance is for rounding in times that are not whole days.
+        if (self.start[1:] < self.end[:-1] - 1e-9).any():
+            raise InputError("The periods of Cases must be in order and must not overlap.")
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __repr__(self) -> str:
+        return f"<Cases {self.name!r}: {self.describe()}>"
+
+    def describe(self) -> str:
+        """One line with the span, the numbers of periods observed and missing, and the total."""
+        if not len(self):
+            return "no periods"
+        frame = self.to_frame()
+        span = f"{frame['start'].iloc[0]} to {'' if self.origin else 'day '}{frame['end'].iloc[-1]}"
+        observed, suppressed = int(np.isfinite(self.count).sum()), int(np.isfinite(self.below).sum())
+        parts = [f"{observed:,} observed", f"{len(self) - observed - suppressed:,} missing"]
+        parts += [f"{suppressed:,} suppressed"] if suppressed else []
+        return (
+            f"{len(self):,} period{'s' * (len(self) > 1)} from {'' if self.origin else 'day '}{span}: "
+            f"{', '.join(parts)}; total {np.nansum(self.count):,.12g}"
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The series as `epifit data` prints it, which `read_cases` reads back unchanged.
+
+        Returns
+        -------
+        DataFrame
+            `start` and `end` are a period's first and last day, both included: dates, or day numbers
+            where day 1 ends at `t = 1`. `count` is NaN where missing and text like ``<5`` where suppressed.
+        """
+        import pandas as pd
+
+        days = {"start": self.start + 1, "end": self.end}
+        if self.origin is not None:
+            eve = np.datetime64(self.origin) - 1
+            days = {key: (eve + np.round(day).astype(np.int64)).astype(object) for key, day in days.items()}
+        elif all((day == np.round(day)).all() for day in days.values()):
+            days = {key: day.astype(np.int64) for key, day in days.items()}
+        frame = pd.DataFrame({**days, "count": self.count})
+        if np.isfinite(self.below).any():
+            frame["count"] = pd.Series(
+                [_cell(count, bound) for count, bound in zip(self.count, self.below, strict=True)],
+                dtype=object,
+            )
+        return frame
+
+
+def _cell(count: float, below: float) -> float | str:
+    if np.isfinite(below):
+        return f"<{below:.15g}"
+    return int(count) if float(count).is_integer() else count

@@ -1,0 +1,74 @@
+"""The flags that every command which reads a surveillance file shares."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from epifit.errors import InputError
+from epifit.surveillance.options import ReaderOptions, checked_options
+
+
+def _flag(name: str, kind: Any, spelling: str, metavar: str | None, text: str) -> inspect.Parameter:
+    option = typer.Option(spelling, metavar=metavar, help=text, show_default=False)
+    return inspect.Parameter(
+        # The prefix keeps these apart from a command's own parameters, such as `start`.
+        f"reader_{name}",
+        inspect.Parameter.KEYWORD_ONLY,
+        default=False if kind is bool else None,
+        annotation=Annotated[kind, option],
+    )
+
+
+_TEXT = str | None
+_FLAGS = [
+    _flag(
+        "time", _TEXT, "--time", "COL[,COL]", "The time column; or start,end; or year,week; or year,month."
+    ),
+    _flag("count", _TEXT, "--count", "COL", "The column of counts."),
+    _flag(
+        "where", list[str] | None, "--where", "COL=VALUE", "Keep only these rows. Repeat for more columns."
+    ),
+    _flag("cumulative", bool, "--cumulative", None, "The counts are running totals."),
+    _flag("linelist", bool, "--linelist", None, "Each row is one case."),
+    _flag("period", _TEXT, "--period", "day|week|month|year", "What one count covers."),
+    _flag(
+        "date_marks", _TEXT, "--date-marks", "start|end", "Whether a date is its period's first or last day."
+    ),
+    _flag("week_system", _TEXT, "--week-system", "iso|mmwr", "Weeks start on Monday (iso) or Sunday (mmwr)."),
+    _flag("blank", _TEXT, "--blank", "missing|zero", "What empty cells and absent rows mean."),
+    _flag("day_first", bool | None, "--day-first/--month-first", None, "How to read a date like 03/04/2020."),
+    _flag("sheet", _TEXT, "--sheet", "NAME", "The sheet of a workbook, by name or by number from 1."),
+    _flag("start", _TEXT, "--from", "DATE", "Keep periods that start on or after this day."),
+    _flag("end", _TEXT, "--to", "DATE", "Keep periods that end on or before this day."),
+    _flag("duplicates", _TEXT, "--duplicates", "sum|last", "What to do with rows for the same period."),
+    _flag("negative", _TEXT, "--negative", "redistribute|missing", "What to do with negative counts."),
+]
+
+
+def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a Typer command the reader's flags, which it receives together as `reader`."""
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [p for p in signature.parameters.values() if p.name != "reader"] + _FLAGS
+
+    @functools.wraps(command)
+    def with_flags(*args: Any, **kwargs: Any) -> None:
+        given = {flag.name.removeprefix("reader_"): kwargs.pop(flag.name, flag.default) for flag in _FLAGS}
+        command(*args, reader=_options(given), **kwargs)
+
+    with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {p.name: p.annotation for p in parameters}
+    return with_flags
+
+
+def _options(given: dict[str, Any]) -> ReaderOptions:
+    where: dict[str, str] = {}
+    for condition in given["where"] or []:
+        column, equals, value = (part.strip() for part in condition.partition("="))
+        if not equals or not column:
+            raise InputError(f"--where takes COLUMN=VALUE, as in --where province=Harare, not {condition!r}.")
+        if where.setdefault(column, value) != value:
+            raise InputError(f"--where gives two values for {column!r}, and no row has both. Give one.")
+    return checked_options({**given, "where": where or None})
