@@ -22,7 +22,7 @@ def read(stem, **options):
 )
 def test_weeks_follow_each_other_without_gap_or_overlap(stem, place, first_day):
     table = read(stem, parse_dates=["start", "end"], date_format="%Y-%m-%d")
-    assert set(table["start"].dt.dayofweek) == {first_day}
+    assert set(table["start"].dt.day_of_week) == {first_day}
     assert set((table["end"] - table["start"]).dt.days) == {6}
     assert set(table.groupby(place)["start"].diff().dropna().dt.days) == {7}
 
