@@ -1,0 +1,11 @@
+"""The `[conditions]` table of a model file."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epifit.models.model import Structure
+
+
+def parse_conditions(table: Mapping[str, Any], structure: "Structure") -> Any:
+    return table

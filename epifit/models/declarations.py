@@ -1,0 +1,204 @@
+"""From the tables of a model file to checked states, variables and flows."""
+
+import ast
+import keyword
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+from epifit.errors import InputError, choose_from
+from epifit.models.expressions import FUNCTIONS, Expression, parse_expression
+from epifit.models.schema import FlowTable, ModelFile, Role
+from epifit.models.variables import Kind, Variable, derivation
+
+HOST_ROLES = ("susceptible", "infected", "recovered", "vaccinated")
+RESERVED = frozenset(
+    {
+        "population",
+        "imports",
+        "reporting_fraction",
+        "dispersion",
+        "overdispersion",
+        "chain",
+        "draw",
+        *FUNCTIONS,
+    }
+)
+POPULATION = Variable("population", "quantity", "people at the start", "people", positive=True)
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    role: Role
+    description: str
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`rate` has its definitions written out; `written` is as the model file has it."""
+
+    name: str
+    source: str | None
+    target: str | None
+    rate: Expression
+    written: Expression
+    new_infection: bool
+    disease_death: bool
+
+
+def declare(
+    file: ModelFile,
+) -> tuple[dict[str, State], dict[str, Variable], dict[str, Expression], tuple[Flow, ...]]:
+    """Check every name and formula of a model against the others."""
+    _check_names(file)
+    states = {name: State(name, table.role, table.description) for name, table in file.states.items()}
+    definitions = _definitions(file)
+    flows = tuple(_flow(file, table, number, definitions) for number, table in enumerate(file.flows, 1))
+    _check_flows(flows, states)
+    return states, _variables(file, flows, definitions), definitions, flows
+
+
+def factors(expression: Expression) -> list[str]:
+    """The names that multiply a whole expression, from left to right."""
+
+    def walk(node: ast.expr) -> list[str]:
+        match node:
+            case ast.Name():
+                return [node.id]
+            case ast.BinOp(op=ast.Mult()):
+                return walk(node.left) + walk(node.right)
+            case ast.BinOp(op=ast.Div()):
+                return walk(node.left)
+        return []
+
+    return walk(expression.tree)
+
+
+def _require(name: str | None, choices: Collection[str], what: str, kind: str) -> None:
+    if name is not None and name not in choices:
+        raise InputError(f"{what} {name!r}, which is not a declared {kind}. {choose_from(name, choices)}")
+
+
+def _check_names(file: ModelFile) -> None:
+    seen = {f"initial_{state}" for state in file.states}
+    for name in (*file.states, *file.parameters, *file.quantities, *file.definitions):
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
+            raise InputError(f"{name!r} cannot be a name. Use a letter, then letters, digits or _ (ASCII).")
+        if keyword.iskeyword(name) or name in RESERVED:
+            raise InputError(f"The name {name!r} is reserved. Choose another, such as {name + '_'!r}.")
+        if name in seen:
+            raise InputError(f"The name {name!r} is declared twice. Rename one.")
+        seen.add(name)
+    for name in file.transmission:
+        _require(name, file.parameters, "transmission lists", "parameter")
+    _require(file.vaccination_rate, file.parameters, "vaccination_rate is", "parameter")
+    _require(file.carrier_control, file.parameters, "carrier_control is", "parameter")
+
+
+def _definitions(file: ModelFile) -> dict[str, Expression]:
+    known = [*file.states, *file.parameters, *file.definitions]
+    written = {
+        name: parse_expression(text, where=f"definition {name}", known=known)
+        for name, text in file.definitions.items()
+    }
+    needs = {name: sorted(formula.names & written.keys()) for name, formula in written.items()}
+    expanded: dict[str, Expression] = {}
+    try:
+        for name in TopologicalSorter(needs).static_order():
+            expanded[name] = written[name].substitute(expanded)
+    except CycleError as error:
+        raise InputError(f"The definitions {' -> '.join(error.args[1])} form a circle. Break it.") from None
+    return expanded
+
+
+def _flow(file: ModelFile, table: FlowTable, number: int, definitions: dict[str, Expression]) -> Flow:
+    name = table.name or f"flow_{number}"
+    _require(table.source, file.states, f"flow {name!r} comes from", "state")
+    _require(table.target, file.states, f"flow {name!r} goes to", "state")
+    if table.source == table.target:
+        raise InputError(f"flow {name!r} moves nothing. Give it `from`, `to`, or two different states.")
+    known = [*file.states, *file.parameters, *definitions]
+    written = parse_expression(table.rate, where=f"flow {name!r}", known=known)
+    rate = written.substitute(definitions)
+    if table.source and table.source not in rate.names:
+        raise InputError(
+            f"flow {name!r} would drive {table.source} negative: its rate {written.text!r} lacks "
+            f"it. A rate is the total flow, not the flow per head; multiply it by {table.source}."
+        )
+    return Flow(name, table.source, table.target, rate, written, table.new_infection, table.disease_death)
+
+
+def _check_flows(flows: tuple[Flow, ...], states: dict[str, State]) -> None:
+    seen = set(states)
+    for flow in flows:
+        if flow.name in seen:
+            raise InputError(f"The flow name {flow.name!r} is taken by a state or another flow. Rename it.")
+        seen.add(flow.name)
+        if flow.new_infection and (not flow.target or states[flow.target].role != "infected"):
+            raise InputError(
+                f"flow {flow.name!r} is a new infection. Send it to a state whose role is infected."
+            )
+    if not any(flow.new_infection for flow in flows):
+        raise InputError("No flow is an infection. Put new_infection = true on each flow that is.")
+    if not any(state.role == "susceptible" for state in states.values()):
+        raise InputError('No state is susceptible. Give one role = "susceptible".')
+
+
+def _variables(
+    file: ModelFile, flows: tuple[Flow, ...], definitions: dict[str, Expression]
+) -> dict[str, Variable]:
+    initials = [f"initial_{state}" for state in file.states]
+    constant = {
+        name: formula for name, formula in definitions.items() if not formula.names & set(file.states)
+    }
+    known = ["population", *file.parameters, *file.quantities, *initials, *constant]
+
+    def formula(text: str | float | None, name: str) -> Expression | None:
+        if text is None:
+            return None
+        return parse_expression(text, where=f"formula of {name}", known=known).substitute(constant)
+
+    variables = {"population": POPULATION}
+    for name, table in (file.quantities | file.parameters).items():
+        kind: Kind = "parameter" if name in file.parameters else "quantity"
+        keys = table.model_dump(exclude={"default", "formula"})
+        variable = Variable(name, kind, formula=formula(table.formula, name), **keys)
+        _require(variable.sets, file.parameters, f"quantity {name} sets", "parameter")
+        _require(variable.at_most, file.parameters, f"{name} is at most", "parameter")
+        if not variable.lower < variable.upper:
+            raise InputError(f"The bounds of {name} leave no room. Make lower less than upper.")
+        if variable.sets and not variable.formula:
+            raise InputError(f"quantity {name} sets {variable.sets}. Add the formula that gives it back.")
+        if variable.formula and not variable.sets and table.default is not None:
+            raise InputError(f"{name} has both a default and a formula. Keep one, or say what it `sets`.")
+        variables[name] = replace(
+            variable, default=None if table.default is None else variable.read(table.default)
+        )
+
+    seed = next(flow.target for flow in flows if flow.new_infection)
+    hosts = [name for name, state in file.states.items() if state.role in HOST_ROLES]
+    rest = next(name for name in hosts if file.states[name].role == "susceptible")
+    for name, state in file.states.items():
+        text = state.initial
+        if text is None and name == rest:
+            text = " - ".join(["population", *(f"initial_{other}" for other in hosts if other != name)])
+        elif text is None and name != seed:
+            text = 0
+        variables[f"initial_{name}"] = Variable(
+            f"initial_{name}",
+            "initial",
+            f"{state.description or name} at the start",
+            "people" if name in hosts else "",
+            formula=formula(text, f"initial_{name}"),
+        )
+
+    for name, variable in variables.items():
+        follower = variables[variable.sets].formula if variable.sets else None
+        if variable.sets and not (follower and name in follower.names):
+            raise InputError(
+                f"quantity {name} sets {variable.sets}. Give {variable.sets} a formula that uses it."
+            )
+    derivation(variables, given=())
+    return variables

@@ -1,0 +1,215 @@
+"""Arithmetic that users write, checked node by node and interpreted, never executed."""
+
+import ast
+import copy
+import math
+import operator
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from epifit.errors import InputError, choose_from
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 100
+MAX_NODES = 20_000
+
+# name -> (its name in NumPy, JAX and PyTensor; its name in SymPy; number of arguments)
+FUNCTIONS = {
+    "exp": ("exp", "exp", 1),
+    "log": ("log", "log", 1),
+    "sqrt": ("sqrt", "sqrt", 1),
+    "abs": ("abs", "Abs", 1),
+    "tanh": ("tanh", "tanh", 1),
+    "sin": ("sin", "sin", 1),
+    "cos": ("cos", "cos", 1),
+    "min": ("minimum", "Min", 2),
+    "max": ("maximum", "Max", 2),
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+}
+_OPERATORS = _ARITHMETIC | _LOGIC
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked formula. Make one with `parse_expression`."""
+
+    text: str
+    tree: ast.expr = field(compare=False, repr=False)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The variables that it reads."""
+        called = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+        return frozenset(
+            node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and id(node) not in called
+        )
+
+    def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+        """Evaluate element by element; `xp` is `numpy`, `jax.numpy` or `pytensor.tensor`."""
+        # NumPy constants, so that 1 / 0 is infinite and 9 ** 9 ** 9 is not computed exactly.
+        return _interpret(self.tree, values.__getitem__, np.float64, lambda f: getattr(xp, FUNCTIONS[f][0]))
+
+    def symbolic(self, values: Mapping[str, Any]) -> Any:
+        """The same formula in SymPy, with `values` (symbols or expressions) for its names."""
+        import sympy
+
+        return _interpret(
+            self.tree,
+            values.__getitem__,
+            lambda number: sympy.Rational(*Fraction(repr(number)).as_integer_ratio()),
+            lambda f: getattr(sympy, FUNCTIONS[f][1]),
+        )
+
+    def substitute(self, replacements: Mapping[str, "Expression"]) -> "Expression":
+        """Write other formulas in place of some names."""
+        if not self.names & replacements.keys():
+            return self
+
+        class Replace(ast.NodeTransformer):
+            def visit_Name(self, node: ast.Name) -> ast.expr:
+                return replacements[node.id].tree if node.id in replacements else node
+
+        tree = Replace().visit(copy.deepcopy(self.tree))
+        _check_size(tree, f"{_quote(self.text)}, with its definitions written out,")
+        return Expression(ast.unparse(tree), tree)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def parse_expression(
+    text: str | float, *, where: str, known: Collection[str] | None = None, logic: bool = False
+) -> Expression:
+    """Check a formula.
+
+    `where` starts each error message. `known` lists the names that it may read. With `logic` it may
+    also compare, combine with ``and``, ``or`` and ``not``, and hold quoted text.
+    """
+    text = " ".join(str(text).replace("\N{MINUS SIGN}", "-").split())
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{where}: the formula is over {MAX_LENGTH} characters. Split it into definitions.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"{where}: {_quote(text)} is not a formula. Write one like 'beta * S * I / N', "
+            "with * for every product and matching brackets."
+        ) from None
+    _check_size(tree, f"{where}: the formula")
+    _check_nodes(tree, f"{where}: in {_quote(text)}", logic)
+    expression = Expression(text, tree)
+    for name in sorted(expression.names - set(known)) if known is not None else ():
+        raise InputError(f"{where}: {name!r} in {_quote(text)} is unknown. {choose_from(name, known or ())}")
+    return expression
+
+
+def _quote(text: str) -> str:
+    return repr(text if len(text) <= 120 else text[:117] + "...")
+
+
+def _check_size(tree: ast.expr, what: str) -> None:
+    pending: list[tuple[ast.AST, int]] = [(tree, 1)]
+    for _ in range(MAX_NODES):
+        if not pending:
+            return
+        node, depth = pending.pop()
+        if depth > MAX_DEPTH:
+            raise InputError(f"{what} is nested over {MAX_DEPTH} deep. Simplify it.")
+        pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
+    raise InputError(f"{what} has over {MAX_NODES} terms. Simplify it.")
+
+
+def _check_nodes(node: ast.expr, where: str, logic: bool) -> None:
+    allowed = _OPERATORS if logic else _ARITHMETIC
+    children: list[ast.expr] = []
+    match node:
+        case ast.Name():
+            pass
+        case ast.Constant(value=str()) if logic:
+            pass
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            if abs(value) > 1e300 or math.isnan(value):
+                raise InputError(f"{where}, a number is too large. Rescale the formula.")
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError(f"{where}, ^ is not allowed. Write a power as x**2.")
+        case ast.BinOp() if type(node.op) in allowed:
+            children = [node.left, node.right]
+        case ast.UnaryOp() if type(node.op) in allowed:
+            children = [node.operand]
+        case ast.BoolOp() if logic:
+            children = node.values
+        case ast.Compare() if all(type(op) in allowed for op in node.ops):
+            children = [node.left, *node.comparators]
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if name in FUNCTIONS:
+            if len(node.args) != FUNCTIONS[name][2]:
+                raise InputError(
+                    f"{where}, {name} has {len(node.args)} arguments. Give {FUNCTIONS[name][2]}."
+                )
+            children = node.args
+        case _:
+            extra = ", comparisons, and, or, not" if logic else ""
+            raise InputError(
+                f"{where}, {_quote(ast.unparse(node))} is not allowed. Use numbers, names, + - * / **{extra} "
+                f"and the functions {', '.join(FUNCTIONS)}."
+            )
+    for child in children:
+        _check_nodes(child, where, logic)
+
+
+def _interpret(
+    tree: ast.expr,
+    variable: Callable[[str], Any],
+    number: Callable[[Any], Any],
+    function: Callable[[str], Callable[..., Any]],
+) -> Any:
+    def visit(node: ast.expr) -> Any:
+        match node:
+            case ast.Name():
+                return variable(node.id)
+            case ast.Constant():
+                return node.value if isinstance(node.value, str) else number(node.value)
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(power))) if power <= 16:
+                # A whole power is a product: quicker, and differentiable at 0 and below.
+                return visit(node.left) ** power
+            case ast.BinOp():
+                return _OPERATORS[type(node.op)](visit(node.left), visit(node.right))
+            case ast.UnaryOp():
+                return _OPERATORS[type(node.op)](visit(node.operand))
+            case ast.BoolOp():
+                return reduce(_OPERATORS[type(node.op)], map(visit, node.values))
+            case ast.Compare():
+                terms = [visit(term) for term in (node.left, *node.comparators)]
+                pairs = zip(node.ops, terms, terms[1:], strict=False)
+                return reduce(np.logical_and, (_OPERATORS[type(op)](a, b) for op, a, b in pairs))
+            case ast.Call(func=ast.Name(id=name)):
+                return function(name)(*map(visit, node.args))
+        raise AssertionError(f"unchecked node {type(node).__name__}")
+
+    return visit(tree)

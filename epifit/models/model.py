@@ -1,0 +1,214 @@
+"""A model: states, parameters and named flows."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from epifit.errors import InputError, choose_from
+from epifit.models import declarations
+from epifit.models.conditions import parse_conditions
+from epifit.models.declarations import Flow, State
+from epifit.models.documents import parse_document, read_document, validate
+from epifit.models.expressions import Expression, parse_expression
+from epifit.models.reduction import parse_reduction
+from epifit.models.schema import ModelFile
+from epifit.models.variables import Variable
+
+BUILTIN = Path(__file__).parent / "builtin"
+
+
+def builtin_names() -> list[str]:
+    """The names of the models that come with epifit."""
+    return sorted(path.parent.name for path in BUILTIN.glob("*/model.toml"))
+
+
+class Model:
+    """An epidemic model, from the same keys as a model file.
+
+    Only the constructor, `load`, `name` and `text` are public.
+
+    Examples
+    --------
+    >>> sis = Model(
+    ...     name="sis",
+    ...     states={"S": "susceptible", "I": "infected"},
+    ...     parameters={"beta": "0.1 to 1", "gamma": 0.2},
+    ...     flows=[
+    ...         {"from": "S", "to": "I", "rate": "beta * S * I / (S + I)", "new_infection": True},
+    ...         {"from": "I", "to": "S", "rate": "gamma * I"},
+    ...     ],
+    ... )
+    >>> sis.name
+    'sis'
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self.structure = Structure.declare(keys, f"Model {keys.get('name', '')}".strip())
+
+    @classmethod
+    def load(cls, name_or_path: str | os.PathLike[str]) -> "Model":
+        """A built-in model by name, or a model file."""
+        model = cls.__new__(cls)
+        model.structure = load_structure(name_or_path)
+        return model
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self.structure.name
+
+    @property
+    def text(self) -> str:
+        """The model as one TOML file."""
+        return self.structure.text
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.structure.states)}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A checked model, as the later stages use it. Structures with the same text are equal."""
+
+    file: ModelFile = field(repr=False)
+    source: str
+    states: Mapping[str, State] = field(repr=False)
+    variables: Mapping[str, Variable] = field(repr=False)
+    definitions: Mapping[str, Expression] = field(repr=False)
+    flows: tuple[Flow, ...] = field(repr=False)
+
+    @classmethod
+    def declare(cls, document: Mapping[str, Any], source: str) -> "Structure":
+        """Check the contents of a model file; `source` names it in errors."""
+        file = validate(ModelFile, copy.deepcopy(document), source)
+        try:
+            structure = cls(file, source, *declarations.declare(file))
+            # Read now, so that a fault in either table is reported when the model is loaded.
+            _ = structure.reduction, structure.conditions
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        return structure
+
+    @classmethod
+    def from_text(cls, text: str, source: str = "model") -> "Structure":
+        """Read back `Structure.text`."""
+        return cls.declare(parse_document(text, source), source)
+
+    @cached_property
+    def text(self) -> str:
+        return tomli_w.dumps(self.file.model_dump(by_alias=True, exclude_defaults=True) | {"format": 1})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    @cached_property
+    def reduction(self) -> Any:
+        """The `[equilibria]` table, read; None if the model declares none."""
+        return None if self.file.equilibria is None else parse_reduction(self.file.equilibria, self)
+
+    @cached_property
+    def conditions(self) -> Any:
+        """The `[conditions]` table, read."""
+        return parse_conditions(self.file.conditions or {}, self)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that rates may read, apart from states."""
+        return tuple(self.file.parameters)
+
+    @property
+    def initials(self) -> tuple[str, ...]:
+        """The variables that hold each state's starting value."""
+        return tuple(f"initial_{name}" for name in self.states)
+
+    def with_role(self, *roles: str) -> tuple[str, ...]:
+        return tuple(name for name, state in self.states.items() if state.role in roles)
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        """The states that count people."""
+        return self.with_role(*declarations.HOST_ROLES)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The states that are zero without the disease: those of the next-generation matrix."""
+        return self.with_role("infected", "pathogen")
+
+    @property
+    def carriers(self) -> tuple[str, ...]:
+        return self.with_role("carrier")
+
+    @cached_property
+    def transmission(self) -> tuple[str, ...]:
+        """The parameters that a trend or season scales unless told otherwise."""
+        if self.file.transmission:
+            return tuple(self.file.transmission)
+        factors = (declarations.factors(flow.rate) for flow in self.flows if flow.new_infection)
+        first = (next((name for name in names if name in self.parameters), None) for names in factors)
+        return tuple(dict.fromkeys(filter(None, first)))
+
+    def expression(
+        self,
+        text: str | float,
+        *,
+        where: str,
+        extra: Mapping[str, Any] | tuple[str, ...] = (),
+        logic: bool = False,
+    ) -> Expression:
+        """Parse a formula in states, parameters and `extra` names, writing definitions out."""
+        known = [*self.states, *self.parameters, *self.definitions, *extra]
+        return parse_expression(text, where=where, known=known, logic=logic).substitute(self.definitions)
+
+    def rates(self, values: Mapping[str, Any], xp: Any = np) -> list[Any]:
+        """Each flow's rate, given every state and parameter by name."""
+        return [flow.rate(values, xp) for flow in self.flows]
+
+    def balance(self, rates: list[Any]) -> list[Any]:
+        """Each state's derivative: the rates in, less the rates out."""
+        pairs = list(zip(self.flows, rates, strict=True))
+
+        def terms(state: str) -> Iterator[Any]:
+            yield from (rate for flow, rate in pairs if flow.target == state)
+            yield from (-rate for flow, rate in pairs if flow.source == state)
+
+        return [sum(terms(state), start=0) for state in self.states]
+
+
+def load_structure(model: "str | os.PathLike[str] | Model | Structure", folder: Path = Path()) -> Structure:
+    """The structure of a built-in name, a file relative to `folder`, or a `Model`."""
+    if isinstance(model, Structure):
+        return model
+    if isinstance(model, Model):
+        return model.structure
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"The model is a {type(model).__name__}. Give a name, a path or an epifit.Model.")
+    path = BUILTIN / model / "model.toml" if model in builtin_names() else folder / model
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{os.fspath(model)!r} is neither a built-in model nor a model file. "
+            f"{choose_from(os.fspath(model), builtin_names())}"
+        )
+    document = read_document(path)
+    includes = document.pop("include", [])
+    if not isinstance(includes, list) or len(includes) > 20 or not all(isinstance(i, str) for i in includes):
+        raise InputError(f'{path}: include must list at most 20 files, as in include = ["equilibria.toml"].')
+    for include in includes:
+        part = read_document(path.parent / include)
+        for key in sorted(part.keys() & document.keys()):
+            raise InputError(f"{path} and {include} both have {key!r}. Keep it in one of them.")
+        document |= part
+    return Structure.declare({"name": path.stem} | document, str(model))

@@ -1,0 +1,68 @@
+"""The keys of a model file."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from epifit.models.documents import Table
+
+Role = Literal["susceptible", "infected", "recovered", "vaccinated", "pathogen", "carrier", "environment"]
+Formula = str | float
+Given = str | float | list[float]
+
+
+def _short_for(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda entry: entry if isinstance(entry, dict) else {key: entry})
+
+
+class StateTable(Table):
+    role: Role
+    description: str = ""
+    initial: Formula | None = None
+
+
+class _Number(Table):
+    description: str = ""
+    unit: str = ""
+    lower: float = 0.0
+    upper: float = math.inf
+    positive: bool = False
+    default: Given | None = None
+    formula: Formula | None = None
+
+
+class ParameterTable(_Number):
+    at_most: str | None = None
+
+
+class QuantityTable(_Number):
+    sets: str | None = None
+
+
+class FlowTable(Table):
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    rate: Formula
+    new_infection: bool = False
+    disease_death: bool = False
+
+
+class ModelFile(Table):
+    format: Literal[1] = 1
+    name: str = "model"
+    title: str = ""
+    description: str = ""
+    reference: str = ""
+    caveat: str = ""
+    transmission: list[str] = Field(default_factory=list)
+    vaccination_rate: str | None = None
+    carrier_control: str | None = None
+    states: dict[str, Annotated[StateTable, _short_for("role")]] = Field(min_length=1, max_length=200)
+    parameters: dict[str, Annotated[ParameterTable, _short_for("default")]] = Field(max_length=1000)
+    quantities: dict[str, Annotated[QuantityTable, _short_for("default")]] = Field({}, max_length=1000)
+    definitions: dict[str, Formula] = Field({}, max_length=1000)
+    flows: list[FlowTable] = Field(min_length=1, max_length=2000)
+    equilibria: dict[str, Any] | None = None
+    conditions: dict[str, Any] | None = None

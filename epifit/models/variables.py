@@ -1,0 +1,158 @@
+"""Parameters, the quantities people know, and which follow from which."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, Literal
+
+import numpy as np
+
+from epifit.errors import InputError, choose_from
+from epifit.models.expressions import Expression
+from epifit.models.settings import Fixed, Range, Setting, parse_setting
+
+Kind = Literal["parameter", "quantity", "initial", "observation", "variation"]
+Source = Setting | Expression
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One number of a model or a fit.
+
+    A parameter with a `formula` follows it unless the user sets it. A quantity has its `default`,
+    unless the user sets the parameter that it `sets`; then it follows its own `formula`.
+    """
+
+    name: str
+    kind: Kind
+    description: str = ""
+    unit: str = ""
+    lower: float = 0.0
+    upper: float = math.inf
+    positive: bool = False
+    default: Setting | None = None
+    formula: Expression | None = None
+    sets: str | None = None
+    at_most: str | None = None
+
+    @property
+    def bounds(self) -> str:
+        """The allowed values, in words."""
+        low = "above 0" if self.positive and self.lower == 0 else f"at least {self.lower:g}"
+        if self.lower == -math.inf:
+            return "a number" if self.upper == math.inf else f"at most {self.upper:g}"
+        return low if self.upper == math.inf else f"{low} and at most {self.upper:g}"
+
+    def allows(self, values: Any) -> Any:
+        """Whether each value is within bounds. Only a quantity, such as a lifetime, may be infinite."""
+        inside = (values >= self.lower) & (values <= self.upper)
+        if self.positive:
+            inside &= values > 0
+        return inside if self.kind == "quantity" else inside & np.isfinite(values)
+
+    def read(self, given: Any) -> Setting:
+        """Parse a user's value or prior, and check it against the bounds."""
+        setting = parse_setting(given, name=self.name, unit=self.unit)
+        label = f"{self.name} ({self.description})" if self.description else self.name
+        if isinstance(setting, Fixed) and not self.allows(setting.value):
+            raise InputError(f"{label} is {setting.text}, but must be finite and {self.bounds}. Correct it.")
+        if isinstance(setting, Range) and not self.lower < setting.low < setting.high < self.upper:
+            raise InputError(
+                f"The prior {setting.text!r} reaches the bounds of {label}, which is {self.bounds}. "
+                "A 90% range leaves 5% beyond each end, so move its ends inside the bounds."
+            )
+        return setting
+
+
+def check_names(variables: Mapping[str, Variable], names: Collection[str], owner: str) -> None:
+    """Refuse a name that is no variable."""
+    for name in names:
+        if name not in variables:
+            raise InputError(f"{owner} has no parameter {name!r}. {choose_from(str(name), variables)}")
+
+
+def derivation(
+    variables: Mapping[str, Variable], given: Collection[str], wanted: Collection[str] | None = None
+) -> dict[str, Source | None]:
+    """Where each variable comes from, in an order in which they can be worked out.
+
+    The source is None for the `given` names, and for those that have no default. With `wanted`, only
+    those variables and what they need are listed.
+    """
+    sources: dict[str, Source | None] = {}
+    for name, variable in variables.items():
+        if name in given:
+            if variable.sets in given:
+                raise InputError(
+                    f"Both {name} and {variable.sets} are set, but one decides the other. Drop one."
+                )
+            sources[name] = None
+        elif variable.sets:
+            sources[name] = variable.formula if variable.sets in given else variable.default
+        else:
+            sources[name] = variable.formula or variable.default
+    needs: dict[str, list[str]] = {}
+    pending = list(variables if wanted is None else wanted)
+    for name in pending:
+        if name not in needs:
+            source, ceiling = sources[name], variables[name].at_most
+            needs[name] = sorted(source.names) if isinstance(source, Expression) else []
+            needs[name] += [ceiling] if ceiling else []
+            pending.extend(needs[name])
+    try:
+        return {name: sources[name] for name in TopologicalSorter(needs).static_order()}
+    except CycleError as error:
+        circle = list(dict.fromkeys(error.args[1]))
+        others = [name for name in circle if variables[name].kind == "parameter"] or circle
+        raise InputError(
+            f"With these settings, {' and '.join(circle)} are each worked out from another. "
+            f"Set {' and '.join(others)} as well."
+        ) from None
+
+
+def evaluate(
+    variables: Mapping[str, Variable], given: Mapping[str, Any], wanted: Collection[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Work out `wanted` from known numbers or arrays of draws, and from fixed defaults.
+
+    Returns every value that was needed, and the text of each default that was used. A default prior is
+    no value: a variable that has only that is asked for.
+    """
+    values: dict[str, Any] = {}
+    assumed: dict[str, str] = {}
+    missing: list[str] = []
+    for name, source in derivation(variables, given, wanted).items():
+        if name in given:
+            values[name] = np.asarray(given[name], dtype=float)
+        elif isinstance(source, Fixed):
+            values[name], assumed[name] = np.asarray(source.value), source.text
+        elif not isinstance(source, Expression):
+            sets = variables[name].sets
+            missing.append(f"{sets} (or {name})" if sets else name)
+        elif not missing:
+            with np.errstate(all="ignore"):
+                values[name] = np.asarray(source(values), dtype=float)
+    if missing:
+        raise InputError(f"No value for {', '.join(missing)}. Give each one, as with --set NAME=VALUE.")
+    return values, assumed
+
+
+def check_values(variables: Mapping[str, Variable], values: Mapping[str, Any]) -> None:
+    """Refuse values out of bounds. In arrays of draws the first bad row is named, counting from 1."""
+    faults: list[tuple[int, int, str]] = []
+    for order, (name, value) in enumerate(values.items()):
+        variable = variables[name]
+        limits = [(variable.allows(value), f"finite and {variable.bounds}")]
+        if variable.at_most in values:
+            # The slack is for rounding in formulas such as beta * (1 - 0).
+            ceiling = values[str(variable.at_most)] * (1 + 1e-12)
+            limits.append((~(value > ceiling), f"at most {variable.at_most}"))
+        for good, rule in limits:
+            if not np.all(good):
+                row = int(np.argmin(np.ravel(good)))
+                bad = np.broadcast_to(value, np.shape(good)).ravel()[row]
+                where = f"Row {row + 1}: " if np.size(good) > 1 else ""
+                faults.append((row, order, f"{where}{name} is {bad:g}, but must be {rule}. Correct it."))
+    if faults:
+        raise InputError(min(faults)[2])
