@@ -1,0 +1,182 @@
+"""Columns of dates become day numbers. The whole column settles the order of day and month."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from epifit.surveillance.calendars import Floats, as_date, day_number, full_years, regularity
+from epifit.surveillance.numerals import plain_number
+from epifit.surveillance.reading import Reading, quoted
+from epifit.surveillance.stamps import CLOCK, Stamp, parse_stamp
+
+_EXCEL_EPOCH = day_number(1899, 12, 30)
+_ORDER = {True: "day first", False: "month first"}
+
+
+def coded_date(cell: str) -> tuple[Stamp, str] | None:
+    """A date written as one number, and the name of its coding."""
+    number = plain_number(cell)
+    if number is None:
+        return None
+    if 1500_00_00 < number < 2200_00_00 and number.is_integer():
+        digits = int(number)
+        return Stamp("date", digits // 10_000, digits // 100 % 100, digits % 100), "year, month and day"
+    if 10_000 <= number < 80_000:
+        day, coding = _EXCEL_EPOCH + number // 1, "Excel serial dates"
+    elif 1e8 <= abs(number) < 5e9:
+        day, coding = number // 86_400, "seconds since 1970, in UTC"
+    elif 1e10 <= abs(number) < 5e12:
+        day, coding = number // 86_400_000, "milliseconds since 1970, in UTC"
+    else:
+        return None
+    date = as_date(day)
+    return Stamp("date", date.year, date.month, date.day), coding
+
+
+def parse_dates(
+    cells: list[str], others: Iterable[str], place: Callable[[str], str], reading: Reading
+) -> dict[str, float]:
+    """The day number of each distinct cell. `others` are dates elsewhere in the column, used as evidence."""
+    stamps, codings = {}, {}
+    for cell in cells:
+        stamp = parse_stamp(cell)
+        if stamp is None and (coded := coded_date(cell)):
+            stamp = coded[0]
+            codings[coded[1]] = cell
+        if stamp is None or stamp.kind not in ("date", "unordered"):
+            raise reading.error(
+                f"{quoted(cell)} is not a date, as the others are. Write it like 2024-03-31.", place(cell)
+            )
+        stamps[cell] = stamp
+    centuries = full_years([stamp.year or 0 for stamp in set(stamps.values())])
+    day_first = _day_first(stamps, centuries, others, place, reading)
+    days = {cell: _day(stamp, centuries, day_first) for cell, stamp in stamps.items()}
+    for cell, day in days.items():
+        if np.isnan(day):
+            order = f" when read {_ORDER[day_first]}" if stamps[cell].kind == "unordered" else ""
+            remedy = (
+                " or change --day-first/--month-first"
+                if order and reading.options.day_first is not None
+                else ""
+            )
+            raise reading.error(f"there is no date {quoted(cell)}{order}. Correct it{remedy}.", place(cell))
+        if not 1500 <= as_date(day).year <= 2200:
+            raise reading.error(f"the year of {quoted(cell)} cannot be right. Correct it.", place(cell))
+    _check_half_converted(stamps, days, place, reading)
+    reading.notes.extend(
+        f"Read numbers as {coding}: {cell} is {as_date(days[cell])}." for coding, cell in codings.items()
+    )
+    note_centuries(centuries, reading)
+    clocks = (CLOCK.search(cell) for cell in cells if ":" in cell)
+    if any(clock and clock[1].strip("0:.,") for clock in clocks):
+        reading.notes.append("Ignored times of day and time zones.")
+    return days
+
+
+def note_centuries(centuries: dict[int, int], reading: Reading) -> None:
+    """Say how two-digit years were completed."""
+    if centuries:
+        first, last = min(centuries.values()), max(centuries.values())
+        reading.notes.append(f"Read two-digit years as {first}{f' to {last}' if last > first else ''}.")
+
+
+def _day(stamp: Stamp, centuries: dict[int, int], day_first: bool) -> float:
+    year = stamp.year or 0
+    swap = day_first and stamp.kind == "unordered"
+    return day_number(centuries.get(year, year), *((stamp.second, stamp.first) if swap else stamp[2:]))
+
+
+def _day_first(
+    stamps: dict[str, Stamp],
+    centuries: dict[int, int],
+    others: Iterable[str],
+    place: Callable[[str], str],
+    reading: Reading,
+) -> bool:
+    options = reading.options
+    unordered = {cell: stamp for cell, stamp in stamps.items() if stamp.kind == "unordered"}
+    if options.day_first is not None or not unordered:
+        return bool(options.day_first)
+    readings: dict[bool, Floats] = {
+        order: np.array([_day(stamp, centuries, order) for stamp in set(stamps.values())]) for order in _ORDER
+    }
+    _check_year_first(unordered, readings, place, reading)
+    proof = _proof(unordered)
+    if len(proof) == 2:
+        raise reading.error(
+            f"{quoted(proof[True])} has the day first, "
+            f"but {quoted(proof[False])} ({place(proof[False])}) has "
+            "the month first. Write every date in one way.",
+            place(proof[True]),
+        )
+    proof = proof or _proof(
+        {cell: s for cell in others if (s := parse_stamp(cell)) and s.kind == "unordered"}
+    )
+    if len(proof) == 1:
+        ((order, cell),) = proof.items()
+        reading.notes.append(f"Dates are {_ORDER[order]}, as {quoted(cell)} shows.")
+        return order
+    doubtful = [cell for cell, stamp in unordered.items() if stamp.first != stamp.second]
+    if not doubtful or any(np.isnan(days).any() for days in readings.values()):
+        return True  # Either the order makes no difference, or a date is impossible in both.
+    # Cases in a line list fall where they will, so their spacing proves nothing.
+    if len(stamps) > 2 and not options.linelist:
+        fit = {order: regularity(days) for order, days in readings.items()}
+        if min(fit.values()) >= 0.5 and options.period:
+            fit = {order: regularity(days, options.period) for order, days in readings.items()}
+        order = max(fit, key=fit.__getitem__)
+        if fit[order] >= 0.75 and fit[not order] < 0.5:
+            reading.notes.append(f"Dates are {_ORDER[order]}: only that order spaces them evenly.")
+            return order
+    one, other = (as_date(_day(stamps[doubtful[0]], centuries, order)) for order in _ORDER)
+    raise reading.error(
+        f"{quoted(doubtful[0])} may be {one} or {other}, and the other dates do not settle it. "
+        "Give --day-first or --month-first.",
+        place(doubtful[0]),
+    )
+
+
+def _proof(stamps: dict[str, Stamp]) -> dict[bool, str]:
+    """For each order, a cell that can be read in that order alone."""
+    return {
+        stamp.first > 12: cell
+        for cell, stamp in reversed(stamps.items())
+        if (stamp.first > 12) != (stamp.second > 12)
+    }
+
+
+def _check_year_first(
+    unordered: dict[str, Stamp], readings: dict[bool, Floats], place: Callable[[str], str], reading: Reading
+) -> None:
+    """Refuse dates like 20-01-05 that make better sense with the year first."""
+    if len(unordered) < 3 or any((stamp.year or 0) > 31 for stamp in unordered.values()):
+        return
+    days = np.array([day_number(2000 + s.first, s.second, s.year or 0) for s in unordered.values()])
+    spans = [np.ptp(other) for other in readings.values() if np.isfinite(other).all()]
+    if np.isfinite(days).all() and 2 * np.ptp(days) < min(spans, default=np.inf):
+        cell = next(iter(unordered))
+        raise reading.error(
+            f"dates like {quoted(cell)} seem to start with a two-digit year. If so, "
+            "write years with four digits; "
+            "if not, give --day-first or --month-first.",
+            place(cell),
+        )
+
+
+def _check_half_converted(
+    stamps: dict[str, Stamp], days: dict[str, float], place: Callable[[str], str], reading: Reading
+) -> None:
+    """Refuse a column in which a spreadsheet swapped day and month wherever it could."""
+    converted = {cell: stamp for cell, stamp in stamps.items() if stamp.kind == "date"}
+    left = [cell for cell in stamps if cell not in converted]
+    if not converted or not left or any(stamp.second > 12 for stamp in converted.values()):
+        return
+    swapped = [day_number(as_date(days[cell]).year, s.second, s.first) for cell, s in converted.items()]
+    if np.ptp(swapped + [days[cell] for cell in left]) < np.ptp(list(days.values())):
+        cell = next(cell for cell, stamp in converted.items() if stamp.first != stamp.second)
+        raise reading.error(
+            f"{quoted(cell)} stands among dates like {quoted(left[0])}; "
+            "a spreadsheet seems to have swapped its "
+            "day and month. Import the original again with the dates as text.",
+            place(cell),
+        )

@@ -1,0 +1,61 @@
+"""One reading of one file: its options, what was assumed on the way, and its limits."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from epifit.errors import InputError
+from epifit.surveillance.options import ReaderOptions
+
+MAX_BYTES = 10**9
+MAX_CELLS = 200_000_000
+MAX_PERIODS = 100_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What every stage of the reader is told, and where it records what it assumed.
+
+    `counts` is False for doses, rainfall and the like, which may be fractional or negative.
+    """
+
+    label: str
+    options: ReaderOptions
+    counts: bool = True
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, message: str, at: str | None = None) -> InputError:
+        """An error that names the file and, if given, the place in it."""
+        return InputError(f"{self.label}{f', {at}' if at else ''}: {message}")
+
+    def check_periods(self, periods: float, span: str = "") -> None:
+        """Refuse a series past the limit, before any memory is spent on it."""
+        if periods > MAX_PERIODS:
+            raise self.error(
+                f"the series has {periods:,.0f} periods{span}, and the limit is {MAX_PERIODS:,}. "
+                "Look for a mistyped date, or keep a part with --from and --to."
+            )
+
+    def check_cells(self, cells: int) -> None:
+        """Refuse a table past the limit."""
+        if cells > MAX_CELLS:
+            raise self.error(
+                f"the table spans more than the limit of {MAX_CELLS:,} cells. "
+                "Save only the rows and columns that you need."
+            )
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: short, and with no control character left to act on a terminal."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """The first few of `items`, and how many more there are."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def several(number: int, noun: str) -> str:
+    """A number with its noun, as in ``1 row`` and ``2 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,146 @@
+"""What one cell says about time, before the rest of its column is known."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from epifit.surveillance.vocabulary import unaccented
+
+
+class Stamp(NamedTuple):
+    """The parts of a time as written. `year` is below 100 if it was written with two digits.
+
+    ========== ===================== ====================================
+    kind       example               first, second
+    ========== ===================== ====================================
+    date       2020-03-04            month, day
+    unordered  03/04/2020            day and month in the order written
+    week       2020-W05, W5          week; `year` is None if not written
+    month      Mar 2020, March       month; likewise
+    quarter    2020-Q1, Q1           quarter; likewise
+    day        Day 3                 day
+    pair       2020-03               a week or a month
+    ========== ===================== ====================================
+    """
+
+    kind: str
+    year: int | None
+    first: int
+    second: int = 0
+
+
+_MONTH_NAMES = (
+    "january janvier enero janeiro januari janner gennaio",
+    "february fevrier febrero fevereiro februari febbraio",
+    "march mars marzo marco marz maerz mrz maart mrt maret",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei",
+    "june juin junio junho giugno",
+    "july juillet julio julho luglio",
+    "august aout agosto augustus agustus",
+    "september septembre septiembre setiembre setembro settembre",
+    "october octobre octubre outubro oktober ottobre",
+    "november novembre noviembre novembro",
+    "december decembre diciembre dezembro dezember dicembre desember",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
+}
+_FILLER = re.compile(
+    r"\b((mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|(lun|mar|mercre|jeu|vendre|same)di|dimanche|"
+    r"of|del?)\b\.?|(?<=\d)(st|nd|rd|th|er)\b"
+)
+CLOCK = re.compile(
+    r"(?:T|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]\.?m\.?)?"
+    r" ?(?:Z|UTC|GMT)?(?: ?[+-]\d\d(?::?\d\d)?)?$",
+    re.IGNORECASE,
+)
+_YEAR = r"(?P<year>(?:1[5-9]|2[01])\d\d)"
+_JOIN = r"[-/_.,: ]*"
+_NUMBER = r"(?P<first>\d{1,4})"
+_UNITS = {
+    "week": r"(?:(?:epi|iso|mmwr)[-_ ]?)?(?:weeks?|wk|w|kw|ew|cw|se|sem|s|semaine|semana|woche)",
+    "month": r"(?:month|m)",
+    "quarter": r"(?:quarter|q|t)",
+    "day": r"(?:day|d|jour|dia|tag)",
+}
+_NUMBERED = [
+    (kind, re.compile(pattern))
+    for kind, unit in _UNITS.items()
+    for pattern in (
+        rf"(?:{_YEAR}{_JOIN})?{unit}{_JOIN}{_NUMBER}",
+        rf"{unit}{_JOIN}{_NUMBER}(?:[-/_., ]+| of | de ){_YEAR}",
+    )
+] + [
+    ("pair", re.compile(rf"{_YEAR} ?[-/_ ] ?(?P<first>\d\d?)")),
+    ("pair", re.compile(rf"(?P<first>\d\d?) ?[-/_ ] ?{_YEAR}")),
+]
+_SEPARATOR = r"(?:[-/._年月] ?| )"
+# R puts an X before a header that starts with a digit.
+_YEAR_FIRST = re.compile(rf"x?(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)[日.]?")
+_YEAR_LAST = re.compile(rf"x?(\d\d?){_SEPARATOR}(\d\d?){_SEPARATOR}(\d{{4}}|\d\d)\.?")
+_SPAN = re.compile(r" (?:-|to|au|al|bis) | ?[–—] ?|(?<=-\d\d)/(?=\d{4}-)")
+
+
+def parse_stamp(cell: str) -> Stamp | None:
+    """The time that a cell spells out. Bare numbers give None: only their column can say what they are."""
+    if not cell or len(cell) > 60:
+        return None
+    return _parse(CLOCK.sub("", cell) if ":" in cell else cell)
+
+
+def split_span(cell: str) -> tuple[str, str] | None:
+    """The two dates of a cell like ``2020-01-06 to 2020-01-12``."""
+    parts = _SPAN.split(cell) if len(cell) <= 120 else []
+    stamps = [parse_stamp(part) for part in parts] if len(parts) == 2 else [None]
+    if all(stamp and stamp.kind in ("date", "unordered") for stamp in stamps):
+        return parts[0], parts[1]
+    return None
+
+
+def is_dated(cell: str) -> bool:
+    """Whether a cell names a time together with its year."""
+    stamp = parse_stamp(cell)
+    return stamp.year is not None if stamp else split_span(cell) is not None
+
+
+def is_time(cell: str) -> bool:
+    """Whether a cell names a time in words or punctuation, with or without a year."""
+    return parse_stamp(cell) is not None or split_span(cell) is not None
+
+
+@lru_cache(maxsize=65536)
+def _parse(cell: str) -> Stamp | None:
+    text = re.sub("[‐‑–−]", "-", unaccented(cell.rstrip("*†‡¹²³ ")))
+    for kind, pattern in _NUMBERED:
+        if match := pattern.fullmatch(text):
+            if kind == "day" and match["year"]:
+                return None
+            return Stamp(kind, int(match["year"]) if match["year"] else None, int(match["first"]))
+    text = _FILLER.sub(" ", text).strip(" ,()")
+    if match := _YEAR_FIRST.fullmatch(text):
+        return Stamp("date", int(match[1]), int(match[2]), int(match[3])) if int(match[1]) > 999 else None
+    if match := _YEAR_LAST.fullmatch(text):
+        return Stamp("unordered", int(match[3]), int(match[1]), int(match[2]))
+    return _with_month_name(text)
+
+
+def _with_month_name(text: str) -> Stamp | None:
+    names, numbers = re.findall(r"[^\W\d_]+", text), re.findall(r"\d+", text)
+    if len(names) != 1 or names[0] not in _MONTHS:
+        return None
+    month = _MONTHS[names[0]]
+    match [len(number) for number in numbers]:
+        case []:
+            return Stamp("month", None, month)
+        case [4] | [2]:
+            return Stamp("month", int(numbers[0]), month)
+        case [1 | 2, 2 | 4]:
+            return Stamp("date", int(numbers[1]), month, int(numbers[0]))
+        case [4, 1 | 2]:
+            return Stamp("date", int(numbers[0]), month, int(numbers[1]))
+    return None

@@ -1,0 +1,381 @@
+"""Time columns become days or periods, as far as their cells alone can say."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from epifit.surveillance import calendars
+from epifit.surveillance import vocabulary as v
+from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, WEEK_NAMES, Floats, month_start
+from epifit.surveillance.columns import mostly, unit_of
+from epifit.surveillance.dates import coded_date, note_centuries, parse_dates
+from epifit.surveillance.numerals import plain_number
+from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.stamps import parse_stamp, split_span
+from epifit.surveillance.table import Cells, Table, each
+from epifit.surveillance.vocabulary import words
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """When each row is.
+
+    Attributes
+    ----------
+    start : ndarray of float
+        Days since 1970 if `dated`, else since the start of day 1. NaN for a week 53 that does not exist.
+    end : ndarray of float or None
+        Exclusive. None if the cells name single days, whose periods are yet to be worked out.
+    unit : float
+        For an undated series, the days in one step of the file's numbering.
+    """
+
+    start: Floats
+    end: Floats | None = None
+    dated: bool = True
+    unit: float = 1
+
+    def take(self, rows: NDArray[Any]) -> "Times":
+        """The times of only these rows."""
+        return replace(self, start=self.start[rows], end=None if self.end is None else self.end[rows])
+
+
+def parse_times(table: Table, names: list[str], vacant: NDArray[np.bool_], reading: Reading) -> Times:
+    """Read the time columns. `vacant` rows have no cases, and may name a week that does not exist."""
+    if len(names) == 1:
+        return _one_column(table, names[0], vacant, reading)
+    if len(names) > 3 or len(set(names)) < len(names):
+        raise reading.error("--time takes one column, or start,end, or year,week, or year,month[,day].")
+    years = [name for name in names if mostly(_is_year, table.columns[name])]
+    years = years or [name for name in names if unit_of(name, table.columns[name]) == "year"]
+    if len(years) == 1:
+        return _year_and_parts(table, years[0], [name for name in names if name != years[0]], vacant, reading)
+    if len(names) == 3:
+        raise reading.error(f"none of {listed(map(quoted, names))} holds years. Give --time YEAR,MONTH,DAY.")
+    return _spans(table, table.columns[names[0]], table.columns[names[1]], reading)
+
+
+def _is_year(cell: str) -> bool:
+    return bool(re.fullmatch(r"(1[5-9]|2[01])\d\d(\.0+)?", cell))
+
+
+def _locator(table: Table, *columns: Cells) -> Callable[[str], str]:
+    return lambda cell: table.at(int(np.argmax(np.any([cells == cell for cells in columns], axis=0))))
+
+
+def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Reading) -> Times:
+    cells = table.columns[name]
+    if mostly(split_span, cells):
+        first, last = (each(lambda c, i=i: (split_span(c) or (c, c))[i], cells, object) for i in (0, 1))
+        return _spans(table, first, last, reading)
+    unit = unit_of(name, cells)
+    if mostly(_is_date, cells):
+        others = [] if table.whole is None else table.whole.columns[name]
+        days = parse_dates(list(pd.unique(cells)), others, _locator(table, cells), reading)
+        return Times(each(days.__getitem__, cells, float))
+    dotted = (unit or reading.options.period) in ("week", "month") and all(
+        re.fullmatch(r"\d{4}\.(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells
+    )
+    if dotted or mostly(_year_and_number, cells):
+        return _labelled_periods(table, name, cells, vacant, reading)
+    numbers = _numbers(table, name, whole=False, reading=reading)
+    if unit not in ("day", "week") and numbers.min() >= 1500 and numbers.max() <= 2200:
+        if (numbers % 1).any():
+            return _decimal_years(numbers, name, reading)
+        return _months((numbers - 1970) * 12, 12)
+    return _undated(table, name, numbers, unit, reading)
+
+
+def _is_date(cell: str) -> bool:
+    stamp = parse_stamp(cell)
+    return stamp.kind in ("date", "unordered") if stamp else coded_date(cell) is not None
+
+
+def _year_and_number(cell: str) -> tuple[str, int, int] | None:
+    stamp = parse_stamp(cell)
+    if stamp and stamp.year is not None and stamp.kind not in ("date", "unordered"):
+        return stamp.kind, stamp.year, stamp.first
+    match = re.fullmatch(r"((?:1[5-9]|2[01])\d\d)(\d\d)(?:\.0+)?", cell)
+    return ("digits", int(match[1]), int(match[2])) if match else None
+
+
+def _numbers(table: Table, name: str, *, whole: bool, reading: Reading) -> Floats:
+    """A column of plain numbers, or of labels like ``Week 5`` and ``March``."""
+
+    def number(cell: str) -> float:
+        stamp = parse_stamp(cell)
+        value = stamp.first if stamp and stamp.year is None else plain_number(cell.rstrip("*†"))
+        return np.nan if value is None or abs(value) > 1e7 or (whole and value % 1) else value
+
+    numbers = each(number, table.columns[name], float)
+    if np.isnan(numbers).any():
+        i = int(np.argmax(np.isnan(numbers)))
+        raise reading.error(
+            f"cannot read {quoted(table.columns[name][i])} in column {quoted(name)} as a time like the "
+            "others. "
+            "Correct it, or name another column with --time.",
+            table.at(i),
+        )
+    return numbers
+
+
+def _months(months: Floats, length: int) -> Times:
+    return Times(month_start(months), month_start(months + length))
+
+
+def _labelled_periods(
+    table: Table, name: str, cells: Cells, vacant: NDArray[np.bool_], reading: Reading
+) -> Times:
+    codes, distinct = pd.factorize(cells)
+    parsed = [_year_and_number(cell) or _year_and_number(cell.replace(".", "")) for cell in distinct]
+    kinds = [part[0] if part else "" for part in parsed]
+    usual = max(set(kinds) - {""}, key=kinds.count)
+    for cell, kind in zip(distinct, kinds, strict=True):
+        if kind != usual and not {kind, usual} <= {"pair", "month"}:
+            example = quoted(distinct[kinds.index(usual)])
+            raise reading.error(
+                f"{quoted(cell)} is not a period like {example}. Correct it.", _locator(table, cells)(cell)
+            )
+    years, numbers = (np.array([part[i] for part in parsed if part])[codes] for i in (1, 2))
+    if usual in ("pair", "digits"):
+        others = [] if table.whole is None else pd.unique(table.whole.columns[name])
+        highest = max([numbers.max(), *(part[2] for cell in others if (part := _year_and_number(cell)))])
+        unit = _week_or_month(name, years, numbers, highest, reading) or (
+            "month" if usual == "pair" else None
+        )
+        if unit is None:
+            raise reading.error(
+                f"{quoted(distinct[0])} may be a week or a month. Give --period week or --period month.",
+                table.at(0),
+            )
+        reading.notes.append(f"Read {quoted(distinct[0])} as {unit} {numbers[0]} of {years[0]}.")
+        usual = unit
+    times = _numbered_periods(table, years, numbers, usual, words(name), vacant, reading)
+    # Jan-05, Jan-12 and Jan-19 are days without a year, not three Januaries.
+    if years.min() < 100 and len(distinct) > 1 and calendars.regularity(times.start, "month") < 0.5:
+        raise reading.error(
+            f"{quoted(distinct[0])} seems to have no year. Write dates like 2024-03-31.", table.at(0)
+        )
+    return times
+
+
+def _week_or_month(name: str, years: Any, numbers: Any, highest: int, reading: Reading) -> str | None:
+    for unit, said in (("week", v.WEEK), ("month", v.MONTH)):
+        if words(name) & said:
+            return unit
+    # One stray 13 among months is a slip, to be refused by row; weeks run on well past it.
+    if highest > 13 or (highest == 13 and np.ptp(years) == 0):
+        return "week"
+    if reading.options.period in ("week", "month"):
+        return reading.options.period
+    if reading.options.week_system:
+        return "week"
+    pairs = set(zip(years, numbers, strict=True))
+    return "month" if any(number == 12 and (year + 1, 1) in pairs for year, number in pairs) else None
+
+
+def _numbered_periods(
+    table: Table,
+    years: Any,
+    numbers: Any,
+    unit: str,
+    said: frozenset[str],
+    vacant: NDArray[np.bool_],
+    reading: Reading,
+) -> Times:
+    centuries = calendars.full_years([int(year) for year in np.unique(years)])
+    note_centuries(centuries, reading)
+    years = each(lambda year: centuries.get(year, year), years, int)
+    if (wrong := (years < 1500) | (years > 2200)).any():
+        raise reading.error(
+            f"the year {years[wrong][0]} cannot be right. Correct it.", table.at(int(np.argmax(wrong)))
+        )
+    if unit == "week":
+        return _weeks(table, years, numbers.astype(int), said, vacant, reading)
+    length = MONTHS_IN[unit]
+    if (wrong := (numbers < 1) | (numbers > 12 // length)).any():
+        raise reading.error(
+            f"there is no {unit} {numbers[wrong][0]:g}. Correct it.", table.at(int(np.argmax(wrong)))
+        )
+    return _months((years - 1970) * 12 + (numbers - 1) * length, length)
+
+
+def _weeks(
+    table: Table, years: Any, weeks: Any, said: frozenset[str], vacant: NDArray[np.bool_], reading: Reading
+) -> Times:
+    keys = years * 100 + np.clip(weeks, 0, 99)
+    starts = {
+        system: each(
+            lambda key, system=system: calendars.week_start(*divmod(int(key), 100), system), keys, float
+        )
+        for system in WEEK_NAMES
+    }
+    # Forms have a box for week 53 in every year; left empty, it says nothing.
+    wrong = {system: np.isnan(start) & ~(vacant & (weeks == 53)) for system, start in starts.items()}
+    system, why = reading.options.week_system, ""
+    if system is None:
+        system = "mmwr" if said & v.MMWR else "iso"
+        other = "iso" if system == "mmwr" else "mmwr"
+        why = f"; --week-system {other} changes this"
+        if wrong[system].any() and not wrong[other].any() and not said & {"iso", "isoweek", "mmwr"}:
+            system, why = other, f", as only they give {years[wrong[system]][0]} a week 53"  # type: ignore[assignment]
+    assert system is not None
+    if wrong[system].any():
+        i = int(np.argmax(wrong[system]))
+        fits = [other for other in WEEK_NAMES if not wrong[other].any()]
+        raise reading.error(
+            f"{years[i]} has no week {weeks[i]} in {WEEK_NAMES[system]}. "
+            + (
+                f"Try --week-system {fits[0]}."
+                if fits
+                else "Correct the week or its year, which near New Year may not be the calendar year."
+            ),
+            table.at(i),
+        )
+    reading.notes.append(f"Weeks are {WEEK_NAMES[system]}{why}.")
+    return Times(starts[system], starts[system] + 7)
+
+
+def _year_and_parts(
+    table: Table, year: str, parts: list[str], vacant: NDArray[np.bool_], reading: Reading
+) -> Times:
+    if len(parts) == 1 and mostly(
+        lambda cell: _is_date(cell) or _year_and_number(cell), table.columns[parts[0]]
+    ):
+        return _one_column(table, parts[0], vacant, reading)
+    years = _numbers(table, year, whole=True, reading=reading).astype(int)
+    units = [unit_of(name, table.columns[name]) for name in parts]
+    if len(parts) == 2:
+        ordered = parts[::-1] if units[0] == "day" or units[1] == "month" else parts
+        months, days = (_numbers(table, name, whole=True, reading=reading) for name in ordered)
+        if "week" in units:
+            raise reading.error(
+                "three time columns must be the year, the month and the day. Try --time YEAR,WEEK."
+            )
+        first = _numbered_periods(table, years, months, "month", frozenset(), vacant, reading)
+        start = first.start + days - 1
+        if (wrong := (days < 1) | (start >= first.end)).any():  # type: ignore[operator]
+            raise reading.error(
+                f"that month has no day {days[wrong][0]:g}. Correct it.", table.at(int(np.argmax(wrong)))
+            )
+        return Times(start)
+    numbers = _numbers(table, parts[0], whole=True, reading=reading)
+    unit = units[0]
+    if unit is None and 12 < numbers.max() < 52 and reading.options.period != "week":
+        # A year of 24 or 26 steps is half-months or fortnights, which must not pass for weeks.
+        unit = "week" if np.ptp(years) == 0 else "unknown"
+    unit = unit or _week_or_month(parts[0], years, numbers, int(numbers.max()), reading)
+    if unit not in ("week", "month", "quarter"):
+        raise reading.error(
+            f"cannot tell whether column {quoted(parts[0])} numbers weeks or months. "
+            "Give --period week or --period month, or else use a column of dates."
+        )
+    if units[0] is None:
+        reading.notes.append(f"Read {quoted(parts[0])} as {unit}s of the year.")
+    return _numbered_periods(table, years, numbers, unit, words(year) | words(parts[0]), vacant, reading)
+
+
+def _spans(table: Table, first: Cells, last: Cells, reading: Reading) -> Times:
+    cells = np.concatenate([first, last])
+    place = _locator(table, first, last)
+    numbers = each(lambda cell: np.nan if (n := plain_number(cell)) is None else n, cells, float)
+    # Day numbers of a long series reach the range of Excel's dates, but do not start there.
+    dated = bool(np.isnan(numbers).any() or numbers.min() >= 10_000)
+    if dated:
+        numbers = each(parse_dates(list(pd.unique(cells)), [], place, reading).__getitem__, cells, float)
+    elif all(map(_is_year, cells)) and (first == last).all():
+        return _months((numbers[: len(first)] - 1970) * 12, 12)
+    start, final = np.split(numbers - (not dated), 2)
+    if (final < start).any() and (dated or (final + 1 <= start).any()):
+        i = int(np.argmax(final < start))
+        raise reading.error(
+            f"the period ends ({last[i]}) before it starts ({first[i]}). Correct it, "
+            "or give --time START,END.",
+            table.at(i),
+        )
+    # If periods end on the day the next begins, and never on its eve, their end is not part of them.
+    if (final > start).all() and np.isin(final, start).any() and not np.isin(final + 1, start).any():
+        reading.notes.append(
+            "Each period ends on the day that the next starts; that day belongs to the next."
+        )
+        return Times(start, final, dated)
+    return Times(start, final + 1, dated)
+
+
+def _undated(table: Table, name: str, numbers: Floats, unit: str | None, reading: Reading) -> Times:
+    distinct, period = np.unique(numbers), reading.options.period
+    if unit is None and period != "day" and np.diff(distinct).min(initial=7) < 7:
+        unit = period
+    if unit in MONTHS_IN:
+        raise reading.error(
+            f"column {quoted(name)} gives {unit}s with no calendar year, so their lengths are unknown. "
+            "Add a column of years, or write dates like 2024-03."
+        )
+    if (numbers % 1).any():
+        i = int(np.argmax(numbers % 1 > 0))
+        raise reading.error(
+            f"{quoted(table.columns[name][i])} is not a date, nor a whole number of days or weeks. "
+            "Correct it, or name another column with --time.",
+            table.at(i),
+        )
+    if unit == "week":
+        steps = np.diff(pd.unique(numbers))
+        wraps = (steps < -45).sum() == 1 and (steps > 0).sum() == len(steps) - 1
+        if distinct[0] <= 2 and distinct[-1] in (51, 52, 53) and (wraps or np.diff(distinct).max() > 12):
+            raise reading.error(
+                f"the weeks in {quoted(name)} seem to run over New Year, so their order is unknown. "
+                "Add a column of years, or number the weeks straight on."
+            )
+        reading.notes.append("Times are week numbers; week 1 is days 1 to 7.")
+        return Times(7 * (numbers - 1), 7 * numbers, dated=False, unit=7)
+    if unit is None and period is None:
+        reading.warnings.append(
+            f"Column {quoted(name)} has no unit; read it as days. If it is weeks, give --period week."
+        )
+    return Times(numbers - 1, dated=False)
+
+
+def _decimal_years(numbers: Floats, name: str, reading: Reading) -> Times:
+    distinct, rows = np.unique(numbers, return_inverse=True)
+    gaps = np.diff(distinct) * 365.25
+    sizes = {**USUAL_DAYS, "fortnight": 14.0, "half-month": 365.25 / 24, "four-week period": 28.0}
+    # Rounding in the file makes single gaps uneven, so take the mean of those that skip no period.
+    typical = (
+        gaps[gaps < 1.6 * np.median(gaps)].mean() if len(gaps) else sizes[reading.options.period or "year"]
+    )
+    unit = min(sizes, key=lambda unit: abs(np.log(sizes[unit] / typical)))
+    size, ends = sizes[unit], reading.options.date_marks == "end"
+    if abs(np.log(size / typical)) > 0.1 or (np.round(gaps / size) < 1).any():
+        raise reading.error(
+            f"the decimal years in {quoted(name)} are not evenly a day, a week or a month apart. "
+            "If 2020.03 means week or month 3, give --period week or --period month; otherwise write dates."
+        )
+    reading.notes.append(
+        f"Times are decimal years, one {unit} apart; each {'ends' if ends else 'starts'} its period."
+    )
+    if unit in MONTHS_IN:
+        length = MONTHS_IN[unit]
+        # The quarter step takes in both a rounded first day and the middle of the period.
+        return _months((np.floor((numbers - 1970) * 12 / length + 0.25) - ends) * length, length)
+
+    def day(time: Floats) -> Floats:
+        first, following = (month_start((np.floor(time) - 1970 + later) * 12) for later in (0, 1))
+        return first + time % 1 * (following - first)
+
+    days, steps = day(distinct), np.round(gaps / size)
+    start = np.floor(days[0] + 0.4) + size * np.concatenate([[0], np.cumsum(steps)])
+    end = start + size
+    if size % 1 or np.abs(start - days).max() >= max(size, 2):
+        # Exactly 52 steps a year drift away from real weeks, so follow the calendar instead.
+        reading.notes.append("Periods are rounded to whole days, so some are a day longer than others.")
+        start = np.round(days)
+        end = np.where(np.append(steps == 1, False), np.roll(start, -1), start + round(size))
+    if ends:
+        follows = np.append(False, steps == 1)
+        start, end = np.where(follows, np.roll(start, 1), start - round(size)), start
+    return Times(start[rows], end[rows])

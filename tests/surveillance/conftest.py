@@ -1,0 +1,59 @@
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from epifit.cli.data import data
+from epifit.errors import InputError
+from epifit.surveillance import read_cases
+
+
+@pytest.fixture
+def command():
+    """Run `epifit data` in this process."""
+    app = typer.Typer()
+    app.command()(data)
+
+    def run(*arguments, stdin=None):
+        result = CliRunner().invoke(app, [str(a) for a in arguments], input=stdin, catch_exceptions=False)
+        assert result.exit_code == 0, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Write bytes, or text in which ` / ` ends a line, and give the path."""
+
+    def write(content, name="cases.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.replace(" / ", "\n").encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read(save):
+    return lambda content, **options: read_cases(save(content), **options)
+
+
+@pytest.fixture
+def printed():
+    """A series as one line: `first..last=count` for each period."""
+
+    def show(cases):
+        lines = cases.to_frame().to_csv(index=False, float_format="%.15g").split()[1:]
+        return " ".join("{}..{}={}".format(*line.split(",")) for line in lines)
+
+    return show
+
+
+@pytest.fixture
+def refusal(read):
+    def message(content, **options):
+        with pytest.raises(InputError) as caught:
+            read(content, **options)
+        return str(caught.value)
+
+    return message
