@@ -13,7 +13,7 @@ import tomli_w
 
 from epifit.errors import InputError, choose_from
 from epifit.models import declarations
-from epifit.models.conditions import parse_conditions
+from epifit.models.conditions import Condition, parse_conditions
 from epifit.models.declarations import Flow, State
 from epifit.models.documents import parse_document, read_document, validate
 from epifit.models.expressions import Expression, parse_expression
@@ -121,7 +121,7 @@ class Structure:
         return None if self.file.equilibria is None else parse_reduction(self.file.equilibria, self)
 
     @cached_property
-    def conditions(self) -> Any:
+    def conditions(self) -> Mapping[str, Condition]:
         """The `[conditions]` table, read."""
         return parse_conditions(self.file.conditions or {}, self)
 
