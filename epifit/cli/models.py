@@ -1,0 +1,111 @@
+"""The `epifit models` command."""
+
+import shutil
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from epifit.models import Structure
+    from epifit.models.variables import Variable
+
+
+def models(
+    model: Annotated[
+        str | None, typer.Argument(metavar="[MODEL]", help="A built-in model's name, or a model file.")
+    ] = None,
+    *,
+    toml: Annotated[
+        bool, typer.Option("--toml", help="Print the model as one file, to copy and edit.")
+    ] = False,
+) -> None:
+    """List the models, or show one.
+
+    Shows its equations, reproduction numbers, parameters, units and default priors.
+    """
+    from epifit.errors import InputError
+    from epifit.models import builtin_names, load_structure
+
+    if model is None and toml:
+        raise InputError("--toml prints one model. Name it, as in: epifit models sir --toml")
+    if model is None:
+        rows = [(name, load_structure(name).file.title) for name in builtin_names()]
+        lines: Iterable[str] = [*_table(rows, indent=""), "", "Show one with: epifit models NAME"]
+    elif toml:
+        lines = [load_structure(model).text.rstrip()]
+    else:
+        lines = _describe(load_structure(model))
+    for line in lines:
+        # A model file is someone's text, and must not be able to send commands to the terminal.
+        typer.echo("".join(c if c.isprintable() or c == "\n" or toml else " " for c in line))
+
+
+def _describe(model: "Structure") -> Iterator[str]:
+    from epifit.analysis.formulas import equations, reproduction_formulas
+    from epifit.models.conditions import LABEL
+
+    file = model.file
+    yield from _wrap(f"{model.name}: {file.title}" if file.title else model.name)
+    yield from _wrap(file.reference)
+    for paragraph in filter(None, (file.description, file.caveat and f"Caveat: {file.caveat}")):
+        yield from ("", *_wrap(paragraph))
+    states = [(s.name, s.role, s.description * (s.description != s.role)) for s in model.states.values()]
+    yield from ("", "States", *_table(states))
+    yield from ("", "Equations", *(f"  {line.text}" for line in equations(model)))
+    reproduction = reproduction_formulas(model)
+    yield from ("", "Reproduction numbers", *(f"  {line.text}" for line in reproduction.formulas))
+    yield from _wrap(reproduction.note, "  ")
+    for kind, heading in (
+        ("quantity", "Quantities"),
+        ("parameter", "Parameters"),
+        ("initial", "Initial state"),
+    ):
+        yield from ("", heading)
+        yield from _table([_row(model, v) for v in model.variables.values() if v.kind == kind])
+    if model.conditions:
+        rows = [
+            (name, f"{c.title} ({c.source})" + (". Does not imply its claim" if c.refuted else ""))
+            for name, c in model.conditions.items()
+        ]
+        yield from ("", LABEL, *_table(rows))
+    yield ""
+    yield from _wrap(
+        "A prior 'a to b' is a 90% range. Change any quantity, parameter or initial value with "
+        "--set NAME=VALUE or --prior NAME=PRIOR."
+    )
+
+
+def _row(model: "Structure", variable: "Variable") -> tuple[str, str]:
+    from epifit.models.settings import Fixed
+
+    file, name = model.file, variable.name
+    table = file.parameters.get(name) or file.quantities.get(name)
+    if variable.default:
+        source = f"{'fixed at' if isinstance(variable.default, Fixed) else 'prior'} {variable.default.text}"
+    elif variable.formula:
+        # As the file has it, before definitions are written out.
+        text = table.formula if table else file.states[name.removeprefix("initial_")].initial
+        source = f"= {variable.formula if text is None else text}"
+    else:
+        source = "estimated in a fit" if variable.kind == "initial" else "no default: give it"
+    unit = f"[{variable.unit}]" if variable.unit else ""
+    limit = f"(at most {variable.at_most})" if variable.at_most else ""
+    meaning = " ".join(filter(None, (variable.description, unit, limit)))
+    return name, f"{meaning}\n{source}" if meaning else source
+
+
+def _wrap(text: str, indent: str = "") -> list[str]:
+    width = max(min(shutil.get_terminal_size((100, 24)).columns, 110), len(indent) + 30)
+    return textwrap.wrap(" ".join(text.split()), width, initial_indent=indent, subsequent_indent=indent)
+
+
+def _table(rows: Sequence[Sequence[str]], indent: str = "  ") -> Iterator[str]:
+    """Columns in line, of which the last wraps."""
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][:-1]
+    for *cells, last in rows:
+        start = indent + "".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
+        lines = [line for part in last.split("\n") for line in _wrap(part, " " * len(start))] or [""]
+        yield (start + lines[0].lstrip()).rstrip()
+        yield from lines[1:]
