@@ -28,6 +28,7 @@ FUNCTIONS = {
     "tanh": ("tanh", "tanh", 1),
     "sin": ("sin", "sin", 1),
     "cos": ("cos", "cos", 1),
+    "atan2": ("arctan2", "atan2", 2),
     "min": ("minimum", "Min", 2),
     "max": ("maximum", "Max", 2),
 }
