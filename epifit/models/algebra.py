@@ -19,6 +19,7 @@ from epifit.models.reduction import Choice
 
 T = TypeVar("T")
 Values = dict[str, Any]
+READABLE = 1500
 
 
 class _OutOfTime(BaseException):
@@ -204,7 +205,8 @@ def written(value: Any) -> Expression | None:
     """Back in the model language; None for what it cannot say, or is too long to read."""
     if value.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I, sympy.pi):
         return None
+    text = _Printer().doprint(value)
     try:
-        return parse_expression(_Printer().doprint(value), where="")
+        return parse_expression(text, where="") if len(text) <= READABLE else None
     except InputError:
         return None

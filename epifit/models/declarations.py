@@ -76,6 +76,24 @@ def factors(expression: Expression) -> list[str]:
     return walk(expression.tree)
 
 
+def _sign(node: ast.expr, signed: Collection[str]) -> int:
+    """1 or -1 where a formula's form shows its sign, and otherwise 0."""
+    match node:
+        case ast.Name():
+            return int(node.id not in signed)
+        case ast.Constant():
+            return int(node.value != 0)
+        case ast.UnaryOp(op=ast.USub()):
+            return -_sign(node.operand, signed)
+        case ast.BinOp(op=ast.Mult() | ast.Div()):
+            return _sign(node.left, signed) * _sign(node.right, signed)
+        case ast.BinOp(op=ast.Add()):
+            return int((_sign(node.left, signed) + _sign(node.right, signed)) / 2)
+        case ast.BinOp(op=ast.Pow()):
+            return max(_sign(node.left, signed), 0)
+    return 0
+
+
 def _require(name: str | None, choices: Collection[str], what: str, kind: str) -> None:
     if name is not None and name not in choices:
         raise InputError(f"{what} {name!r}, which is not a declared {kind}. {choose_from(name, choices)}")
@@ -127,6 +145,11 @@ def _flow(file: ModelFile, table: FlowTable, number: int, definitions: dict[str,
             f"flow {name!r} would drive {table.source} negative: its rate {written.text!r} lacks "
             f"it. A rate is the total flow, not the flow per head; multiply it by {table.source}."
         )
+    if _sign(rate.tree, [key for key, parameter in file.parameters.items() if parameter.lower < 0]) < 0:
+        raise InputError(
+            f"flow {name!r} is negative: its rate is {written.text[:120]!r}. Drop the minus sign; "
+            "`from` and `to` give the direction."
+        )
     return Flow(name, table.source, table.target, rate, written, table.new_infection, table.disease_death)
 
 
@@ -167,6 +190,11 @@ def _variables(
         variable = Variable(name, kind, formula=formula(table.formula, name), **keys)
         _require(variable.sets, file.parameters, f"quantity {name} sets", "parameter")
         _require(variable.at_most, file.parameters, f"{name} is at most", "parameter")
+        if other := re.search(r"\b(second|minute|hour|week|month|year|yr|annum)s?\b", variable.unit, re.I):
+            raise InputError(
+                f"{name}: its unit has {other[0]!r}, but a model runs in days and per day. Declare it with "
+                "day, and put the other unit on the value, as in default = '2 / year' or '3 weeks'."
+            )
         if not variable.lower < variable.upper:
             raise InputError(f"The bounds of {name} leave no room. Make lower less than upper.")
         if variable.sets and not variable.formula:

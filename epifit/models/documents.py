@@ -1,6 +1,7 @@
 """TOML files that people write: decoding, limits, and errors that name the key."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,6 +14,11 @@ from epifit.errors import InputError, choose_from
 
 MAX_BYTES = 1_000_000
 MAX_NESTING = 12
+MAX_DOTS = 100
+
+_DOTTED = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\]|\\.){{0,200}}+"|'[^']{{0,200}}+')[ \t]*+){{{MAX_DOTS}}}"""
+)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,6 +63,9 @@ def parse_document(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source} is over {MAX_BYTES:,} bytes. Keep data in files of their own.")
     too_deep = InputError(f"{source} is nested over {MAX_NESTING} deep. Flatten it.")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # The parser's time grows with the square of the number of parts in a dotted key.
+    if any(line.count(".") > MAX_DOTS and _DOTTED.search(line) for line in text.split("\n")):
+        raise too_deep
     try:
         document = tomllib.loads(text)
     except RecursionError:

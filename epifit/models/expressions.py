@@ -5,7 +5,9 @@ import copy
 import math
 import operator
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property, reduce
@@ -15,9 +17,12 @@ import numpy as np
 
 from epifit.errors import InputError, choose_from
 
-MAX_LENGTH = 4000
+MAX_LENGTH = 16_000
 MAX_DEPTH = 100
 MAX_NODES = 20_000
+MAX_MODEL_NODES = 300_000
+_LONG_SUM = 24
+_allowance: ContextVar[int] = ContextVar("terms that the model being read may still have")
 
 # name -> (its name in NumPy, JAX and PyTensor; its name in SymPy; number of arguments)
 FUNCTIONS = {
@@ -84,6 +89,7 @@ class Expression:
             values.__getitem__,
             lambda number: sympy.Rational(*Fraction(repr(number)).as_integer_ratio()),
             lambda f: getattr(sympy, FUNCTIONS[f][1]),
+            _exact_power,
         )
 
     def substitute(self, replacements: Mapping[str, "Expression"]) -> "Expression":
@@ -113,7 +119,9 @@ def parse_expression(
     """
     text = " ".join(str(text).replace("\N{MINUS SIGN}", "-").split())
     if len(text) > MAX_LENGTH:
-        raise InputError(f"{where}: the formula is over {MAX_LENGTH} characters. Split it into definitions.")
+        raise InputError(
+            f"{where}: the formula is over {MAX_LENGTH:,} characters. Split it into definitions."
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -123,6 +131,7 @@ def parse_expression(
             f"{where}: {_quote(text)} is not a formula. Write one like 'beta * S * I / N', "
             "with * for every product and matching brackets."
         ) from None
+    _halve_long_sums(tree)
     _check_size(tree, f"{where}: the formula")
     _check_nodes(tree, f"{where}: in {_quote(text)}", logic)
     expression = Expression(text, tree)
@@ -135,16 +144,62 @@ def _quote(text: str) -> str:
     return repr(text if len(text) <= 120 else text[:117] + "...")
 
 
+@contextmanager
+def one_model() -> Iterator[None]:
+    """Limit the terms of all the formulas read inside: each use of a definition writes it out again."""
+    token = _allowance.set(MAX_MODEL_NODES)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def _halve_long_sums(tree: ast.expr) -> None:
+    """Python nests a sum one level a term, so that one over many states would count as too deep."""
+    pending: list[ast.AST] = [tree]
+    while pending:
+        node = link = pending.pop()
+        chain: list[ast.BinOp] = []
+        while isinstance(link, ast.BinOp) and isinstance(link.op, ast.Add | ast.Sub):
+            chain.append(link)
+            link = link.left
+        if len(chain) > _LONG_SUM:
+            middle, *later = chain[len(chain) // 2 :: -1]
+            rest = middle.right
+            for link in later:
+                rest = ast.BinOp(
+                    rest, ast.Add() if type(link.op) is type(middle.op) else ast.Sub(), link.right
+                )
+            chain[0].left, chain[0].op, chain[0].right = middle.left, middle.op, rest
+        pending.extend(ast.iter_child_nodes(node))
+
+
+def _exact_power(base: Any, exponent: Any) -> Any:
+    """SymPy works out whole powers exactly, in one call that nothing can interrupt."""
+    import sympy
+
+    largest = max((abs(part) for part in exponent.atoms(sympy.Rational)), default=1)
+    sizes = [number.p.bit_length() + number.q.bit_length() for number in base.atoms(sympy.Rational)]
+    degrees = [abs(power.exp) for power in base.atoms(sympy.Pow) if power.exp.is_Rational]
+    if largest * max([1, *sizes, *degrees]) > 10_000:
+        raise OverflowError("a power is too large to be written exactly")
+    return base**exponent
+
+
 def _check_size(tree: ast.expr, what: str) -> None:
     pending: list[tuple[ast.AST, int]] = [(tree, 1)]
-    for _ in range(MAX_NODES):
+    for count in range(MAX_NODES):
         if not pending:
+            if (left := _allowance.get(None)) is not None:
+                if count > left:
+                    raise InputError(f"{what} takes the model past {MAX_MODEL_NODES:,} terms. Simplify it.")
+                _allowance.set(left - count)
             return
         node, depth = pending.pop()
         if depth > MAX_DEPTH:
             raise InputError(f"{what} is nested over {MAX_DEPTH} deep. Simplify it.")
-        pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
-    raise InputError(f"{what} has over {MAX_NODES} terms. Simplify it.")
+        pending.extend((c, depth + 1) for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr))
+    raise InputError(f"{what} has over {MAX_NODES:,} terms. Simplify it.")
 
 
 def _check_nodes(node: ast.expr, where: str, logic: bool) -> None:
@@ -189,6 +244,7 @@ def _interpret(
     variable: Callable[[str], Any],
     number: Callable[[Any], Any],
     function: Callable[[str], Callable[..., Any]],
+    exact_power: Callable[[Any, Any], Any] | None = None,
 ) -> Any:
     def visit(node: ast.expr) -> Any:
         match node:
@@ -196,6 +252,8 @@ def _interpret(
                 return variable(node.id)
             case ast.Constant():
                 return node.value if isinstance(node.value, str) else number(node.value)
+            case ast.BinOp(op=ast.Pow()) if exact_power:
+                return exact_power(visit(node.left), visit(node.right))
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int(power))) if power <= 16:
                 # A whole power is a product: quicker, and differentiable at 0 and below.
                 return visit(node.left) ** power

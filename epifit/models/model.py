@@ -16,7 +16,7 @@ from epifit.models import declarations
 from epifit.models.conditions import Condition, parse_conditions
 from epifit.models.declarations import Flow, State
 from epifit.models.documents import parse_document, read_document, validate
-from epifit.models.expressions import Expression, parse_expression
+from epifit.models.expressions import Expression, one_model, parse_expression
 from epifit.models.reduction import parse_reduction
 from epifit.models.schema import ModelFile
 from epifit.models.variables import Variable
@@ -89,9 +89,10 @@ class Structure:
         """Check the contents of a model file; `source` names it in errors."""
         file = validate(ModelFile, copy.deepcopy(document), source)
         try:
-            structure = cls(file, source, *declarations.declare(file))
-            # Read now, so that a fault in either table is reported when the model is loaded.
-            _ = structure.reduction, structure.conditions
+            with one_model():
+                structure = cls(file, source, *declarations.declare(file))
+                # Read now, so that a fault in either table is reported when the model is loaded.
+                _ = structure.reduction, structure.conditions
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
         return structure

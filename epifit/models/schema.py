@@ -3,13 +3,14 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictFloat
 
 from epifit.models.documents import Table
 
 Role = Literal["susceptible", "infected", "recovered", "vaccinated", "pathogen", "carrier", "environment"]
-Formula = str | float
-Given = str | float | list[float]
+# Strict, or `true` would be read as 1.
+Formula = str | StrictFloat
+Given = str | StrictFloat | list[StrictFloat]
 
 
 def _short_for(key: str) -> BeforeValidator:

@@ -52,7 +52,10 @@ Setting = Fixed | Range | Distribution
 
 def time_power(unit: str) -> int:
     """1 for a duration, -1 for a rate, 0 for a unit without time."""
-    return -1 if re.search(r"(/|\bper\b).*\bday", unit) else 1 if re.search(r"\bday", unit) else 0
+    day = re.search(r"\bday(s? ?(\^|\*\*)? ?-1|s?⁻¹)?", unit, re.I)
+    if not day:
+        return 0
+    return -1 if day[1] or re.search(r"/|\bper\b", unit[: day.start()], re.I) else 1
 
 
 def parse_setting(given: Any, *, name: str, unit: str = "") -> Setting:
