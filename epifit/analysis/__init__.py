@@ -1,0 +1,21 @@
+"""From parameters to thresholds, equilibria, regimes and their probabilities."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epifit.analysis.inputs import analyse_values, analyze
+    from epifit.analysis.probability import Probability
+    from epifit.analysis.regimes import REGIMES
+    from epifit.analysis.result import Analysis
+
+__all__ = ["REGIMES", "Analysis", "Probability", "analyse_values", "analyze"]
+
+# Imported on first use: `epifit models` reads formulas from this package, and needs neither pandas nor SciPy.
+_HOMES = dict(zip(__all__, ("regimes", "result", "probability", "inputs", "inputs"), strict=True))
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,105 @@
+"""The answers for each draw, worked out when first asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epifit.analysis import control, outlook, reproduction, sensitivity
+from epifit.analysis.matrices import Array, Mask
+from epifit.analysis.regimes import REASONS, REGIMES, Verdict, classify
+from epifit.analysis.system import System
+
+_LEVELS = ("endemic_infected", "endemic_prevalence", "endemic_incidence", "return_time", "oscillation_period")
+# The columns that hold words, and the words.
+WORDS = {
+    "regime": REGIMES,
+    "heading": REGIMES,
+    "unresolved_reason": ("", *REASONS),
+    "bifurcation": ("forward", "backward", "none"),
+}
+
+
+def column_names(system: System, *, heading: bool) -> tuple[str, ...]:
+    """The columns that mean something for a model, those that every model has first."""
+    names = ["R0", "R_phi", "phi_critical", "regime", "n_equilibria", "n_stable", "unresolved_reason"]
+    if system.model.file.vaccination_rate:
+        names += ["R_limit", "phi_elimination"]
+        names += [f"{kind}_{aim}" for aim in ("critical", "elimination") for kind in ("coverage", "doses")]
+    if system.layout.carriers:
+        names += ["carrier_growth", *(["control_critical"] if system.model.file.carrier_control else [])]
+    names += ["bifurcation", *_LEVELS, "herd_immunity_threshold"]
+    names += ["final_size"] if system.closed.any() else []
+    return (*names, *(["heading"] if heading else []), *system.model.conditions)
+
+
+class Batch:
+    """As many draws as are worked on together. `state` is where each one's epidemic stands now."""
+
+    def __init__(self, system: System, state: Array | None) -> None:
+        self.system, self.state = system, state
+        self._known: dict[str, NDArray[Any]] = {}
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self._known:
+            with np.errstate(all="ignore"):
+                self._known |= self._work_out(name)
+        return self._known[name]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def verdict(self) -> Verdict:
+        return classify(self.system)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def elimination(self) -> tuple[Array, Mask]:
+        """The rate past which the regime is elimination, and whether some lower rate gives it too."""
+        return control.elimination_rate(self.system, self["phi_critical"])
+
+    def _work_out(self, name: str) -> dict[str, NDArray[Any]]:
+        system = self.system
+        kind, _, aim = name.partition("_")
+        if name in system.model.conditions:
+            from epifit.analysis.conditions import evaluate_conditions
+
+            return dict(evaluate_conditions(system.averaged(), self.verdict.equilibria))
+        if name in _LEVELS:
+            return dict(outlook.levels(system.averaged(), self.verdict))
+        if kind in ("coverage", "doses"):
+            coverage, doses = control.programme(system, self[f"phi_{aim}"])
+            return {f"coverage_{aim}": coverage, f"doses_{aim}": doses}
+        makers: dict[str, Callable[[], NDArray[Any]]] = {
+            "R0": lambda: reproduction.basic_reproduction_number(system),
+            "R_phi": lambda: reproduction.reproduction_number(system),
+            "R_limit": lambda: control.limit(system),
+            "phi_critical": lambda: control.critical_rate(system),
+            "phi_elimination": lambda: self.elimination[0],
+            "regime": lambda: self.verdict.regime,
+            "unresolved_reason": lambda: self.verdict.reason,
+            "n_equilibria": lambda: np.bincount(self.verdict.equilibria.draw, minlength=system.size),
+            "n_stable": lambda: self.verdict.equilibria.count(self.verdict.equilibria.stable, system.size),
+            "carrier_growth": lambda: reproduction.carrier_growth(system),
+            "control_critical": lambda: control.critical_control(system),
+            "bifurcation": lambda: sensitivity.bifurcation_direction(system.averaged()),
+            "herd_immunity_threshold": lambda: np.maximum(1 - 1 / self["R0"], 0),
+            "final_size": self._final_size,
+            "heading": self._heading,
+        }
+        return {name: makers[name]()}
+
+    def _final_size(self) -> Array:
+        size, closed = np.full(self.system.size, np.nan), self.system.closed
+        if closed.any():
+            size[closed] = outlook.final_size(self.system.averaged().take(closed))
+        return size
+
+    def _heading(self) -> NDArray[Any]:
+        assert self.state is not None
+        heading = self.verdict.regime.copy()
+        if (rows := heading == "bistable").any():
+            found = self.verdict.equilibria.of(rows)
+            heading[rows] = outlook.heading(self.system.averaged().take(rows), found, self.state[rows])
+        return heading

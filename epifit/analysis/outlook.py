@@ -1,0 +1,110 @@
+"""What becomes of an epidemic: its endemic level, its final size, and the state it is heading for."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epifit.analysis.equilibria import Equilibria, solutions
+from epifit.analysis.matrices import Array, Mask, Rows
+from epifit.analysis.regimes import Verdict
+from epifit.analysis.system import System
+from epifit.analysis.trajectories import follow, seeded
+from epifit.models.settings import DAYS
+
+
+def highest(system: System, found: Equilibria) -> Equilibria:
+    """Each draw's stable state with the most infection, for the draws that have one."""
+    stable = found.take(found.stable)
+    stable = stable.take(np.lexsort((-stable.states[:, system.layout.cases].sum(axis=1), stable.draw)))
+    return stable.take(np.unique(stable.draw, return_index=True)[1])
+
+
+def levels(system: System, verdict: Verdict) -> dict[str, Array]:
+    """Prevalence, incidence and the manner of return at each draw's highest stable state."""
+    top = highest(system, verdict.equilibria)
+    top = top.take(top.endemic | (verdict.regime[top.draw] == "elimination"))
+    part = system.take(top.draw)
+    cases = top.states[:, system.layout.cases].sum(axis=1)
+    new = [flow.new_infection for flow in system.model.flows]
+    # The slowest of the oscillating modes; a slower mode that does not oscillate may outlast it.
+    turning = np.abs(top.eigenvalues.imag) > 1e-6 * np.abs(top.eigenvalues)
+    mode = top.eigenvalues[
+        np.arange(part.size), np.where(turning, top.eigenvalues.real, -np.inf).argmax(axis=1)
+    ]
+    known = {
+        "endemic_infected": cases,
+        "endemic_prevalence": cases / top.states[:, system.layout.hosts].sum(axis=1),
+        "endemic_incidence": DAYS["year"] * part.stack(part.flows(top.states))[:, new].sum(axis=1),
+        "return_time": -1 / top.leading.real,
+        "oscillation_period": np.where(turning.any(axis=1), 2 * np.pi / np.abs(mode.imag), np.nan),
+    }
+    columns = {name: np.full(system.size, np.nan) for name in known}
+    for name, values in known.items():
+        columns[name][top.draw] = values
+    return columns
+
+
+def heading(system: System, found: Equilibria, start: Array) -> NDArray[Any]:
+    """For bistable draws, which stable state the trajectory from `start` reaches."""
+    layout = system.layout
+    stable = found.take(found.stable)
+    rank = np.arange(len(stable.draw)) - np.searchsorted(stable.draw, stable.draw)
+    targets = np.full((rank.max() + 1, *start.shape), np.nan)
+    targets[rank, stable.draw] = stable.states
+    # Near enough is much nearer than any other equilibrium, in every state that tells them apart.
+    smallest = np.full(start.shape, np.inf)
+    np.minimum.at(smallest, found.draw, np.where(found.states > 0, found.states, np.inf))
+    smallest = np.where(np.isinf(smallest), 1e-3 * np.maximum(start, 1e-3), smallest)
+    reach = 1e-3 * np.where(targets > 0, targets, smallest)
+
+    def near(rows: Rows, states: Array) -> Mask:
+        return (np.abs(states - targets[:, rows]) <= reach[:, rows]).all(axis=2)
+
+    # Carriers that are gone stay gone, and so does an infection with no source.
+    sources = start[:, layout.infected + layout.carriers].any(axis=1)
+    start = seeded(system, start, layout.carriers)
+    start[np.ix_(~sources, layout.infected)] = 0
+    ends, arrived = follow(system, start, lambda r, x, _: near(r, x).any(axis=0), tolerance=1e-5, steps=3000)
+    infected = (near(np.arange(system.size), ends) & (targets[..., layout.infected] > 0).any(axis=2)).any(
+        axis=0
+    )
+    return np.select([~arrived, infected], ["unresolved", "endemic"], "elimination").astype(object)
+
+
+def final_size(system: System) -> Array:
+    """The share of a closed population that is ever infected, the first cases included."""
+    size = np.full(system.size, np.nan)
+    branch = system.reduction.final_size if system.reduction else None
+    if branch:
+        applies = branch.when(system.work_out(branch, branch.when.names)) if branch.when else True
+        # Without first cases or enough transmission, the only root is no outbreak.
+        size[np.broadcast_to(applies, system.size) & ~system.start[:, system.layout.infected].any(axis=1)] = 0
+        rows, values, _ = solutions(system, branch, ["size"])
+        size[rows] = values[:, 0]
+    if (rows := np.flatnonzero(np.isnan(size))).size:
+        size[rows] = _simulated_size(system.take(rows))
+    return size
+
+
+def _simulated_size(system: System) -> Array:
+    layout, model = system.layout, system.model
+    # A name that no model can declare.
+    tally = "ever infected"
+    counted = [replace(flow, source=None, target=tally) for flow in model.flows if flow.new_infection]
+    counter = replace(next(iter(model.states.values())), name=tally, role="environment")
+    counting = replace(
+        model,
+        file=model.file.model_copy(update={"name": f"{model.name}, {tally}"}),
+        states={**model.states, tally: counter},
+        flows=(*model.flows, *counted),
+    )
+    start = seeded(system, system.start, layout.carriers)
+    start = np.c_[start, start[:, layout.cases].sum(axis=1)]
+
+    def over(_: Rows, states: Array, days: Array) -> Mask:
+        return (states[:, layout.cases].sum(axis=1) < 1e-10 * states[:, -1]) & (days > 1)
+
+    ends, arrived = follow(replace(system, model=counting), start, over, tolerance=1e-6, steps=2000)
+    return np.where(arrived, ends[:, -1] / system["population"], np.nan)

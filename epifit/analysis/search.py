@@ -1,0 +1,213 @@
+"""Equilibria of a model that declares no reduction: Newton's method from many starts."""
+
+import numpy as np
+
+from epifit.analysis.matrices import Array, Mask, Rows, abscissa, block, solve
+from epifit.analysis.system import System
+from epifit.analysis.trajectories import follow, seeded
+
+BALANCED = 1e-10
+_PREVALENCES = (1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5, 0.9)
+
+
+def hold_totals(system: System, matrix: Array, conserved: Mask) -> list[tuple[Mask, list[int]]]:
+    """Put each constant total in place of its first state's equation, which the others imply."""
+    held = [
+        (rows, group) for rows, group in zip(conserved.T, system.layout.groups, strict=True) if rows.any()
+    ]
+    for rows, group in held:
+        matrix[rows, group[0]] = np.isin(np.arange(matrix.shape[-1]), group)
+    return held
+
+
+def newton(system: System, start: Array, absent: list[int], *, steps: int = 50) -> Array:
+    """An equilibrium near each start with the `absent` states at zero; NaN where none was reached."""
+    layout = system.layout
+    states = start.copy()
+    states[:, absent] = 0
+    identity = np.eye(states.shape[1])
+    diseased = not set(layout.cases) <= set(absent)
+    conserved = system.conserved(np.full(system.size, diseased))
+    # Dividing these equations by these totals removes the root at zero, which would draw most starts.
+    divided = [(layout.infected, layout.cases)] if diseased else []
+    divided += [([i], [i]) for i in layout.carriers if i not in absent]
+    found = np.full_like(states, np.nan)
+    rows = np.flatnonzero(np.isfinite(states).all(axis=1))
+    blocked = np.zeros(system.size, dtype=int)
+    for _ in range(steps):
+        if not len(rows):
+            break
+        x = states[rows]
+        local = system.take(rows).linearise(x)
+        change, matrix = local.change.copy(), local.jacobian.copy()
+        for equations, total in divided:
+            for j in total:
+                matrix[:, equations, j] -= change[:, equations] / x[:, total].sum(axis=1, keepdims=True)
+        for held, group in hold_totals(system, matrix, conserved[rows]):
+            change[held, group[0]] = (x[:, group] - system.start[rows][:, group]).sum(axis=1)[held]
+        # A state that nothing moves stays where it is.
+        still = ~matrix.any(axis=2) & (change == 0)
+        still[:, absent] = True
+        change[still] = 0
+        matrix = np.where(still[:, :, None] | still[:, None, :], identity, matrix)
+        size = np.where(x > 0, x, 1.0)
+        matrix *= size[:, None, :]
+        weight = np.abs(matrix).max(axis=2)
+        moved = x - size * solve(matrix / weight[:, :, None], change / weight)
+        moved[np.abs(moved) < 1e-13 * x] = 0
+        crossed = moved < 0
+        blocked[rows] = np.where(crossed.any(axis=1), blocked[rows] + 1, 0)
+        states[rows] = np.where(crossed, 0.1 * x, moved)
+        settled = (np.abs(moved - x) <= 1e-7 * x + 1e-15 * _scale(system, x)).all(axis=1)
+        found[rows[settled]] = np.maximum(moved[settled], 0)
+        rows = rows[~settled & np.isfinite(moved).all(axis=1) & (blocked[rows] < 14)]
+    return _verified(system, found)
+
+
+def _scale(system: System, states: Array) -> Array:
+    """What a state is negligible beside: the uninfected beside all hosts, the infected beside all cases."""
+    layout = system.layout
+    scale = states.copy()
+    scale[:, layout.hosts] = states[:, layout.hosts].sum(axis=1, keepdims=True)
+    scale[:, layout.cases] = states[:, layout.cases].sum(axis=1, keepdims=True)
+    return scale
+
+
+def _verified(system: System, states: Array) -> Array:
+    rows = np.flatnonzero(np.isfinite(states).all(axis=1))
+    verified = np.full_like(states, np.nan)
+    # A state that should be exactly zero is left as rounding error, which never balances.
+    for trial in (states, np.where(states < 1e-13 * _scale(system, states), 0.0, states)):
+        if len(rows):
+            good = system.take(rows).linearise(trial[rows]).imbalance <= BALANCED
+            verified[rows[good]] = trial[rows[good]]
+            rows = rows[~good]
+    return verified
+
+
+def disease_free_start(system: System) -> Array:
+    """The initial state, with the infected counted among the susceptible."""
+    layout = system.layout
+    states = system.start.copy()
+    states[:, layout.susceptible[0]] += states[:, layout.cases].sum(axis=1)
+    states[:, layout.infected] = 0
+    return states
+
+
+def disease_free(system: System, *, carriers: bool = False) -> Array:
+    """The state that the initial population settles in without infection; NaN if there is none."""
+    layout = system.layout
+    start = disease_free_start(system)
+    absent = layout.infected + ([] if carriers else layout.carriers)
+    start[:, absent] = 0
+    # An empty habitat may be an equilibrium, but it is not the one that is meant.
+    others = [i for i in range(start.shape[1]) if i not in absent + layout.hosts]
+    start[:, others] = np.where(start[:, others] > 0, start[:, others], 1.0)
+    rest = [i for i in range(start.shape[1]) if i not in absent]
+    people = start[:, layout.hosts].sum(axis=1)
+
+    found = np.where((system.change(start) == 0).all(axis=1, keepdims=True), start, np.nan)
+    rows = np.flatnonzero(np.isnan(found[:, 0]))
+    found[rows] = newton(system.take(rows), start[rows], absent, steps=12)
+    local = system.linearise(found)
+    repels = abscissa(block(local.jacobian, rest)) > 1e-13 * local.turnover.max(axis=1)
+    rows = np.flatnonzero(repels | ~(found[:, layout.hosts].sum(axis=1) > 1e-9 * people))
+    if len(rows):
+        part = system.take(rows)
+        ends, _ = follow(
+            part, seeded(part, start[rows], absent), lambda _, x, days: days > 1e9, tolerance=1e-2, steps=150
+        )
+        ends[ends < 1e-30] = 0
+        found[rows] = newton(part, ends, absent, steps=12)
+        found[~(found[:, layout.hosts].sum(axis=1) > 1e-9 * people)] = np.nan
+    return found
+
+
+def disease_free_with_carriers(system: System) -> Array:
+    """The same with carriers, which is an equilibrium only where they cause no infection by themselves."""
+    layout = system.layout
+    found = np.full_like(system.start, np.nan)
+    if layout.carriers:
+        trial = seeded(system, disease_free_start(system), layout.infected, 0.1)
+        harmless = ~system.change(trial)[:, layout.infected].any(axis=1)
+        if harmless.any():
+            found[harmless] = disease_free(system.take(harmless), carriers=True)
+            found[~(found[:, layout.carriers] > 1e-30).any(axis=1)] = np.nan
+    return found
+
+
+def search(system: System) -> tuple[Rows, Array]:
+    """The rows and states of every equilibrium that some start leads to."""
+    layout = system.layout
+    empty, infested = disease_free(system), disease_free_with_carriers(system)
+    base = np.where(np.isnan(empty), disease_free_start(system), empty)
+    base[:, layout.carriers] = np.where(system.start > 0, system.start, 1.0)[:, layout.carriers]
+    base = np.where(np.isnan(infested), base, infested)
+    everyone = np.arange(system.size)
+    found = [(everyone, empty), (everyone, infested)]
+    if layout.carriers:
+        # Carriers may also have a threshold above which they take off.
+        found.append((everyone, newton(system, base, layout.infected, steps=15)))
+    rows, starts = _starts(system, base, np.flatnonzero(~system.closed))
+    faces = [[], layout.carriers] if layout.carriers else [[]]
+    faces += [[i] for i in layout.carriers if len(layout.carriers) > 1]
+    found += [(rows, newton(system.take(rows), starts, absent)) for absent in faces]
+    rows, states = np.concatenate([r for r, _ in found]), np.concatenate([x for _, x in found])
+    people = states[:, layout.hosts].sum(axis=1)
+    real = people > 1e-12 * base[rows][:, layout.hosts].sum(axis=1)
+    return _distinct(rows[real], states[real])
+
+
+def _starts(system: System, base: Array, rows: Rows) -> tuple[Rows, Array]:
+    """A ladder of prevalences, the uninfected being spread as without disease, and then evenly."""
+    layout = system.layout
+    base = base[rows]
+    people = base[:, layout.hosts].sum(axis=1, keepdims=True)
+    healthy = [i for i in layout.hosts if i not in layout.cases]
+    starts = []
+    for number, prevalence in enumerate([*_PREVALENCES, *_PREVALENCES[4::2]]):
+        start = base.copy()
+        if number >= len(_PREVALENCES):
+            start[:, healthy] = people / len(healthy)
+        start[:, healthy] *= 1 - prevalence
+        start[:, layout.infected] = prevalence
+        start[:, layout.cases] = prevalence * people / len(layout.cases)
+        starts.append(start)
+    # With several strains, each may persist alone.
+    entries = {flow.target for flow in system.model.flows if flow.new_infection}
+    for i, name in enumerate(system.model.states):
+        if name in entries and len(entries) > 1:
+            for start in starts[4 : len(_PREVALENCES) : 3]:
+                alone = start.copy()
+                alone[:, [j for j in layout.infected if j != i]] = 0
+                starts.append(alone)
+    return np.tile(rows, len(starts)), np.concatenate(starts)
+
+
+def _distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
+    kept_rows, kept = [rows[:0]], [states[:0]]
+    while len(rows):
+        unique, first, position = np.unique(rows, return_index=True, return_inverse=True)
+        kept_rows.append(unique)
+        kept.append(states[first])
+        other = states[first][position]
+        differs = (np.abs(states - other) > 1e-6 * np.maximum(states, other)).any(axis=1)
+        rows, states = rows[differs], states[differs]
+    return np.concatenate(kept_rows), np.concatenate(kept)
+
+
+def fate(system: System) -> tuple[Mask, Mask]:
+    """Whether, from a small outbreak, the hosts die out, and whether a state grows without limit."""
+    hosts = system.layout.hosts
+    start = disease_free(system)
+    start = seeded(system, np.where(np.isnan(start), system.start, start), [], 1e-4)
+    people = start[:, hosts].sum(axis=1)
+    ceiling = 1e12 * np.maximum(start.max(axis=1), 1e3)
+
+    def ends(rows: Rows, states: Array) -> tuple[Mask, Mask]:
+        return states[:, hosts].sum(axis=1) < 1e-30 * people[rows], states.max(axis=1) > ceiling[rows]
+
+    def arrived(rows: Rows, states: Array, days: Array) -> Mask:
+        return np.logical_or(*ends(rows, states)) | (days > 1e30)
+
+    return ends(np.arange(system.size), follow(system, start, arrived, tolerance=1e-3, steps=600)[0])

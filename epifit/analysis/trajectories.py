@@ -1,0 +1,87 @@
+"""Where many trajectories end up.
+
+Each draw takes its own steps of a Rosenbrock method (the fourth-order pair of Shampine 1982), so
+that centuries cost little. The states are logarithms: an infection that falls to 1e-100 and returns
+is followed, where an absolute tolerance would lose it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epifit.analysis.matrices import Array, Mask, Rows, solve
+from epifit.analysis.system import System
+
+_SMALLEST = -600.0
+
+
+def follow(
+    system: System,
+    start: Array,
+    arrived: Callable[[Rows, Array, Array], Mask],
+    *,
+    tolerance: float,
+    steps: int,
+) -> tuple[Array, Mask]:
+    """Integrate until `arrived(rows, states, days)`. Returns the last states, and who arrived.
+
+    A state that starts at exactly zero is held there.
+    """
+    present = start > 0
+    logs = np.log(np.where(present, start, 1.0))
+    days, step = np.zeros(system.size), np.full(system.size, np.nan)
+    done = np.zeros(system.size, dtype=bool)
+    rows = np.flatnonzero(np.isfinite(start).all(axis=1))
+    for _ in range(steps):
+        if not len(rows):
+            break
+        moved, error, taken = _step(system.take(rows), logs[rows], present[rows], step[rows])
+        error = np.nan_to_num(error / tolerance, nan=1e4, posinf=1e4)
+        good = rows[error <= 1]
+        logs[good] = moved[error <= 1]
+        days[good] += taken[error <= 1]
+        step[rows] = taken * np.clip(0.85 * error**-0.25, 0.1, 6.0)
+        done[good] = arrived(good, _states(logs[good], present[good]), days[good])
+        rows = rows[~done[rows] & (step[rows] > 1e-100)]
+    return np.where(np.isfinite(start), _states(logs, present), np.nan), done
+
+
+def seeded(system: System, states: Array, absent: list[int], share: float = 1e-12) -> Array:
+    """`states` with a trace wherever they are empty, so that those can fill; `absent` stay as they are."""
+    trace = np.full_like(states, share)
+    trace[:, system.layout.hosts] *= states[:, system.layout.hosts].sum(axis=1, keepdims=True)
+    trace[:, absent] = 0
+    return np.where(states > 0, states, trace)
+
+
+def _states(logs: Array, present: Mask) -> Array:
+    return np.exp(np.maximum(logs, _SMALLEST)) * present
+
+
+def _step(system: System, logs: Array, present: Mask, step: Array) -> tuple[Array, Array, Array]:
+    def growth(at: Array) -> Array:
+        states = _states(at, present)
+        return np.where(present, system.change(states) / states, 0.0)
+
+    states = _states(logs, present)
+    local = system.linearise(states)
+    first = np.where(present, local.change / states, 0.0)
+    identity = np.eye(logs.shape[1])
+    jacobian = np.where(present[:, :, None], local.jacobian * states[:, None, :] / states[:, :, None], 0.0)
+    jacobian = (jacobian - first[:, :, None] * identity) * (logs > _SMALLEST)[:, None, :]
+    step = np.where(np.isnan(step), 0.01 / np.maximum(np.abs(first).max(axis=1), 1e-3), step)
+    h = step[:, None]
+    inverse = solve(2 / h[:, :, None] * identity - jacobian, np.broadcast_to(identity, jacobian.shape))
+
+    def stage(right: Array) -> Array:
+        return np.einsum("rij,rj->ri", inverse, right)
+
+    k1 = stage(first)
+    k2 = stage(growth(logs + 2 * k1) - 8 * k1 / h)
+    third = growth(logs + (48 * k1 + 6 * k2) / 25)
+    k3 = stage(third + (372 / 25 * k1 + 12 / 5 * k2) / h)
+    k4 = stage(third - (112 / 125 * k1 + 54 / 125 * k2 + 2 / 5 * k3) / h)
+    moved = logs + 19 / 9 * k1 + k2 / 2 + 25 / 108 * k3 + 125 / 108 * k4
+    error = np.abs(17 / 54 * k1 + 7 / 36 * k2 + 125 / 108 * k4)
+    # A state far below one case needs its order of magnitude, not its digits.
+    return moved, (error / (1 + np.maximum(-logs - 20, 0) ** 2)).max(axis=1), step

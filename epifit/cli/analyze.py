@@ -1,0 +1,120 @@
+"""The `epifit analyze` command."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epifit.cli.options import assignments
+from epifit.errors import InputError
+
+if TYPE_CHECKING:
+    from epifit.analysis import Analysis
+
+_Text = str | None
+
+
+def analyze(
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL|DIR", help="A built-in model, a model file, or a saved fit.")
+    ],
+    *,
+    values: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A value, which may carry a unit.")
+    ] = None,
+    draws: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="A column for each parameter, a row for each draw."),
+    ] = None,
+    per_draw: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Write every draw's answers, in the same order.")
+    ] = None,
+    probability: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATEMENT", help='Give its probability, as of "R_phi < 1 and not bistable".'),
+    ] = None,
+    target: Annotated[
+        float, typer.Option(metavar="P", help="The probability of elimination that vaccination is to reach.")
+    ] = 0.9,
+    bifurcation: Annotated[
+        _Text, typer.Option(metavar="NAME", help="List the folds and Hopf points in this parameter.")
+    ] = None,
+    span: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="LOW HIGH", help="The values of that parameter to cover."),
+    ] = None,
+    region: Annotated[_Text, typer.Option(metavar="NAME", help="For a saved fit: which region.")] = None,
+    at: Annotated[_Text, typer.Option(metavar="DATE", help="For a saved fit: hold that day's rates.")] = None,
+    window: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="FROM TO", help="For a saved fit: hold the mean rates.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Find thresholds, equilibria and regimes.
+
+    Takes one parameter set (--set), a table of draws (--draws), or the folder of a saved fit.
+    """
+    from epifit.analysis import records
+
+    if not 0 < target < 1:
+        raise InputError(f"--target is {target:g}. Give a probability between 0 and 1, such as 0.9.")
+    if draws and per_draw and draws.resolve() == per_draw.resolve():
+        raise InputError(f"--per-draw would overwrite the draws in {draws}. Give another file.")
+    held = {key: value for key, value in {"region": region, "at": at, "window": window}.items() if value}
+    analysis = _load(model, assignments(values, "--set"), draws, held)
+    asked = {statement: analysis.probability(statement) for statement in probability or []}
+    more: dict[str, Any] = {}
+    lines = [repr(analysis), *(_equilibria(analysis) if analysis.size == 1 else ())]
+    if analysis.vaccinates and analysis.size > 1:
+        more["least_rate"] = analysis.least_rate(target)
+        lines += ["", str(more["least_rate"])]
+    if bifurcation or span or (analysis.vaccinates and analysis.size == 1):
+        diagram = analysis.bifurcation(bifurcation, span=span)
+        points = diagram.points.to_dict("records")
+        more["bifurcations"] = {"parameter": diagram.parameter, "draw": diagram.draw, "points": points}
+        whose = f", in row {diagram.draw + 1}, the most central draw" if analysis.size > 1 else ""
+        low, high = diagram.regimes["value"].iloc[[0, -1]]
+        lines += ["", f"Bifurcations for {diagram.parameter} from {low:.3g} to {high:.3g}{whose}"]
+        lines += [f"  {point['kind']:<13}  {point['value']:.6g}" for point in points] or ["  none"]
+    if per_draw:
+        records.write_table(analysis, per_draw)
+    if as_json:
+        record = records.record(analysis) | more
+        if asked:
+            record["probabilities"] = record.get("probabilities", {}) | asked
+        typer.echo(json.dumps(records.strict(record), indent=2, allow_nan=False))
+    else:
+        lines += ["", *(f"P({statement}): {found}" for statement, found in asked.items())] if asked else []
+        typer.echo("\n".join(lines))
+
+
+def _load(model: str, fixed: dict[str, str], draws: Path | None, held: dict[str, Any]) -> "Analysis":
+    import epifit
+    from epifit.analysis.records import read_table
+    from epifit.models import builtin_names
+
+    path = Path(model)
+    if model not in builtin_names() and (path.is_dir() or path.suffix == ".nc"):
+        if fixed or draws:
+            raise InputError("A saved fit brings its own draws. Drop --set and --draws, or give a model.")
+        fit = epifit.load(path / "fit.nc" if path.is_dir() else path)
+        return fit.analyze(**held) if held else fit.analysis
+    if held:
+        raise InputError(f"--{next(iter(held))} is for a saved fit. Give its folder in place of the model.")
+    if draws is None:
+        return epifit.analyze(model, fixed)
+    return epifit.analyze(model, read_table(draws), fixed=fixed)
+
+
+def _equilibria(analysis: "Analysis") -> list[str]:
+    found = analysis.batches[0].verdict.equilibria
+    lines = ["", "Equilibria" if len(found.draw) else "There is no equilibrium with people in it."]
+    for state, endemic, stable, values in zip(
+        found.states, found.endemic, found.stable, found.eigenvalues, strict=True
+    ):
+        kind = f"{'endemic' if endemic else 'disease-free'}, {'stable' if stable else 'not stable'}"
+        levels = (f"{name} = {level:.6g}" for name, level in zip(analysis.model.states, state, strict=True))
+        roots = (f"{z.real:.4g}" + (f" +/- {z.imag:.4g}i" if z.imag else "") for z in values if z.imag >= 0)
+        lines += [f"  {kind}: {', '.join(levels)}", f"    eigenvalues {', '.join(roots)}"]
+    return lines
