@@ -107,6 +107,8 @@ def _explain(schema: type[pydantic.BaseModel], document: Any, fault: ErrorDetail
     if fault["type"] == "missing":
         return f"{path} is missing. Add it."
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
+    if isinstance(fault["input"], bool) and fault["type"] == "string_type":
+        message = "Give a number, or text in quotes"
     shown = "" if isinstance(fault["input"], Mapping) else f" is {repr(fault['input'])[:80]}"
     return f"{path}{shown}. {message.rstrip('.')}." if shown else f"{path}: {message.rstrip('.')}."
 

@@ -18,7 +18,9 @@ def _short_for(key: str) -> BeforeValidator:
 
 
 class StateTable(Table):
-    role: Role
+    role: Annotated[
+        Role, BeforeValidator(lambda role: role.strip().lower() if isinstance(role, str) else role)
+    ]
     description: str = ""
     initial: Formula | None = None
 

@@ -14,7 +14,7 @@ from epifit.models.expressions import parse_expression
 
 # R with vaccination, worked out by hand. R0 is the same at phi = v = c = 0.
 BY_HAND = {
-    "carrier_vaccination": "A / d * (beta * (d + omega) + gamma * phi) / (phi + d + omega) / (nu + alpha + d)",
+    "carrier_vaccination": "A / d * (beta + (gamma - beta) * phi / (phi + d + omega)) / (nu + alpha + d)",
     "carrier_discharge": "a0 * A / mu / (1 + b * A / mu + sqrt(1 + 2 * b * A / mu)) / (mu + alpha + gamma0)",
     "carrier_ecology": "beta * A / (d * (nu + alpha + d))",
     "saturated_sirv": "lam * (a + mu) / ((d + m) * rho * (d + v * d / (d + omega)))",

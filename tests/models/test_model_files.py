@@ -82,8 +82,9 @@ def test_python_builds_the_same_model(load):
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
         TEXT + "\x1a",
+        TEXT.replace('"susceptible"', '"Susceptible "'),
     ],
-    ids=["UTF-8 mark", "UTF-16", "UTF-16 big-endian", "CRLF", "CR", "end-of-file mark"],
+    ids=["UTF-8 mark", "UTF-16", "UTF-16 big-endian", "CRLF", "CR", "end-of-file mark", "letter case"],
 )
 def test_it_reads_as_any_editor_saves_it(load, content):
     assert load(content) == load(TEXT)
@@ -110,7 +111,7 @@ def test_it_reads_as_any_editor_saves_it(load, content):
         ("beta = ", "N = 1\nbeta = ", "'N' is declared twice"),
         ("beta = ", '"β" = 1\nbeta = ', "cannot be a name"),
         ('"0.1 to 1"', "-1", "beta is -1, but must be finite and at least 0"),
-        ('"0.1 to 1"', "true", "beta"),
+        ('"0.1 to 1"', "true", "beta is True. Give a number"),
         ('"0.1 to 1"', '{ upper = 1, default = "0.1 to 2" }', "reaches the bounds"),
         ('"0.1 to 1"', "{ lower = 2, upper = 1 }", "leave no room"),
         ('"0.1 to 1"', '{ default = 1, formula = "gamma" }', "both a default and a formula"),
