@@ -1,18 +1,24 @@
-"""Decide which columns hold the time and the count, and turn times-as-columns into rows."""
+"""Decide which columns hold the time and the count."""
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from epifit.surveillance import vocabulary as v
-from epifit.surveillance.numerals import is_count, plain_number
+from epifit.surveillance.numerals import is_count, is_withheld, plain_number
 from epifit.surveillance.reading import Reading, listed, quoted
-from epifit.surveillance.stamps import is_dated, is_time, parse_stamp
-from epifit.surveillance.table import Cells, Table, each, numbered_run
-from epifit.surveillance.vocabulary import folded, is_empty, is_total, is_unknown, names_rate, words
+from epifit.surveillance.stamps import first_year, is_dated, is_time, is_year, parse_stamp
+from epifit.surveillance.table import Cells, Table
+from epifit.surveillance.vocabulary import (
+    folded,
+    is_descriptive,
+    is_empty,
+    is_unknown,
+    names_rate,
+    words,
+)
 
 _UNITS = {"week": v.WEEK, "month": v.MONTH, "quarter": v.QUARTER, "day": v.DAY, "year": v.YEAR}
 
@@ -30,12 +36,15 @@ def unit_of(name: str, cells: Cells) -> str | None:
     found = [unit for unit in _UNITS if unit in kinds] or [
         u for u, said in _UNITS.items() if words(name) & said
     ]
+    if not found and words(name) & v.SEASON and mostly(lambda cell: is_year(cell) or first_year(cell), cells):
+        return "year"
     if {"day", "week"} <= set(found):
         return None  # The day of the week.
     return "day" if {"day", "month"} <= set(found) else found[0] if found else None
 
 
-def _is_numeric_time(cell: str) -> bool:
+def is_numeric_time(cell: str) -> bool:
+    """Whether a cell could be a time, given a header that says so."""
     return plain_number(cell) is not None or is_time(cell)
 
 
@@ -45,11 +54,16 @@ def _is_coded_date(cell: str) -> bool:
 
 
 def _is_index(table: Table, name: str) -> bool:
-    unnamed = re.fullmatch(
-        r"column 1|unnamed: ?\d+|\.\.\.1|x|v1|index|_id|row|no\.?|nr\.?|s/n|#", folded(name)
-    )
+    """Whether a column numbers the rows. Further right, "No." or "x" may as well head the counts."""
     cells = table.columns[name]
-    return bool(unnamed) and mostly(str.isdecimal, cells) and len(set(cells)) * 1.1 > len(cells)
+    if not mostly(str.isdecimal, cells):
+        return False
+    if re.fullmatch(r"case|patient|record", folded(name)):
+        return len(cells) > 3 and all(cell == str(i) for i, cell in enumerate(cells[:50], 1))
+    anywhere = re.fullmatch(r"unnamed: ?\d+|\.\.\.1|index|_id|row", folded(name))
+    leading = re.fullmatch(r"column 1|x|v1|no\.?|nr\.?|s/n|#", folded(name))
+    named = anywhere or (leading and name == next(iter(table.columns)) and len(table.columns) > 1)
+    return bool(named) and len(set(cells)) * 1.1 > len(cells)
 
 
 def time_candidates(table: Table) -> list[list[str]]:
@@ -57,20 +71,27 @@ def time_candidates(table: Table) -> list[list[str]]:
     dated, parts = [], {}
     for name, cells in table.columns.items():
         said = words(name) | words(table.tags.get(name, ""))
-        timely = said & v.TIME and not said & (
-            v.OUTCOME | v.CASES | v.DESCRIPTIVE | v.AMOUNT - {"number", "n"}
-        )
-        if mostly(is_dated, cells) or (timely and mostly(_is_coded_date, cells)):
+        counted = said & (v.OUTCOME | v.CASES | v.DERIVED | v.AMOUNT - {"number", "n"})
+        # The code in ISO_WEEK or "Month Code" is the time itself.
+        timely = said & v.TIME and not counted and (said & {"iso", "code"} or not is_descriptive(name))
+        if said & v.SEASON and not said & v.TIME:
+            if mostly(is_year, cells):
+                parts.setdefault("year", []).append(name)
+        elif mostly(is_dated, cells) or (timely and mostly(_is_coded_date, cells)):
             dated.append(name)
-        elif mostly(_is_numeric_time if timely else is_time, cells):
-            parts.setdefault(unit_of(name, cells) or ("time" if not said & v.WEEK else ""), []).append(name)
+        elif mostly(is_numeric_time if timely else is_time, cells):
+            unit = unit_of(name, cells) or ("" if said & v.WEEK else "time")
+            parts.setdefault("year" if unit == "time" and mostly(is_year, cells) else unit, []).append(name)
     starts, ends = ([name for name in dated if words(name) & marks] for marks in (v.START, v.END))
     # Finer units come first: a week label beside a date only repeats it.
     dated.sort(key=lambda name: not _holds_days(table, name))
     candidates = [starts + ends] if len(starts) == len(ends) == 1 and starts != ends else []
     candidates += [[name] for name in dated if not (candidates and name in candidates[0])]
     bounds = [table.find("start"), table.find("end")]
-    if not dated and all(name and mostly(_is_numeric_time, table.columns[name]) for name in bounds):
+    for unit in ("day", "week") if "year" not in parts else ():
+        marked = [name for marks in (v.START, v.END) for name in parts.get(unit, []) if words(name) & marks]
+        bounds = list(marked) if len(set(marked)) == 2 else bounds
+    if not dated and all(name and mostly(is_numeric_time, table.columns[name]) for name in bounds):
         candidates.append([name for name in bounds if name])
     for units in (
         "year month day",
@@ -87,7 +108,10 @@ def time_candidates(table: Table) -> list[list[str]]:
             # With both a calendar year and an epidemiological one, weeks belong to the second.
             weekly = "week" in units
             candidates.append(
-                [min(parts[unit], key=lambda n: _is_epi(n) != weekly) for unit in units.split()]
+                [
+                    min(parts[unit], key=lambda n: (bool(words(n) & v.SEASON), _is_epi(n) != weekly))
+                    for unit in units.split()
+                ]
             )
     return candidates
 
@@ -104,6 +128,14 @@ def _holds_days(table: Table, name: str) -> bool:
     return mostly(is_day, table.columns[name])
 
 
+def _holds_dates(table: Table, name: str) -> bool:
+    return mostly(lambda cell: is_dated(cell) or _is_coded_date(cell), table.columns[name])
+
+
+def _variety(table: Table, names: list[str]) -> int:
+    return len(set(zip(*(table.columns[name] for name in names), strict=True)))
+
+
 def choose_time(table: Table, reading: Reading) -> list[str]:
     """The time columns: those asked for, else the only ones that fit. Empty if there are none."""
     asked = reading.options.time
@@ -114,7 +146,12 @@ def choose_time(table: Table, reading: Reading) -> list[str]:
     candidates = time_candidates(table)
     if not candidates:
         return _unnamed_time(table, reading)
-    variety = [len(set(zip(*(table.columns[name] for name in names), strict=True))) for names in candidates]
+    candidates = [names for names in candidates if not words(names[0]) & v.BOOKKEEPING] or candidates
+    # Beside real dates, a lone column of numbers headed "days" or "T" is a duration or a count of tests.
+    dated = [names for names in candidates if len(names) > 1 or _holds_dates(table, names[0])]
+    if any(_variety(table, names) > 1 for names in dated):
+        candidates = dated
+    variety = [_variety(table, names) for names in candidates]
     # A column that never changes is the date of the download, not of the cases.
     rivals = [
         names[0]
@@ -148,22 +185,31 @@ def _unnamed_time(table: Table, reading: Reading) -> list[str]:
         steps = np.diff(numbers)
         even = len(steps) > 1 and len(numbers) * 1.2 > len(table) and np.mean(steps < 1.1 * steps.min()) > 0.7
         last = name == list(table.columns)[-1]
-        if even and not last and not words(name) & (v.CASES | v.DESCRIPTIVE):
+        if even and not last and not (words(name) & v.CASES or is_descriptive(name)):
             return [name]
     return []
 
 
+def _keeps_time(table: Table, name: str) -> bool:
+    """Whether a spare column that might give the time does, rather than counting cases in Long An."""
+    cells = table.columns[name]
+    if words(name) & (v.TIME - v.DOUBTFUL_TIME) or mostly(lambda c: is_time(c) or is_year(c), cells):
+        return True
+    steps = np.abs(np.diff([n for cell in cells[:500] if (n := plain_number(cell)) is not None]))
+    return len(steps) > 0 and (steps == 1).mean() > 0.8
+
+
 def count_candidates(table: Table, time: list[str]) -> list[str]:
     """The columns that could hold counts: numbers that are not times, labels or row numbers."""
-    taken = {*time, *(name for names in time_candidates(table) for name in names)}
+    taken = {*time, *(name for names in time_candidates(table) for name in names if _keeps_time(table, name))}
     return [
         name
         for name, cells in table.columns.items()
         if name not in taken
         and not _is_index(table, name)
-        and not words(name) & v.DESCRIPTIVE
+        and not is_descriptive(name)
         # A column of cases stays in the running even when unreadable, lest deaths be read in its place.
-        and (mostly(is_count, cells) or folded(name) in v.CASES)
+        and (mostly(lambda cell: is_count(cell) or is_withheld(cell), cells) or folded(name) in v.CASES)
     ]
 
 
@@ -182,11 +228,6 @@ def choose_count(table: Table, time: list[str], reading: Reading) -> str:
         if not candidates and not reading.counts:
             candidates = [name for name in table.columns if words(name) & v.POPULATION]
         name = _likeliest_count(table, candidates, reading)
-    if reading.counts and names_rate(name):
-        raise reading.error(
-            f"column {quoted(name)} holds a rate, and a fit needs counts. "
-            "Name a column of counts with --count, or multiply the rates by the population and round."
-        )
     return name
 
 
@@ -200,12 +241,14 @@ def _likeliest_count(table: Table, candidates: list[str], reading: Reading) -> s
     if reading.counts and len(left) > 1:
         said = {name: words(name) | words(table.tags.get(name, "")) for name in left}
         counts = [name for name in left if not (said[name] & v.OUTCOME or names_rate(name))]
+        derived = {n for n in counts if said[n] & v.DERIVED or (said[n] & v.CASES and said[n] & v.ESTIMATE)}
+        counts = [name for name in counts if name not in derived] or counts
         # "Total" beside columns of places is a choice for the user to make; "value" is not.
         generic = [name for name in counts if said[name] <= v.AMOUNT - {"total"}]
         left = [name for name in counts if said[name] & v.CASES] or generic or counts or left
         running = {name for name in left if said[name] & v.CUMULATIVE}
-        if any(said[name] & {"new", "daily", "weekly", "nouveaux", "nuevos", "novos"} for name in left):
-            running |= {name for name in left if "total" in said[name]}
+        if any(said[name] & v.NEW for name in left):
+            running |= {name for name in left if said[name] & {"total", "totale"}}
         left = [name for name in left if (name in running) == reading.options.cumulative] or left
     if len(left) > 1:
         raise reading.error(
@@ -215,72 +258,3 @@ def _likeliest_count(table: Table, candidates: list[str], reading: Reading) -> s
     if others := [name for name in candidates if name != left[0]]:
         reading.notes.append(f"Did not use {listed(map(quoted, others))}; --count chooses another column.")
     return left[0]
-
-
-def time_headers(table: Table, reading: Reading) -> list[str]:
-    """The headers that are times, if the table has its times as columns."""
-    names = list(table.columns)
-    found = [name for name in names if is_time(name)] or [names[i] for i in numbered_run(tuple(names))]
-    options = reading.options
-    if len(found) < 2 or options.linelist or options.time or table.find(options.count or "") in found:
-        return []
-    # Columns D1, D2 or S1, S2 beside a column of dates are districts or serotypes.
-    beside_dates = any(mostly(is_dated, table.columns[name]) for name in names if name not in set(found))
-    return [] if beside_dates and not any(map(is_dated, found)) else found
-
-
-def times_as_rows(table: Table, headers: list[str], reading: Reading) -> tuple[Table, list[str], str]:
-    """One row for each cell under a time header; with the new table's time and count columns."""
-    timed = set(headers)
-    labels = [name for name in table.columns if name not in timed]
-    names = list(table.columns)
-    between = names[names.index(headers[0]) : names.index(headers[-1]) + 1]
-    if odd := [name for name in between if name not in timed and name[0].isdigit()]:
-        raise reading.error(
-            f"the header {quoted(odd[0])} stands among times, but is repeated or is not one. Correct it."
-        )
-    table, count = _rows_of_counts(table, labels, headers, reading)
-    time, count = (name if name not in labels else f"{name} (from the columns)" for name in ("time", count))
-    columns = {name: np.repeat(table.columns[name], len(headers)) for name in labels}
-    columns[time] = np.tile(np.array(headers, dtype=object), len(table))
-    columns[count] = np.stack([table.columns[name] for name in headers], axis=1).ravel()
-    numbers = np.repeat(table.numbers, len(headers))
-    reading.notes.append(f"The columns {quoted(headers[0])} to {quoted(headers[-1])} are the times.")
-    # Years down the side and weeks or months along the top, or the other way round.
-    years_across = all(re.fullmatch(r"\d{4}", name) for name in headers)
-    wanted = ("week", "month", "quarter") if years_across else () if is_dated(headers[0]) else ("year",)
-    beside = [
-        name
-        for name in labels
-        if unit_of(name, table.columns[name]) in wanted and mostly(_is_numeric_time, table.columns[name])
-    ][:1]
-    long = replace(table, columns=columns, numbers=numbers, headings=columns[time], whole=None)
-    return long, [time, *beside] if years_across else [*beside, time], count
-
-
-def _rows_of_counts(
-    table: Table, labels: list[str], headers: list[str], reading: Reading
-) -> tuple[Table, str]:
-    """The rows that hold the series, and what they count."""
-    asked = reading.options.count
-    for name in labels:
-        cells = table.columns[name]
-        match = each(lambda cell: folded(cell) == folded(asked) if asked else folded(cell) in v.CASES, cells)
-        if match.any() and (asked or reading.counts):
-            reading.notes.append(f"Kept the rows labelled {quoted(cells[match][0])}.")
-            return table.take(match), cells[match][0]
-    if asked:
-        raise reading.error(
-            f"the times are columns, and no row is labelled {asked!r}. Choose rows with --where."
-        )
-    if len(table) > 1:
-        filled = np.any([each(is_count, table.columns[name]) for name in headers], axis=0)
-        # A remark fills its first cell alone, where a place without reports has a short name.
-        first = table.columns[next(iter(table.columns))]
-        remark = ~filled & each(lambda cell: not cell or len(cell.split()) > 3 or ":" in cell, first)
-        total = each(is_total, first)
-        drop = remark | total if (filled & ~total).any() else remark
-        if drop.any() and not drop.all():
-            reading.notes.append(f"Skipped totals and remarks: row {listed(table.numbers[drop])}.")
-            table = table.take(~drop)
-    return table, "count"

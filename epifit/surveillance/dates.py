@@ -1,5 +1,6 @@
 """Columns of dates become day numbers. The whole column settles the order of day and month."""
 
+import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -9,6 +10,7 @@ from epifit.surveillance.numerals import plain_number
 from epifit.surveillance.reading import Reading, quoted
 from epifit.surveillance.stamps import CLOCK, Stamp, parse_stamp
 
+_EXCEL = "Excel serial dates"
 _EXCEL_EPOCH = day_number(1899, 12, 30)
 _ORDER = {True: "day first", False: "month first"}
 
@@ -18,11 +20,14 @@ def coded_date(cell: str) -> tuple[Stamp, str] | None:
     number = plain_number(cell)
     if number is None:
         return None
-    if 1500_00_00 < number < 2200_00_00 and number.is_integer():
+    # 20032020 has no month 20, so its year comes last.
+    if 1500_00_00 < number < 2200_00_00 and number.is_integer() and number // 100 % 100 < 19:
         digits = int(number)
         return Stamp("date", digits // 10_000, digits // 100 % 100, digits % 100), "year, month and day"
+    if (match := re.fullmatch(r"([0-3]?\d)([0-3]\d)((?:19|20)\d\d)", cell)) and int(match[1]):
+        return Stamp("unordered", int(match[3]), int(match[1]), int(match[2])), "dates without separators"
     if 10_000 <= number < 80_000:
-        day, coding = _EXCEL_EPOCH + number // 1, "Excel serial dates"
+        day, coding = _EXCEL_EPOCH + number // 1, _EXCEL
     elif 1e8 <= abs(number) < 5e9:
         day, coding = number // 86_400, "seconds since 1970, in UTC"
     elif 1e10 <= abs(number) < 5e12:
@@ -34,9 +39,13 @@ def coded_date(cell: str) -> tuple[Stamp, str] | None:
 
 
 def parse_dates(
-    cells: list[str], others: Iterable[str], place: Callable[[str], str], reading: Reading
+    cells: list[str], others: Iterable[str], place: Callable[[str], str], reading: Reading, *, spaced: bool
 ) -> dict[str, float]:
-    """The day number of each distinct cell. `others` are dates elsewhere in the column, used as evidence."""
+    """The day number of each distinct cell.
+
+    The order of day and month may be shown by `others`, dates elsewhere in the column, or, if the dates
+    should be evenly `spaced`, by their spacing.
+    """
     stamps, codings = {}, {}
     for cell in cells:
         stamp = parse_stamp(cell)
@@ -49,7 +58,7 @@ def parse_dates(
             )
         stamps[cell] = stamp
     centuries = full_years([stamp.year or 0 for stamp in set(stamps.values())])
-    day_first = _day_first(stamps, centuries, others, place, reading)
+    day_first = _day_first(stamps, centuries, others, place, reading, spaced)
     days = {cell: _day(stamp, centuries, day_first) for cell, stamp in stamps.items()}
     for cell, day in days.items():
         if np.isnan(day):
@@ -67,6 +76,16 @@ def parse_dates(
         f"Read numbers as {coding}: {cell} is {as_date(days[cell])}." for coding, cell in codings.items()
     )
     note_centuries(centuries, reading)
+    if (cell := codings.get(_EXCEL)) and max(days.values()) < day_number(1961, 1, 1):
+        reading.warnings.append(
+            f"Read {cell} as Excel's {as_date(days[cell])}. If it counts days from 1970, as R does, it is "
+            f"{as_date(days[cell] - _EXCEL_EPOCH)}: save the dates as text."
+        )
+    if all(re.search(r"[T ]2[1-3]:00:00(\.0+)?(Z| ?UTC|\+00:?00)$", cell) for cell in cells):
+        reading.warnings.append(
+            f"Times like {quoted(cells[0])} may be local midnight of the next day, written in UTC. "
+            "If so, every date is a day early: save the dates without times."
+        )
     clocks = (CLOCK.search(cell) for cell in cells if ":" in cell)
     if any(clock and clock[1].strip("0:.,") for clock in clocks):
         reading.notes.append("Ignored times of day and time zones.")
@@ -92,6 +111,7 @@ def _day_first(
     others: Iterable[str],
     place: Callable[[str], str],
     reading: Reading,
+    spaced: bool,
 ) -> bool:
     options = reading.options
     unordered = {cell: stamp for cell, stamp in stamps.items() if stamp.kind == "unordered"}
@@ -119,8 +139,7 @@ def _day_first(
     doubtful = [cell for cell, stamp in unordered.items() if stamp.first != stamp.second]
     if not doubtful or any(np.isnan(days).any() for days in readings.values()):
         return True  # Either the order makes no difference, or a date is impossible in both.
-    # Cases in a line list fall where they will, so their spacing proves nothing.
-    if len(stamps) > 2 and not options.linelist:
+    if len(stamps) > 2 and spaced:
         fit = {order: regularity(days) for order, days in readings.items()}
         if min(fit.values()) >= 0.5 and options.period:
             fit = {order: regularity(days, options.period) for order, days in readings.items()}

@@ -26,6 +26,7 @@ _BYTE_ORDER_MARKS = (
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp1258", "cp850", "mac_roman"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _DELIMITERS = "\t;|,"
+_WIDE_GAP = re.compile(r"\s{2,}")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 
 
@@ -102,13 +103,25 @@ def split_rows(data: bytes, encoding: str, reading: Reading) -> tuple[list[Row],
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE) if sample else None
     delimiter = declared[1] if declared and declared[1] in _DELIMITERS else _find_delimiter(sample)
 
+    # Counting bytes refuses in a second what would take minutes to split.
+    reading.check_cells(
+        max(data.count(b"\n"), data.count(b"\r")) + data.count(delimiter.encode()) * (delimiter != " ")
+    )
+
+    # In aligned text, names may hold single spaces if wider gaps part every column.
+    widths = {len(_WIDE_GAP.split(line.strip())) for line in sample if line.strip()}
+    gap = _WIDE_GAP if delimiter == " " and len(widths) == 1 and widths != {1} else None
+
     def source() -> Iterator[str]:
+        if gap:
+            return (gap.sub("\t", line.strip()) + "\n" for line in lines())
         return (line.strip().replace("\t", " ") + "\n" for line in lines()) if delimiter == " " else lines()
 
+    separator = "\t" if gap else delimiter
     try:
-        rows, numbers = _split(source(), delimiter, reading, strict=True)
+        rows, numbers = _split(source(), separator, reading, strict=True)
     except csv.Error:
-        rows, numbers = _split(source(), delimiter, reading, strict=False)
+        rows, numbers = _split(source(), separator, reading, strict=False)
     skip = 1 if declared else 0
     return rows[skip:], numbers[skip:], delimiter
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epifit.surveillance import vocabulary as v
-from epifit.surveillance.columns import choose_time, count_candidates, mostly, time_headers
+from epifit.surveillance.columns import choose_time, count_candidates, mostly
 from epifit.surveillance.numerals import is_count, parse_numbers
 from epifit.surveillance.options import ReaderOptions, checked_options
 from epifit.surveillance.reading import Reading, listed, quoted
@@ -14,6 +14,7 @@ from epifit.surveillance.remarks import data_rows
 from epifit.surveillance.sources import label_of
 from epifit.surveillance.table import each, load_table, select_rows
 from epifit.surveillance.vocabulary import folded, is_total, names_rate, words
+from epifit.surveillance.wide import time_headers
 
 
 def places(source: Any, *, column: str | None = None, **options: Any) -> list[str]:

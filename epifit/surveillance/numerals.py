@@ -49,6 +49,11 @@ def is_count(cell: str) -> bool:
     return is_number(cell) or bool(_BOUND.fullmatch(cell))
 
 
+def is_withheld(cell: str) -> bool:
+    """Whether a cell stands for a count suppressed with no bound given. A lone letter may be a label."""
+    return bool(_WITHHELD.fullmatch(cell)) and not (len(cell) == 1 and cell.isalpha())
+
+
 def plain_number(cell: str) -> float | None:
     """A number with no thousands separator, as times are written."""
     return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d{1,19}([.,]\d+)?", cell) else None

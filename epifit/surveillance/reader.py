@@ -9,13 +9,15 @@ import numpy as np
 
 from epifit.errors import InputError
 from epifit.surveillance import calendars
-from epifit.surveillance import vocabulary as v
 from epifit.surveillance.cases import Cases
-from epifit.surveillance.columns import choose_count, choose_time, time_headers, times_as_rows
-from epifit.surveillance.numerals import Floats, parse_numbers, plain_number
+from epifit.surveillance.columns import choose_count, choose_time
+from epifit.surveillance.numerals import Floats, parse_numbers
 from epifit.surveillance.options import checked_options
+from epifit.surveillance.plausibility import check_line_list, check_meaning, review
 from epifit.surveillance.reading import Reading, listed, quoted, several
 from epifit.surveillance.remarks import data_rows
+from epifit.surveillance.repeats import without_repeats
+from epifit.surveillance.seasons import with_calendar_years
 from epifit.surveillance.series import (
     Series,
     add_up,
@@ -23,13 +25,14 @@ from epifit.surveillance.series import (
     increments,
     with_gaps,
     without_negatives,
-    without_repeats,
 )
 from epifit.surveillance.sources import label_of
 from epifit.surveillance.spacing import as_periods, marked_end
-from epifit.surveillance.table import Table, load_table, select_rows
+from epifit.surveillance.table import Cells, Table, each, load_table, select_rows
 from epifit.surveillance.times import Times, parse_times
-from epifit.surveillance.vocabulary import folded, words
+from epifit.surveillance.vocabulary import is_empty, is_unknown
+from epifit.surveillance.week_labels import reconciled
+from epifit.surveillance.wide import time_headers, times_as_rows
 from epifit.surveillance.window import Window, find_window
 
 
@@ -136,18 +139,21 @@ def _read(source: Any, given: dict[str, Any], *, counts: bool) -> Cases:
         raise reading.error("a line list has no running totals. Give --linelist or --cumulative, not both.")
     table, time, count = _find_series(load_table(source, reading), reading)
     if count is None:
+        check_line_list(table, reading)
         values, below = np.ones(len(table)), np.full(len(table), np.nan)
     else:
-        values, below = parse_numbers(table.columns[count], table.at, table.delimiter, reading)
-    times = parse_times(table, time, ~(np.abs(values) > 0) & np.isnan(below), reading)
+        check_meaning(table, count, reading)
+        values, below = parse_numbers(_flagged(table, count), table.at, table.delimiter, reading)
+    vacant = ~(np.abs(values) > 0) & np.isnan(below)
+    times, said = reconciled(table, time, parse_times(table, time, vacant, reading), vacant, reading)
     window = find_window(times, reading)
-    rows, times = _periods(times, window, _header_words(table, time, times, reading), reading)
+    rows, times = _periods(times, window, said, reading)
     assert times.end is not None
     series = Series(times.start, times.end, values[rows], below[rows], rows, times.dated)
     labels = [name for name in table.columns if name not in (*time, count)]
     series = _as_one_series(series, window, table, labels, reading)
     name = count or "cases"
-    _review(series, name, reading)
+    review(series, name, reading)
     origin = series.start[0] if series.dated else 0.0
     return Cases(
         series.start - origin,
@@ -168,7 +174,8 @@ def _find_series(table: Table, reading: Reading) -> tuple[Table, list[str], str 
     count: str | None
     if headers := time_headers(table, reading):
         table, time, count = times_as_rows(table, headers, reading)
-        return data_rows(table, time, count, reading), time, count
+        return data_rows(with_calendar_years(table, reading), time, count, reading), time, count
+    table = with_calendar_years(table, reading)
     time = choose_time(table, reading)
     if not time and (options.linelist or options.period not in ("day", "week") or len(table.columns) > 1):
         raise reading.error(
@@ -178,12 +185,6 @@ def _find_series(table: Table, reading: Reading) -> tuple[Table, list[str], str 
     if options.linelist and options.count is None:
         count = None
         reading.notes.append(f"Counted each row as one case, at the time in {listed(map(quoted, time))}.")
-        if counted := [
-            name for name in table.columns if folded(name) in ("cases", "count", "n", "anzahlfall")
-        ]:
-            reading.warnings.append(
-                f"If {quoted(counted[0])} gives the cases in each row, name it with --count."
-            )
     else:
         count = choose_count(table, time, reading)
         source = listed(map(quoted, time)) or f"the order of rows, one {options.period} each"
@@ -196,25 +197,12 @@ def _find_series(table: Table, reading: Reading) -> tuple[Table, list[str], str 
     return data_rows(table, time, count, reading), time, count
 
 
-def _header_words(table: Table, time: list[str], times: Times, reading: Reading) -> frozenset[str]:
-    """The words of the time header, with "end" added if week numbers show that the dates end weeks."""
-    said = words(time[0]) if len(time) == 1 else frozenset()
-    if times.end is not None or not times.dated or marked_end(said, reading) is not None:
-        return said
-    closing = {5: "mmwr", 6: "iso"}.get(int(calendars.weekday(times.start[0])))
-    if closing is None or ((times.start - times.start[0]) % 7).any():
-        return said
-    for name, cells in table.columns.items():
-        if words(name) & v.WEEK and name not in time:
-            pairs = [(day, plain_number(cell)) for day, cell in zip(times.start[:500], cells, strict=False)]
-            fits = [
-                s for s in calendars.WEEK_NAMES if all(calendars.week_number(d, s) == n for d, n in pairs)
-            ]
-            # A Sunday that fits both systems may as well be the start of an MMWR week.
-            if closing in fits and (closing == "mmwr" or len(fits) == 1):
-                reading.notes.append(f"The week numbers in {quoted(name)} show that each date ends its week.")
-                return said | {"end"}
-    return said
+def _flagged(table: Table, count: str) -> Cells:
+    """The counts, with the reason for a blank taken from a column of flags, so that it never becomes zero."""
+    cells, flag = table.columns[count], table.find(f"{count}, flag") or table.find(f"{count} flag")
+    if flag is None:
+        return cells
+    return np.where(each(is_empty, cells) & each(is_unknown, table.columns[flag]), table.columns[flag], cells)
 
 
 def _periods(times: Times, window: Window, said: frozenset[str], reading: Reading) -> tuple[Any, Times]:
@@ -259,8 +247,10 @@ def _by_calendar(times: Times, reading: Reading) -> Times:
     weeks = f" ({calendars.WEEK_NAMES[system or 'iso']})" if period == "week" and times.dated else ""
     reading.notes.append(f"Counted cases by {period}{weeks}.")
     start, end = calendars.containing(times.start, period, system, times.dated)
-    if times.start.max() + 1 < end.max():
-        reading.notes.append(f"The list ends inside its last {period}, whose count may be incomplete.")
+    if times.start.max() + 1 < end.max() and reading.options.end is None:
+        reading.warnings.append(
+            f"The list ends inside its last {period}, whose count may be incomplete. --to can leave it out."
+        )
     return replace(times, start=start, end=end)
 
 
@@ -326,34 +316,3 @@ def _tally(cases: Series, window: Window, reading: Reading) -> Series:
         np.append(series.row, np.full(len(edges), -1)),
         series.dated,
     ).in_order()
-
-
-def _review(series: Series, name: str, reading: Reading) -> None:
-    """Say what is worth knowing about the finished series."""
-    observed = series.count[np.isfinite(series.count)]
-    suppressed = int(np.isfinite(series.below).sum())
-    if not len(observed) and not suppressed:
-        raise reading.error(f"every value of {quoted(name)} is missing. Check --count, --where and --blank.")
-    if suppressed:
-        reading.notes.append(f"{several(suppressed, 'count')} suppressed: known only to be below a bound.")
-    if blanks := int((np.isnan(series.count) & np.isnan(series.below) & (series.row >= 0)).sum()):
-        hint = "" if reading.options.blank else " (--blank zero reads empty cells as zero)"
-        reading.notes.append(
-            f"Periods with a row but no count: {blanks:,}; they are missing, not zero{hint}."
-        )
-    if not reading.counts or reading.options.cumulative or reading.options.linelist:
-        return
-    steps = np.diff(observed)
-    # Real running totals dip now and then, when cases are struck off.
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    if words(name) & v.CUMULATIVE or (rises >= 3 and falls <= rises // 15):
-        why = (
-            f"are headed {quoted(name)}"
-            if rises < 3 or falls > rises // 15
-            else "hardly ever fall"
-            if falls
-            else "never fall"
-        )
-        reading.warnings.append(
-            f"The counts {why}, so they look cumulative. If they are running totals, give --cumulative."
-        )

@@ -7,7 +7,7 @@ from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
 
 MAX_BYTES = 10**9
-MAX_CELLS = 200_000_000
+MAX_CELLS = 100_000_000
 MAX_PERIODS = 100_000
 
 

@@ -9,7 +9,7 @@ from epifit.surveillance.numerals import is_count, plain_number
 from epifit.surveillance.reading import Reading, listed, quoted, several
 from epifit.surveillance.stamps import is_time
 from epifit.surveillance.table import Table, each
-from epifit.surveillance.vocabulary import YEAR, is_empty, is_total, is_unknown, words
+from epifit.surveillance.vocabulary import YEAR, folded, is_empty, is_total, is_unknown, words
 
 
 def data_rows(table: Table, time: list[str], count: str | None, reading: Reading) -> Table:
@@ -27,6 +27,7 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
         )
     last = np.flatnonzero(timed)[-1]
     skipped, undated = [], []
+    total = each(_digits, table.columns[count][timed], float).sum() if count and not timed.all() else None
     for i in np.flatnonzero(~timed):
         cell = next(
             (table.columns[name][i] for name in time if not _is_readable(table.columns[name][i])), first[i]
@@ -36,13 +37,24 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
         blank = is_empty(cell) or is_unknown(cell)
         wordy = not blank and not cell[0].isdigit()
         footnote = first[i].startswith("#") or (i > last and _is_prose(first[i]))
-        bare_sum = count and blank and (plain_number(value) == 0 or _adds_up(table, count, timed, i))
+        bare_sum = count and blank and _digits(value) in (0, total)
+        if cell in time and count and value and not is_count(value) and folded(value) != folded(count):
+            raise reading.error(
+                f"a second table starts here, with {quoted(value)} where the first has {quoted(count)}. "
+                "Save each table in a file of its own.",
+                table.at(i),
+            )
+        if cell in time and i - 1 in skipped[-1:] and timed[:i].any() and not is_total(first[i - 1]):
+            reading.warnings.append(
+                f"The header comes again under {quoted(first[i - 1])}, at {table.at(i)}, and the rows below "
+                "were read as the same series. If they are another, save each table in a file of its own."
+            )
         if footnote or bare_sum or any(map(is_total, row)) or cell in time or (count and not is_count(value)):
             skipped.append(i)
         elif is_unknown(cell) or (blank and reading.options.linelist):
             undated.append(i)
-        elif i > last and wordy and not re.search(r"\d", cell):
-            (undated if count else skipped).append(i)
+        elif wordy and not re.search(r"\d", cell) and (i > last or reading.options.linelist):
+            (undated if count or sum(map(bool, row)) > 1 else skipped).append(i)
         else:
             raise reading.error(
                 f"{'the time is empty' if blank else f'cannot read {quoted(cell)} as a time'}. "
@@ -55,7 +67,7 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
     if undated:
         reading.warnings.append(
             f"Left out {several(len(undated), 'row')} of {len(undated) + timed.sum():,} with no time in "
-            f"{listed(map(quoted, time))}: row {listed(table.numbers[undated], 5)}."
+            f"{listed(map(quoted, time))}: row {listed(dict.fromkeys(table.numbers[undated]), 5)}."
         )
     return table if timed.all() else table.take(timed)
 
@@ -68,13 +80,9 @@ def _is_prose(cell: str) -> bool:
     return bool(re.match(r"[*†‡(\[©]|[^\W\d][^:]*:", cell)) or len(re.findall(r"[^\W\d]{2,}", cell)) > 2
 
 
-def _adds_up(table: Table, count: str, timed: np.ndarray, i: int) -> bool:
-    """Whether an unlabelled row holds the sum of the data rows."""
-
-    def digits(cell: str) -> float:
-        return float(re.sub(r"\D", "", re.sub(r"[.,]0{1,2}$", "", cell)) or 0) if is_count(cell) else 0
-
-    return bool(each(digits, table.columns[count][timed], float).sum() == digits(table.columns[count][i]))
+def _digits(cell: str) -> float:
+    """The size of a count in any convention, for telling whether an unlabelled row is the sum."""
+    return float(re.sub(r"\D", "", re.sub(r"[.,]0{1,2}$", "", cell)) or 0) if is_count(cell) else 0
 
 
 def _with_years_filled(table: Table, time: list[str]) -> Table:

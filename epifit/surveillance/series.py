@@ -4,14 +4,12 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from epifit.surveillance import calendars
 from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, Floats, day_name, month_of, month_start
-from epifit.surveillance.reading import Reading, listed, quoted, several
-from epifit.surveillance.table import Table, each
-from epifit.surveillance.vocabulary import CUMULATIVE, SUBJECT, folded, is_total, words
+from epifit.surveillance.reading import Reading, listed, several
+from epifit.surveillance.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +42,6 @@ class Series:
         return first if first == last else f"{first} to {last}"
 
 
-def _group_starts(series: Series) -> NDArray[np.int64]:
-    """The first period of each run of overlapping ones."""
-    return np.flatnonzero(np.append(True, series.start[1:] >= np.maximum.accumulate(series.end)[:-1] - 1e-9))
-
-
 def add_up(series: Series, firsts: NDArray[np.int64], reading: Reading) -> Series:
     """Merge runs of periods that begin at `firsts`. A sum with an unknown part is unknown."""
     hidden = np.isfinite(series.below)
@@ -72,94 +65,6 @@ def add_up(series: Series, firsts: NDArray[np.int64], reading: Reading) -> Serie
     )
 
 
-def without_repeats(series: Series, table: Table, labels: list[str], reading: Reading) -> Series:
-    """Sort the series and settle repeated or overlapping periods. `labels` may tell such rows apart."""
-    series = series.in_order()
-    firsts = _group_starts(series)
-    if len(firsts) == len(series):
-        for name in labels:
-            values = pd.unique(each(folded, table.columns[name][series.row], object))
-            if words(name) & SUBJECT and len(values := [value for value in values if value]) > 1:
-                reading.warnings.append(
-                    f"The series joins rows that differ in {quoted(name)} "
-                    f"({listed(map(quoted, values), 4)}). "
-                    "To keep one kind, use --where."
-                )
-        return series
-    if reading.options.duplicates is None:
-        raise _repeat_error(series, firsts, table, labels, reading)
-    if reading.options.duplicates == "last":
-        kept = _latest(series, firsts)
-        reading.notes.append(
-            f"Dropped {several(len(series) - len(kept), 'row')} that a later row repeats or overlaps."
-        )
-        return kept
-    for name in labels:
-        total = each(is_total, table.columns[name][series.row])
-        if total.any() and not total.all():
-            reading.notes.append(
-                f"Left {several(total.sum(), 'row')} of totals in {quoted(name)} out of the sums."
-            )
-            series = series.take(~total)
-    firsts = _group_starts(series)
-    sizes = np.diff(firsts, append=len(series))
-    reading.notes.append(f"Added up {several(len(series), 'row')} into {several(len(firsts), 'period')}.")
-    if len(set(zip(series.start, series.end, strict=True))) > len(firsts):
-        reading.warnings.append(
-            "Periods that overlap in part were merged; cases in both rows now count twice."
-        )
-    elif np.median(sizes) > 1 and sizes.min() < sizes.max() and reading.options.blank != "zero":
-        reading.warnings.append(
-            f"Periods were added up from {sizes.min()} to {sizes.max()} rows; "
-            "those with fewer may be incomplete."
-        )
-    return add_up(series, firsts, reading)
-
-
-def _latest(series: Series, firsts: NDArray[np.int64]) -> Series:
-    """Keep each row that no kept row further down the file overlaps."""
-    edges = np.unique(np.concatenate([series.start, series.end]))
-    begins, ends = np.searchsorted(edges, series.start), np.searchsorted(edges, series.end)
-    covered, keep = np.zeros(len(edges), dtype=bool), np.zeros(len(series), dtype=bool)
-    for i in np.argsort(-series.row):
-        if not covered[begins[i] : ends[i]].any():
-            covered[begins[i] : ends[i]] = keep[i] = True
-    return series.take(keep)
-
-
-def _repeat_error(
-    series: Series, firsts: Any, table: Table, labels: list[str], reading: Reading
-) -> Exception:
-    second = int(np.setdiff1d(np.arange(len(series)), firsts)[0])
-    one, other = series.row[second - 1], series.row[second]
-    same = series.name_of(second - 1) == series.name_of(second)
-    clash = (
-        f"{table.at(one)} and {table.at(other)} both cover {series.name_of(second)}"
-        if same
-        else f"{table.at(one)} ({series.name_of(second - 1)}) overlaps {table.at(other)} ({series.name_of(second)})"
-    )
-    # The most useful column is the one whose values part the most repeats, with the fewest values.
-    merits = {}
-    for name in labels:
-        codes, values = pd.factorize(each(folded, table.columns[name][series.row], object))
-        differs = folded(table.columns[name][one]) != folded(table.columns[name][other])
-        if differs and (len(values) < len(series) or len(firsts) == 1 or words(name) & SUBJECT):
-            parted = len(set(zip(codes, series.start, series.end, strict=True)))
-            wordy = any(c.isalpha() for c in table.columns[name][one] + table.columns[name][other])
-            merits[name] = (wordy or bool(words(name) & CUMULATIVE), parted, -len(values))
-    settle = "give --duplicates sum or --duplicates last"
-    if not merits or not (max(merits.values())[0] or max(merits.values())[1] == len(series)):
-        hint = " If each row is one case, use --linelist." if same and table.headings is None else ""
-        return reading.error(f"{clash}. Remove one, or {settle}.{hint}")
-    name = max(merits, key=merits.__getitem__)
-    values = pd.unique(table.columns[name][np.sort(series.row)])
-    example = f"{name}={next(value for value in values if value)}"
-    return reading.error(
-        f"{clash}. Column {quoted(name)} tells them apart ({listed(map(quoted, values))}). "
-        f"Keep one kind, as in --where {example!r}, or {settle}."
-    )
-
-
 def increments(series: Series, table: Table, reading: Reading) -> Series:
     """New cases between running totals, each of which stands at the end of its period."""
     reported = series.take(np.isfinite(series.count))
@@ -179,6 +84,12 @@ def increments(series: Series, table: Table, reading: Reading) -> Series:
         i = int(np.argmax(plunges if plunges.any() and reading.options.negative else new < 0))
         fall = f"falls from {reported.count[i]:,.0f} to {reported.count[i + 1]:,.0f}"
         if reading.options.negative is None:
+            if plunges[i] and month_of(reported.end[i + 1] - 1) % 12 == 0:
+                raise reading.error(
+                    f"the running total {fall}, so it seems to start afresh each year. "
+                    "--negative missing leaves out each year's first period.",
+                    table.at(reported.row[i + 1]),
+                )
             raise reading.error(
                 f"the running total {fall}. If this is a later correction, use --negative redistribute; "
                 "to leave the period out, --negative missing.",

@@ -150,6 +150,8 @@ def _as_cell(value: Any) -> str:
         text = str(int(value)) if float(value).is_integer() else str(value)
         # A stored 1.234 is known to be a fraction; the extra zero keeps it from reading as thousands.
         return text + "0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text
+    if isinstance(value, dt.timedelta) and value == dt.timedelta(value.days):
+        return f"Day {value.days}"
     if isinstance(value, dt.datetime) and value.time() == dt.time():
         return value.date().isoformat()
     return tidy(str(value))
@@ -161,7 +163,10 @@ def _from_frame(frame: pd.DataFrame, reading: Reading) -> Grid:
         " ".join(map(_as_cell, name)).strip() if isinstance(name, tuple) else _as_cell(name) for name in frame
     ]
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
+    index = frame.index
+    # Row numbers, as they come or as joining two frames leaves them, say nothing.
+    numbered = index.equals(pd.RangeIndex(len(frame))) or (index.dtype.kind == "i" and index.has_duplicates)
+    if index.name is not None or not numbered:
         names = [*map(_as_cell, frame.index.names), *names]
         columns = [*map(frame.index.get_level_values, range(frame.index.nlevels)), *columns]
     rows = list(zip(*(map(_as_cell, column) for column in columns), strict=True))
@@ -212,6 +217,9 @@ def _json_grid(content: Any, reading: Reading) -> Grid:
         return Grid([tuple(map(_as_cell, row)) for row in content], list(range(1, len(content) + 1)))
     if isinstance(content, dict) and content:
         values = list(content.values())
+        if isinstance(content.get("headers"), list) and isinstance(content.get("rows"), list):
+            names = [h.get("column", h.get("name")) if isinstance(h, dict) else h for h in content["headers"]]
+            content = {"columns": names, "data": content["rows"]}
         if isinstance(content.get("columns"), list) and isinstance(content.get("data"), list):
             body = _json_grid(content["data"], reading)
             return Grid(
@@ -219,6 +227,8 @@ def _json_grid(content: Any, reading: Reading) -> Grid:
             )
         if all(map(is_time, content)) and not any(isinstance(value, dict | list) for value in values):
             return _from_frame(pd.DataFrame({"date": list(content), "count": values}), reading)
+        if all(map(str.isdecimal, content)) and all(isinstance(value, dict) for value in values):
+            return _json_grid(values, reading)
         tables = [key for key, value in content.items() if _holds_records(value)]
         tables = [key for key in tables if key in ("data", "records", "features")] or tables
         if len(tables) == 1:

@@ -44,6 +44,10 @@ def as_periods(times: Times, said: frozenset[str], reading: Reading) -> Times:
                 f"day numbers cannot be placed in {period}s. Use dates, or --period day or week."
             )
         return _in_months(times, months, ends, reading)
+    if times.dated and period in (None, "week") and not ends and _restarts_yearly(days):
+        reading.notes.append("Weeks start afresh on 1 January, so the last of each year is longer.")
+        new_year = calendars.containing(times.start, "year", None)[1]
+        return replace(times, end=np.where(new_year - times.start <= 9, new_year, times.start + 7))
     step = USUAL_DAYS[period] if period else _step(days, times.dated, reading)
     start = times.start
     if step == 1:
@@ -67,6 +71,13 @@ def as_periods(times: Times, said: frozenset[str], reading: Reading) -> Times:
     )
     start = start - (step - 1 if ends else 0)
     return replace(times, start=start, end=start + step)
+
+
+def _restarts_yearly(days: Floats) -> bool:
+    """Whether these are the first days of weeks 1 to 52, counted from each 1 January."""
+    into = days - calendars.containing(days, "year", None)[0]
+    gaps = np.diff(days)
+    return bool((gaps % 7).any() and np.median(gaps) == 7 and not (into % 7).any() and into.max() < 364)
 
 
 def _step(days: Floats, dated: bool, reading: Reading) -> float:

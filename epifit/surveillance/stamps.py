@@ -1,5 +1,6 @@
 """What one cell says about time, before the rest of its column is known."""
 
+import datetime as dt
 import re
 from functools import lru_cache
 from typing import NamedTuple
@@ -52,10 +53,16 @@ _MONTHS = {
 }
 _FILLER = re.compile(
     r"\b((mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|(lun|mar|mercre|jeu|vendre|same)di|dimanche|"
+    r"(mon|diens|donners|frei|sams|sonn)tag|mittwoch|mo|di|mi|do|fr|sa|so|"
+    r"lunes|martes|miercoles|jueves|viernes|sabado|domingo|"
     r"of|del?)\b\.?|(?<=\d)(st|nd|rd|th|er)\b"
 )
+# "Week ending 7 Jan 2024" is a date, and says which day of its week it is.
+WEEK_MARK = re.compile(
+    r"(?:(?P<end>w/e|week ending)|w/[cb]|week (?:of|beginning|commencing|starting)):? ", re.I
+)
 CLOCK = re.compile(
-    r"(?:T|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]\.?m\.?)?"
+    r"(?:T|,? +|(?<=[a-z]\d{4}):)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]\.?m\.?)?"
     r" ?(?:Z|UTC|GMT)?(?: ?[+-]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
@@ -79,11 +86,27 @@ _NUMBERED = [
     ("pair", re.compile(rf"{_YEAR} ?[-/_ ] ?(?P<first>\d\d?)")),
     ("pair", re.compile(rf"(?P<first>\d\d?) ?[-/_ ] ?{_YEAR}")),
 ]
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEK_DAY = re.compile(
+    rf"{_YEAR}(?:(?P<starts>{'|'.join(_WEEKDAYS)})|-(?=w\d\d-))w(?P<week>\d\d?)(?:-(?P<day>[1-7]))?"
+)
 _SEPARATOR = r"(?:[-/._年月] ?| )"
 # R puts an X before a header that starts with a digit.
 _YEAR_FIRST = re.compile(rf"x?(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)[日.]?")
 _YEAR_LAST = re.compile(rf"x?(\d\d?){_SEPARATOR}(\d\d?){_SEPARATOR}(\d{{4}}|\d\d)\.?")
-_SPAN = re.compile(r" (?:-|to|au|al|bis) | ?[–—] ?|(?<=-\d\d)/(?=\d{4}-)")
+_SPAN = re.compile(
+    r" (?:-|to|au|al|a|bis) | ?[–—] ?|(?<=-\d\d)[-/](?=\d{4}-\d\d-)"
+    r"|(?:(?<=[/.]\d{4})|(?<=[/.]\d\d))-(?=\d\d?[/.])"
+)
+_SPAN_LABEL = re.compile(r"^(?:week|w|semaine|semana) ?\d\d?:? \(?(?=\d\d?[/.]|\d{4}-)|\)$", re.IGNORECASE)
+_NAME = r"[^\W\d_]{3,}\.?"
+_SHORT_SPANS = [
+    re.compile(rf"{first} ?(?:[-–—]|to) ?{last},? (?P<year>\d{{4}})")
+    for first, last in (
+        (rf"(?P<day>\d\d?)(?: (?P<month>{_NAME}))?", rf"(?P<last_day>\d\d?) (?P<last_month>{_NAME})"),
+        (rf"(?P<month>{_NAME}) (?P<day>\d\d?)", rf"(?:(?P<last_month>{_NAME}) )?(?P<last_day>\d\d?)"),
+    )
+]
 
 
 def parse_stamp(cell: str) -> Stamp | None:
@@ -94,12 +117,36 @@ def parse_stamp(cell: str) -> Stamp | None:
 
 
 def split_span(cell: str) -> tuple[str, str] | None:
-    """The two dates of a cell like ``2020-01-06 to 2020-01-12``."""
-    parts = _SPAN.split(cell) if len(cell) <= 120 else []
-    stamps = [parse_stamp(part) for part in parts] if len(parts) == 2 else [None]
-    if all(stamp and stamp.kind in ("date", "unordered") for stamp in stamps):
-        return parts[0], parts[1]
+    """The two dates of a cell like ``2020-01-06 to 2020-01-12`` or ``6-12 Jan 2020``."""
+    if not 10 < len(cell) <= 120:
+        return None
+    for parts in (_SPAN.split(_SPAN_LABEL.sub("", cell)), _short_span(cell)):
+        stamps = [parse_stamp(part) for part in parts] if len(parts) == 2 else [None]
+        if all(stamp and stamp.kind in ("date", "unordered") for stamp in stamps):
+            return parts[0], parts[1]
     return None
+
+
+def _short_span(cell: str) -> list[str]:
+    """Two dates that share their year, and perhaps their month."""
+    for pattern in _SHORT_SPANS:
+        if match := pattern.fullmatch(cell):
+            first, last = match["month"] or match["last_month"], match["last_month"] or match["month"]
+            opens, closes = (_MONTHS.get(unaccented(name.rstrip(".")), 0) for name in (first, last))
+            year = int(match["year"])
+            return [f"{match['day']} {first} {year - (opens > closes)}", f"{match['last_day']} {last} {year}"]
+    return []
+
+
+def is_year(cell: str) -> bool:
+    """Whether a cell could be a year."""
+    return bool(re.fullmatch(rf"{_YEAR}(\.0+)?", cell))
+
+
+def first_year(cell: str) -> int | None:
+    """2019 for a season written 2019/20 or 2019-2020."""
+    match = re.fullmatch(r"((?:1[5-9]|2[01])\d\d) ?[-/–] ?(?:\d\d)?(\d\d)", cell)
+    return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else None
 
 
 def is_dated(cell: str) -> bool:
@@ -116,6 +163,16 @@ def is_time(cell: str) -> bool:
 @lru_cache(maxsize=65536)
 def _parse(cell: str) -> Stamp | None:
     text = re.sub("[‐‑–−]", "-", unaccented(cell.rstrip("*†‡¹²³ ")))
+    if mark := WEEK_MARK.match(text):
+        text = text[mark.end() :]
+    if match := _WEEK_DAY.fullmatch(text):
+        # DHIS2 names a week by the weekday on which it starts, and week 1 is the one that holds 4 January.
+        shift = _WEEKDAYS.index(match["starts"]) if match["starts"] else 0
+        fourth = dt.date(int(match["year"]), 1, 4)
+        week, day = int(match["week"]), int(match["day"] or 1)
+        date = fourth + dt.timedelta(7 * (week - 1) + day - 1 - (fourth.weekday() - shift) % 7)
+        middle = date + dt.timedelta(4 - day)
+        return Stamp("date", date.year, date.month, date.day) if middle.year == fourth.year else None
     for kind, pattern in _NUMBERED:
         if match := pattern.fullmatch(text):
             if kind == "day" and match["year"]:

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from epifit.surveillance import calendars
 from epifit.surveillance import vocabulary as v
-from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, WEEK_NAMES, Floats, month_start
+from epifit.surveillance.calendars import MONTHS_IN, WEEK_NAMES, Floats, month_start
 from epifit.surveillance.columns import mostly, unit_of
 from epifit.surveillance.dates import coded_date, note_centuries, parse_dates
+from epifit.surveillance.decimal_years import decimal_years
 from epifit.surveillance.numerals import plain_number
 from epifit.surveillance.reading import Reading, listed, quoted
-from epifit.surveillance.stamps import parse_stamp, split_span
+from epifit.surveillance.seasons import check_years_turn
+from epifit.surveillance.stamps import first_year, is_year, parse_stamp, split_span
 from epifit.surveillance.table import Cells, Table, each
 from epifit.surveillance.vocabulary import words
 
@@ -51,17 +53,16 @@ def parse_times(table: Table, names: list[str], vacant: NDArray[np.bool_], readi
         return _one_column(table, names[0], vacant, reading)
     if len(names) > 3 or len(set(names)) < len(names):
         raise reading.error("--time takes one column, or start,end, or year,week, or year,month[,day].")
-    years = [name for name in names if mostly(_is_year, table.columns[name])]
+    years = [name for name in names if mostly(is_year, table.columns[name])]
     years = years or [name for name in names if unit_of(name, table.columns[name]) == "year"]
     if len(years) == 1:
         return _year_and_parts(table, years[0], [name for name in names if name != years[0]], vacant, reading)
     if len(names) == 3:
         raise reading.error(f"none of {listed(map(quoted, names))} holds years. Give --time YEAR,MONTH,DAY.")
-    return _spans(table, table.columns[names[0]], table.columns[names[1]], reading)
-
-
-def _is_year(cell: str) -> bool:
-    return bool(re.fullmatch(r"(1[5-9]|2[01])\d\d(\.0+)?", cell))
+    times = _spans(table, table.columns[names[0]], table.columns[names[1]], reading)
+    if times.end is not None and not times.dated and all(words(name) & v.WEEK for name in names):
+        return Times(7 * times.start, 7 * times.end, dated=False, unit=7)
+    return times
 
 
 def _locator(table: Table, *columns: Cells) -> Callable[[str], str]:
@@ -74,9 +75,19 @@ def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Rea
         first, last = (each(lambda c, i=i: (split_span(c) or (c, c))[i], cells, object) for i in (0, 1))
         return _spans(table, first, last, reading)
     unit = unit_of(name, cells)
+    if all(map(first_year, cells)) and (len(set(cells)) > 1 or words(name) & v.SEASON):
+        raise reading.error(
+            f"{quoted(cells[0])} is a season over two years, whose first day is unknown. "
+            "Add start and end columns, or a column of weeks or months.",
+            table.at(0),
+        )
     if mostly(_is_date, cells):
         others = [] if table.whole is None else table.whole.columns[name]
-        days = parse_dates(list(pd.unique(cells)), others, _locator(table, cells), reading)
+        if unit == "month" and reading.options.period is None:
+            reading = replace(reading, options=reading.options.model_copy(update={"period": "month"}))
+        # Cases in a line list fall where they will, so their spacing proves nothing.
+        spaced = not reading.options.linelist
+        days = parse_dates(list(pd.unique(cells)), others, _locator(table, cells), reading, spaced=spaced)
         return Times(each(days.__getitem__, cells, float))
     dotted = (unit or reading.options.period) in ("week", "month") and all(
         re.fullmatch(r"\d{4}\.(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells
@@ -86,7 +97,7 @@ def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Rea
     numbers = _numbers(table, name, whole=False, reading=reading)
     if unit not in ("day", "week") and numbers.min() >= 1500 and numbers.max() <= 2200:
         if (numbers % 1).any():
-            return _decimal_years(numbers, name, reading)
+            return Times(*decimal_years(numbers, name, reading))
         return _months((numbers - 1970) * 12, 12)
     return _undated(table, name, numbers, unit, reading)
 
@@ -110,7 +121,7 @@ def _numbers(table: Table, name: str, *, whole: bool, reading: Reading) -> Float
     def number(cell: str) -> float:
         stamp = parse_stamp(cell)
         value = stamp.first if stamp and stamp.year is None else plain_number(cell.rstrip("*†"))
-        return np.nan if value is None or abs(value) > 1e7 or (whole and value % 1) else value
+        return np.nan if value is None or abs(value) > 1e6 or (whole and value % 1) else value
 
     numbers = each(number, table.columns[name], float)
     if np.isnan(numbers).any():
@@ -142,6 +153,11 @@ def _labelled_periods(
                 f"{quoted(cell)} is not a period like {example}. Correct it.", _locator(table, cells)(cell)
             )
     years, numbers = (np.array([part[i] for part in parsed if part])[codes] for i in (1, 2))
+    if usual == "digits" and not words(name) & (v.WEEK | v.MONTH) and _are_short_dates(list(distinct)):
+        raise reading.error(
+            f"{quoted(distinct[0])} seems to be a date with a two-digit year. Write dates like 2024-03-31.",
+            table.at(0),
+        )
     if usual in ("pair", "digits"):
         others = [] if table.whole is None else pd.unique(table.whole.columns[name])
         highest = max([numbers.max(), *(part[2] for cell in others if (part := _year_and_number(cell)))])
@@ -162,6 +178,14 @@ def _labelled_periods(
             f"{quoted(distinct[0])} seems to have no year. Write dates like 2024-03-31.", table.at(0)
         )
     return times
+
+
+def _are_short_dates(cells: list[str]) -> bool:
+    """Whether 200330, 200331, 200401 are days running on into April 2020, not weeks of 2003 and 2004."""
+    days = np.array([calendars.day_number(2000 + int(c[:2]), int(c[2:4]), int(c[4:6])) for c in cells])
+    if np.isnan(days).any() or len({cell[:4] for cell in cells}) < 2:
+        return False
+    return calendars.regularity(days, "day") > 0.9 or calendars.regularity(days, "week") > 0.9
 
 
 def _week_or_month(name: str, years: Any, numbers: Any, highest: int, reading: Reading) -> str | None:
@@ -195,6 +219,7 @@ def _numbered_periods(
         raise reading.error(
             f"the year {years[wrong][0]} cannot be right. Correct it.", table.at(int(np.argmax(wrong)))
         )
+    check_years_turn(table, years, numbers, unit, reading)
     if unit == "week":
         return _weeks(table, years, numbers.astype(int), said, vacant, reading)
     length = MONTHS_IN[unit]
@@ -287,8 +312,10 @@ def _spans(table: Table, first: Cells, last: Cells, reading: Reading) -> Times:
     # Day numbers of a long series reach the range of Excel's dates, but do not start there.
     dated = bool(np.isnan(numbers).any() or numbers.min() >= 10_000)
     if dated:
-        numbers = each(parse_dates(list(pd.unique(cells)), [], place, reading).__getitem__, cells, float)
-    elif all(map(_is_year, cells)) and (first == last).all():
+        # Starts and ends together are not evenly spaced, so only a day above 12 can show their order.
+        days = parse_dates(list(pd.unique(cells)), [], place, reading, spaced=(first == last).all())
+        numbers = each(days.__getitem__, cells, float)
+    elif all(map(is_year, cells)) and (first == last).all():
         return _months((numbers[: len(first)] - 1970) * 12, 12)
     start, final = np.split(numbers - (not dated), 2)
     if (final < start).any() and (dated or (final + 1 <= start).any()):
@@ -338,44 +365,3 @@ def _undated(table: Table, name: str, numbers: Floats, unit: str | None, reading
             f"Column {quoted(name)} has no unit; read it as days. If it is weeks, give --period week."
         )
     return Times(numbers - 1, dated=False)
-
-
-def _decimal_years(numbers: Floats, name: str, reading: Reading) -> Times:
-    distinct, rows = np.unique(numbers, return_inverse=True)
-    gaps = np.diff(distinct) * 365.25
-    sizes = {**USUAL_DAYS, "fortnight": 14.0, "half-month": 365.25 / 24, "four-week period": 28.0}
-    # Rounding in the file makes single gaps uneven, so take the mean of those that skip no period.
-    typical = (
-        gaps[gaps < 1.6 * np.median(gaps)].mean() if len(gaps) else sizes[reading.options.period or "year"]
-    )
-    unit = min(sizes, key=lambda unit: abs(np.log(sizes[unit] / typical)))
-    size, ends = sizes[unit], reading.options.date_marks == "end"
-    if abs(np.log(size / typical)) > 0.1 or (np.round(gaps / size) < 1).any():
-        raise reading.error(
-            f"the decimal years in {quoted(name)} are not evenly a day, a week or a month apart. "
-            "If 2020.03 means week or month 3, give --period week or --period month; otherwise write dates."
-        )
-    reading.notes.append(
-        f"Times are decimal years, one {unit} apart; each {'ends' if ends else 'starts'} its period."
-    )
-    if unit in MONTHS_IN:
-        length = MONTHS_IN[unit]
-        # The quarter step takes in both a rounded first day and the middle of the period.
-        return _months((np.floor((numbers - 1970) * 12 / length + 0.25) - ends) * length, length)
-
-    def day(time: Floats) -> Floats:
-        first, following = (month_start((np.floor(time) - 1970 + later) * 12) for later in (0, 1))
-        return first + time % 1 * (following - first)
-
-    days, steps = day(distinct), np.round(gaps / size)
-    start = np.floor(days[0] + 0.4) + size * np.concatenate([[0], np.cumsum(steps)])
-    end = start + size
-    if size % 1 or np.abs(start - days).max() >= max(size, 2):
-        # Exactly 52 steps a year drift away from real weeks, so follow the calendar instead.
-        reading.notes.append("Periods are rounded to whole days, so some are a day longer than others.")
-        start = np.round(days)
-        end = np.where(np.append(steps == 1, False), np.roll(start, -1), start + round(size))
-    if ends:
-        follows = np.append(False, steps == 1)
-        start, end = np.where(follows, np.roll(start, 1), start - round(size)), start
-    return Times(start[rows], end[rows])

@@ -25,13 +25,28 @@ START = _set(
     "start starting begin beginning commencing from first debut inicio desde beginn von startdate weekstart"
 )
 END = _set("end ending ended to until last fin fim hasta ende bis enddate weekend weekending")
-MMWR = _set("mmwr mmwrweek mmwryear cdc epidemiologica")
+SEASON = _set("season saison temporada stagione seizoen")
+# Latin America's "semana epidemiológica" starts on Sunday, as the MMWR week does.
+MMWR = _set("mmwr mmwrweek mmwryear cdc epidemiologica epidem se")
+# Dates that say when a file was handled, not when anyone fell ill.
+BOOKKEEPING = _set(
+    "modified updated update lastupdated created extracted extraction download downloaded exported "
+    "published publication release version datenstand atualizacao actualizacion birth dob"
+)
 
 CASES = _set(
     "cases case count counts cas casos caso casi falle faelle fallzahl anzahl kasus gevallen incidence "
     "confirmed suspected probable notifications infected infections newcases confirmados confirm "
-    "casecount reports случаи"
+    "casecount reports positive positives positivi случаи"
 )
+NEW = _set("new daily weekly nouveaux nuevos novos nuovi neue")
+SMOOTHED = _set("smoothed rolling moving average avg mean glissante moyenne")
+DERIVED = SMOOTHED | _set("estimated max median previous expected")
+# These mark an estimate only beside a word for cases; elsewhere they name Nord Est or Upper Nile.
+ESTIMATE = _set("est lower upper min change")
+# Short words for time that are also places (Long An, Mon State, Sergipe) or abbreviations.
+DOUBTFUL_TIME = _set("an se mon t sem tag dia mes ew dt weekly monthly")
+MEASURE = _set("indicator indicateur indicador measure metric variable unit units statistic")
 AMOUNT = _set("n value values number total valor valeur wert nombre aantal freq frequency")
 CUMULATIVE = _set(
     "cumulative cum cumul cumulated cumules cumulatif acumulados acumulado kumuliert kumulativ ytd"
@@ -39,14 +54,14 @@ CUMULATIVE = _set(
 RATE = _set("rate rates percent percentage pct proportion ratio cfr taux tasa taxa inzidenz 100k")
 OUTCOME = _set(
     "deaths death died dead fatalities mortality killed deces muertes defunciones obitos todesfalle "
+    "todesfall "
     "recovered hospitalised hospitalized tests tested"
 )
 POPULATION = _set(
     "population pop popn inhabitants residents habitants poblacion populacao einwohner bevolkerung"
 )
-DESCRIPTIVE = POPULATION | _set(
-    "id uid code fips iso iso2 iso3 snomed lat latitude lon long lng longitude age index flag part pcode"
-)
+_IDENTIFIER = _set("id uid code fips iso iso2 iso3 snomed flag pcode")
+_ATTRIBUTE = POPULATION | _set("latitude longitude age index part sort")
 SUBJECT = _set(
     "country province state region district county department city location loc place area admin1 admin2 "
     "disease condition pathogen pays departement provincia municipio bundesland landkreis krankheit"
@@ -58,11 +73,21 @@ _TOTAL = re.compile(
     r"|.*\btotal|all( ages| sexes| regions| areas)?|both( sexes)?"
 )
 # How software writes an empty cell, as against a person's statement that there was no report.
-_EMPTY = _set("na n/a n.a. nan nat null none nil <na> #n/a . .. ... … - -- – — \\n") | {""}
+_EMPTY = _set("na n/a n.a. nan nat null none nil <na> #n/a . .. ... … : - -- – — \\n") | {""}
 _UNKNOWN = _set(
-    "nr n/r nd n/d n.d. s/d s/i u n nn nc ? unknown unk missing unavailable pending tbd inconnu desconocido "
-    "unbekannt k.a."
-) | {"not reported", "no report", "no data", "not available", "sin datos"}
+    "nr n/r nd n/d n.d. s/d s/i u n nn nc np ? unknown unk missing unavailable pending tbd inconnu "
+    "desconocido "
+    "unbekannt k.a. ignorado"
+) | {
+    "not reported",
+    "no report",
+    "no data",
+    "not available",
+    "not applicable",
+    "sin datos",
+    "em branco/ign",
+    "ign/em branco",
+}
 
 
 def folded(text: str) -> str:
@@ -85,6 +110,15 @@ def words(header: str) -> frozenset[str]:
     """The words of a header, whether joined by spaces, punctuation or capitals."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header)
     return frozenset(re.findall(r"[^\W_]+", f"{unaccented(spaced)} {unaccented(header)}"))
+
+
+def is_descriptive(header: str) -> bool:
+    """Whether a header names a code or an attribute of a row, where a count might have been."""
+    said = words(header)
+    if said & _IDENTIFIER or loose(header) in ("lat", "lon", "long", "lng"):
+        return True
+    # "Cases in residents" and "Age 0-4" are counts.
+    return bool(said & _ATTRIBUTE) and not (said & CASES or ("age" in said and any(map(str.isdigit, said))))
 
 
 def names_rate(header: str) -> bool:
