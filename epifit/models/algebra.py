@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -26,30 +27,38 @@ class _OutOfTime(BaseException):
     """No Exception, which SymPy would catch."""
 
 
+class _Watch:
+    """A trace function that stops SymPy. Unlike an alarm signal, it works on every thread and system."""
+
+    def __init__(self, seconds: float) -> None:
+        self.deadline, self.calls = time.thread_time() + seconds, itertools.count()
+
+    def __call__(self, frame: FrameType, event: str, argument: Any) -> Any:
+        code = frame.f_code
+        if code.co_name == "_find_and_load" and self.deadline < math.inf:
+            # The clock stops while SymPy imports more of itself, which is slow without bytecode.
+            self.left, self.deadline = self.deadline - time.thread_time(), math.inf
+            return self.resume
+        late = next(self.calls) % 64 < 4 and time.thread_time() > self.deadline
+        # Python swallows an error raised while it closes a generator or frees an object.
+        if late and not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename:
+            raise _OutOfTime
+        return None
+
+    def resume(self, frame: FrameType, event: str, argument: Any) -> Any:
+        if event == "return":
+            self.deadline = time.thread_time() + self.left
+        return self.resume
+
+
 def attempt(seconds: float, step: Callable[..., T], *arguments: Any) -> T | None:
     """The result of `step`; None if it needs more processor time than that, or SymPy cannot do it."""
-    # A trace function, unlike an alarm signal, works on every thread and system.
-    deadline, calls, earlier = time.thread_time() + seconds, itertools.count(), sys.gettrace()
-
-    def watch(frame: FrameType, event: str, argument: Any) -> None:
-        # Python swallows an error raised while it closes a generator or frees an object.
-        if next(calls) % 64 < 4 and time.thread_time() > deadline:
-            code = frame.f_code
-            if not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename:
-                raise _OutOfTime
-
-    sys.settrace(watch)
+    earlier = sys.gettrace()
+    sys.settrace(_Watch(seconds))
     try:
         return step(*arguments)
-    except (
-        _OutOfTime,
-        ArithmeticError,
-        NotImplementedError,
-        RecursionError,
-        TypeError,
-        ValueError,
-        sympy.polys.polyerrors.BasePolynomialError,
-    ):
+    except (_OutOfTime, Exception):
+        # SymPy gives up with errors of every kind, and a missing formula must not cost anyone a report.
         return None
     finally:
         sys.settrace(earlier)
