@@ -9,7 +9,7 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from epifit.analysis.conditions import evaluate_conditions
-from epifit.analysis.equilibria import classify
+from epifit.analysis.regimes import classify
 from epifit.analysis.system import System, work_out
 from epifit.models import builtin_names, load_structure
 

@@ -1,0 +1,40 @@
+"""The manual's pages on models say what the model files do."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import epifit
+from epifit.analysis.formulas import equations, reproduction_formulas
+from epifit.models import builtin_names, load_structure
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def printed(model):
+    return [line.text for line in (*equations(model), *reproduction_formulas(model).formulas)]
+
+
+def test_the_example_file_gives_what_the_page_shows(tmp_path):
+    page = (DOCS / "model-files.md").read_text(encoding="utf-8")
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.S))
+    path = tmp_path / "sirs.toml"
+    path.write_text(blocks["toml"], encoding="utf-8")
+    assert set(blocks["text"].splitlines()) <= set(printed(load_structure(path)))
+    values = {"R0": 3, "gamma": 0.2, "omega": 0.01, "phi": [0.01, 0.03], "population": 1000}
+    draws = epifit.analyze(path, values).draws
+    assert draws["R_phi"].tolist() == pytest.approx([1.5, 0.75])
+    assert draws["regime"].tolist() == ["endemic", "elimination"]
+    assert draws["condition_herd_immunity"].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_a_models_page_has_its_equations_parameters_and_conditions(name):
+    model = load_structure(name)
+    page = (DOCS / "models" / f"{name if model.file.reference else 'baselines'}.md").read_text(
+        encoding="utf-8"
+    )
+    wanted = [*printed(model), *(f"`{key}`" for key in (*model.parameters, *model.conditions))]
+    wanted += [f"{c.claim}{' **Refuted.**' * bool(c.refuted)} | {c.note}" for c in model.conditions.values()]
+    assert [text for text in wanted if text not in page] == []
