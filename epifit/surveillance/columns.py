@@ -68,7 +68,8 @@ def _is_index(table: Table, name: str) -> bool:
 
 def time_candidates(table: Table) -> list[list[str]]:
     """Each column or set of columns that could give the time, the most explicit first."""
-    dated, parts = [], {}
+    dated = []
+    parts: dict[str, list[str]] = {}
     for name, cells in table.columns.items():
         said = words(name) | words(table.tags.get(name, ""))
         counted = said & (v.OUTCOME | v.CASES | v.DERIVED | v.AMOUNT - {"number", "n"})

@@ -76,7 +76,8 @@ def parse_dates(
         f"Read numbers as {coding}: {cell} is {as_date(days[cell])}." for coding, cell in codings.items()
     )
     note_centuries(centuries, reading)
-    if (cell := codings.get(_EXCEL)) and max(days.values()) < day_number(1961, 1, 1):
+    if _EXCEL in codings and max(days.values()) < day_number(1961, 1, 1):
+        cell = codings[_EXCEL]
         reading.warnings.append(
             f"Read {cell} as Excel's {as_date(days[cell])}. If it counts days from 1970, as R does, it is "
             f"{as_date(days[cell] - _EXCEL_EPOCH)}: save the dates as text."
@@ -130,7 +131,7 @@ def _day_first(
             place(proof[True]),
         )
     proof = proof or _proof(
-        {cell: s for cell in others if (s := parse_stamp(cell)) and s.kind == "unordered"}
+        {cell: s for cell in dict.fromkeys(others) if (s := parse_stamp(cell)) and s.kind == "unordered"}
     )
     if len(proof) == 1:
         ((order, cell),) = proof.items()
@@ -171,8 +172,10 @@ def _check_year_first(
     if len(unordered) < 3 or any((stamp.year or 0) > 31 for stamp in unordered.values()):
         return
     days = np.array([day_number(2000 + s.first, s.second, s.year or 0) for s in unordered.values()])
-    spans = [np.ptp(other) for other in readings.values() if np.isfinite(other).all()]
-    if np.isfinite(days).all() and 2 * np.ptp(days) < min(spans, default=np.inf):
+    possible = [other for other in readings.values() if np.isfinite(other).all()]
+    if np.isnan(days).any() or regularity(days) < 0.75 <= max(map(regularity, possible), default=0):
+        return
+    if 2 * np.ptp(days) < min(map(np.ptp, possible), default=np.inf):
         cell = next(iter(unordered))
         raise reading.error(
             f"dates like {quoted(cell)} seem to start with a two-digit year. If so, "

@@ -153,7 +153,7 @@ def _split(
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The delimiter that sets free the most numbers and dates, then gives the most rows of one width."""
+    """The delimiter that puts the most text in numbers and dates, then gives the most rows of one width."""
 
     def merit(delimiter: str) -> tuple[int, int]:
         split = [
@@ -161,7 +161,7 @@ def _find_delimiter(sample: list[str]) -> str:
             for line in sample
         ]
         rows = [row for row in split if len(row) > 1]
-        values = sum(is_number(cell) or is_time(cell) for row in rows for cell in map(tidy, row[:30]))
+        values = sum(len(c) for row in rows for c in map(tidy, row[:30]) if is_number(c) or is_time(c))
         return values, max(Counter(map(len, rows)).values(), default=0)
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}

@@ -1,7 +1,7 @@
 """Cells become numbers. The whole column settles what a comma or a point means."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -65,10 +65,10 @@ def _value(cell: str, decimal: str) -> float:
 
 
 def parse_numbers(
-    cells: Sequence[str], at: Callable[[int], str], delimiter: str | None, reading: Reading
+    cells: NDArray[np.object_], at: Callable[[int], str], delimiter: str | None, reading: Reading
 ) -> tuple[Floats, Floats]:
     """The value of each cell and, for a suppressed one, the bound it is below. `at` locates a cell."""
-    codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
+    codes, distinct = pd.factorize(cells)
 
     def place(cell: str) -> str:
         return at(list(cells).index(cell))

@@ -25,9 +25,11 @@ class ReaderOptions(BaseModel):
     day_first: bool | None = None
     sheet: str | None = None
     start: str | None = Field(
-        None, validation_alias=AliasChoices("start", "from"), serialization_alias="from"
+        default=None, validation_alias=AliasChoices("start", "from"), serialization_alias="from"
     )
-    end: str | None = Field(None, validation_alias=AliasChoices("end", "to"), serialization_alias="to")
+    end: str | None = Field(
+        default=None, validation_alias=AliasChoices("end", "to"), serialization_alias="to"
+    )
     duplicates: Literal["sum", "last"] | None = None
     negative: Literal["redistribute", "missing"] | None = None
 

@@ -11,13 +11,15 @@ from epifit.surveillance.stamps import is_time
 from epifit.surveillance.table import Table, each
 from epifit.surveillance.vocabulary import YEAR, folded, is_empty, is_total, is_unknown, words
 
+_REMARK = re.compile(r"#(?!\d+$)|(?i:sources?|notes?) ?:")
+
 
 def data_rows(table: Table, time: list[str], count: str | None, reading: Reading) -> Table:
     """The rows that have a time. `count` is None in a line list, where every row is a case."""
     table = _with_years_filled(table, time)
     timed = np.all([each(_is_readable, table.columns[name]) for name in time], axis=0)
     first = next(iter(table.columns.values()))
-    timed &= ~each(lambda cell: bool(re.match(r"#(?!\d+$)|(?i:sources?|notes?) ?:", cell)), first)
+    timed &= ~each(lambda cell: bool(_REMARK.match(cell)), first)
     if not timed.any():
         cell = next((c for name in time for c in table.columns[name] if not _is_readable(c)), first[0])
         raise reading.error(
@@ -26,7 +28,8 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
             table.at(0),
         )
     last = np.flatnonzero(timed)[-1]
-    skipped, undated = [], []
+    skipped: list[np.integer] = []
+    undated = []
     total = each(_digits, table.columns[count][timed], float).sum() if count and not timed.all() else None
     for i in np.flatnonzero(~timed):
         cell = next(

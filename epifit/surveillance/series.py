@@ -36,7 +36,7 @@ class Series:
         """The series sorted by time, and then by position in the file."""
         return self.take(np.lexsort((self.row, self.end, self.start)))
 
-    def name_of(self, i: int) -> str:
+    def name_of(self, i: int | np.integer) -> str:
         """How a message names period `i`."""
         first, last = (day_name(day, self.dated) for day in (self.start[i], self.end[i] - 1))
         return first if first == last else f"{first} to {last}"

@@ -77,7 +77,7 @@ def _restarts_yearly(days: Floats) -> bool:
     """Whether these are the first days of weeks 1 to 52, counted from each 1 January."""
     into = days - calendars.containing(days, "year", None)[0]
     gaps = np.diff(days)
-    return bool((gaps % 7).any() and np.median(gaps) == 7 and not (into % 7).any() and into.max() < 364)
+    return bool((gaps % 7).any() and gaps.min() == 7 and not (into % 7).any() and into.max() < 364)
 
 
 def _step(days: Floats, dated: bool, reading: Reading) -> float:

@@ -47,7 +47,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def at(self, i: int) -> str:
+    def at(self, i: int | np.integer) -> str:
         """Where row `i` is in the file."""
         return f"row {self.numbers[i]}" + (
             "" if self.headings is None else f", column {quoted(self.headings[i])}"
@@ -95,10 +95,11 @@ def load_table(source: Any, reading: Reading) -> Table:
     if not grid.rows:
         raise reading.error("there are no rows of data. Check that this is the right file.")
     header, first = (grid.header, 0) if grid.header is not None else split_header(grid, reading)
-    rows, numbers, tags = grid.rows[first:], grid.numbers[first:], ()
+    rows, numbers = grid.rows[first:], grid.numbers[first:]
+    tags: tuple[str, ...] = ()
     if rows and is_hxl(rows[0]):
         reading.notes.append(f"Row {numbers[0]} holds HXL tags, not data.")
-        tags, rows, numbers = rows[0], rows[1:], numbers[1:]  # type: ignore[assignment]
+        tags, rows, numbers = rows[0], rows[1:], numbers[1:]
     if not rows:
         raise reading.error("there is a header but no rows of data. Check that this is the right file.")
     if grid.delimiter and header:

@@ -81,8 +81,10 @@ def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Rea
             "Add start and end columns, or a column of weeks or months.",
             table.at(0),
         )
-    if mostly(_is_date, cells):
-        others = [] if table.whole is None else table.whole.columns[name]
+    # Day numbers of a long series reach the range of Excel's dates, but do not start there.
+    counted = all(map(str.isdecimal, cells)) and np.mean([len(cell) < 5 for cell in cells]) > 0.02
+    if mostly(_is_date, cells) and not counted:
+        others = (table.whole or table).columns[name]
         if unit == "month" and reading.options.period is None:
             reading = replace(reading, options=reading.options.model_copy(update={"period": "month"}))
         # Cases in a line list fall where they will, so their spacing proves nothing.
@@ -92,7 +94,7 @@ def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Rea
     dotted = (unit or reading.options.period) in ("week", "month") and all(
         re.fullmatch(r"\d{4}\.(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells
     )
-    if dotted or mostly(_year_and_number, cells):
+    if dotted or (mostly(_year_and_number, cells) and not counted):
         return _labelled_periods(table, name, cells, vacant, reading)
     numbers = _numbers(table, name, whole=False, reading=reading)
     if unit not in ("day", "week") and numbers.min() >= 1500 and numbers.max() <= 2200:
@@ -159,7 +161,7 @@ def _labelled_periods(
             table.at(0),
         )
     if usual in ("pair", "digits"):
-        others = [] if table.whole is None else pd.unique(table.whole.columns[name])
+        others = pd.unique((table.whole or table).columns[name])
         highest = max([numbers.max(), *(part[2] for cell in others if (part := _year_and_number(cell)))])
         unit = _week_or_month(name, years, numbers, highest, reading) or (
             "month" if usual == "pair" else None
@@ -242,14 +244,13 @@ def _weeks(
     }
     # Forms have a box for week 53 in every year; left empty, it says nothing.
     wrong = {system: np.isnan(start) & ~(vacant & (weeks == 53)) for system, start in starts.items()}
-    system, why = reading.options.week_system, ""
-    if system is None:
-        system = "mmwr" if said & v.MMWR else "iso"
+    system: str = reading.options.week_system or ("mmwr" if said & v.MMWR else "iso")
+    why = ""
+    if reading.options.week_system is None:
         other = "iso" if system == "mmwr" else "mmwr"
         why = f"; --week-system {other} changes this"
         if wrong[system].any() and not wrong[other].any() and not said & {"iso", "isoweek", "mmwr"}:
-            system, why = other, f", as only they give {years[wrong[system]][0]} a week 53"  # type: ignore[assignment]
-    assert system is not None
+            system, why = other, f", as only they give {years[wrong[system]][0]} a week 53"
     if wrong[system].any():
         i = int(np.argmax(wrong[system]))
         fits = [other for other in WEEK_NAMES if not wrong[other].any()]
@@ -309,7 +310,6 @@ def _spans(table: Table, first: Cells, last: Cells, reading: Reading) -> Times:
     cells = np.concatenate([first, last])
     place = _locator(table, first, last)
     numbers = each(lambda cell: np.nan if (n := plain_number(cell)) is None else n, cells, float)
-    # Day numbers of a long series reach the range of Excel's dates, but do not start there.
     dated = bool(np.isnan(numbers).any() or numbers.min() >= 10_000)
     if dated:
         # Starts and ends together are not evenly spaced, so only a day above 12 can show their order.

@@ -10,7 +10,7 @@ from epifit.surveillance import read_cases
 @pytest.fixture
 def command():
     """Run `epifit data` in this process."""
-    app = typer.Typer()
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
     app.command()(data)
 
     def run(*arguments, stdin=None):
@@ -45,6 +45,17 @@ def printed():
     def show(cases):
         lines = cases.to_frame().to_csv(index=False, float_format="%.15g").split()[1:]
         return " ".join("{}..{}={}".format(*line.split(",")) for line in lines)
+
+    return show
+
+
+@pytest.fixture
+def brief():
+    """A series as its first day, its last day and its counts, with nothing between the commas if missing."""
+
+    def show(cases):
+        rows = [line.split(",") for line in cases.to_frame().to_csv(float_format="%.15g").split()[1:]]
+        return f"{rows[0][1]} {rows[-1][2]} {','.join(row[3] for row in rows)}"
 
     return show
 
