@@ -4,6 +4,10 @@ import sys
 
 import typer
 
+from epifit.cli.analyze import analyze
+from epifit.cli.data import data
+from epifit.cli.fit import fit, run
+from epifit.cli.models import models
 from epifit.errors import InputError
 
 app = typer.Typer(
@@ -18,6 +22,10 @@ app = typer.Typer(
 @app.callback()
 def _group() -> None:
     pass
+
+
+for command in (models, data, fit, run, analyze):
+    app.command()(command)
 
 
 def main() -> None:

@@ -1,0 +1,26 @@
+"""Flags that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+from epifit.errors import InputError
+
+SeedOption = Annotated[
+    int | None, typer.Option(metavar="S", min=0, help="The same seed gives the same result.")
+]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="K=V", help='A known value: "infectious_period=5 days".')
+]
+
+
+def assignments(given: list[str] | None, flag: str) -> dict[str, str]:
+    """Read repeated NAME=VALUE flags."""
+    found: dict[str, str] = {}
+    for item in given or []:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} takes NAME=VALUE, as in {flag} R0=2.5, not {item!r}.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name} twice, as {found[name]!r} and {value!r}. Keep one.")
+    return found

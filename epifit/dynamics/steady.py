@@ -1,0 +1,59 @@
+"""The equilibrium that a state settles to, differentiably."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Days. Far beyond a lifetime, yet short enough that a conserved total does not drift by rounding.
+_LONGEST = 1e7
+_MOST_STEPS = 600
+
+
+def settle(derivative: Callable[[Array], Array], y0: Array, invading: np.ndarray) -> tuple[Array, Array]:
+    """Follow `y0` to rest by ever longer implicit Euler steps; also say whether it came to rest.
+
+    Newton's method alone is as happy with the unstable disease-free state. Here a step that would flip the
+    sign of an `invading` state is refused and shortened, so an infection that can grow does grow. Each step
+    keeps conserved totals, such as a closed population's size.
+    """
+    identity = jnp.eye(len(y0))
+    frozen, consts = jax.closure_convert(derivative, y0)
+    fixed = lax.stop_gradient(consts)
+
+    def matrix(y: Array, h: Any) -> Array:
+        return identity / h - jax.jacfwd(frozen)(y, *fixed)
+
+    def attempt(carry: Any) -> Any:
+        y, h, count, _ = carry
+        change = _solve(matrix(y, h), frozen(y, *fixed))
+        floor = jnp.where(invading & (y > 1e-30), 0.0, -1e-9 * jnp.max(y))
+        good = jnp.all(y + change > floor)
+        rested = good & (h == _LONGEST) & jnp.all(jnp.abs(change) <= 1e-8 * y + 1e-12)
+        y = jnp.where(good, jnp.maximum(y + change, 0.0), y)
+        return y, jnp.where(good, jnp.minimum(2 * h, _LONGEST), h / 4), count + 1, rested
+
+    start = lax.stop_gradient(y0), jnp.ones(()), 0, jnp.asarray(False)
+    y, _, _, rested = lax.while_loop(lambda carry: (carry[2] < _MOST_STEPS) & ~carry[3], attempt, start)
+    y = jnp.where(rested, y, lax.stop_gradient(y0))
+    last = jnp.where(rested, matrix(y, _LONGEST), identity)
+    # At rest these steps move nothing, but each brings the derivative some hundred times closer to that of
+    # the implicit function.
+    y += y0 - lax.stop_gradient(y0)
+    return lax.fori_loop(0, 4, lambda _, y: y + _solve(last, derivative(y)), y), rested
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    """Gauss-Jordan elimination in plain arithmetic: a LAPACK call would split the compiled loop around it.
+
+    Without pivoting; a step that this spoils is not finite or not positive, and is refused.
+    """
+    size = len(vector)
+    table = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    for pivot in range(size):
+        row = (table[pivot] / table[pivot, pivot])[None, :]
+        table = jnp.where((np.arange(size) == pivot)[:, None], row, table - table[:, pivot, None] * row)
+    return table[:, size]

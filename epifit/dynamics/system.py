@@ -1,0 +1,215 @@
+"""A model's equations with changing parameters, doses, imports and counted flows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epifit.dynamics.steady import settle
+from epifit.dynamics.stepping import Path, Solver, integrate
+from epifit.models import Structure
+from epifit.models.declarations import Flow, factors
+from epifit.models.expressions import parse_expression
+from epifit.models.variables import Variable
+
+IMPORTS = Variable("imports", "parameter", "infections from outside, if all were susceptible", "people/day")
+
+# Where in a segment a smooth level is given; the solver follows the cubic through those four values.
+SMOOTH_NODES = np.array([0.0, 0.25, 0.75, 1.0])
+_TO_CUBIC = np.linalg.inv(np.vander(SMOOTH_NODES, increasing=True)).T
+
+
+@dataclass(frozen=True)
+class Change:
+    """What one time-varying level does: it `set`s its targets, `scale`s them, or is `doses` a day."""
+
+    kind: Literal["set", "scale", "doses"]
+    targets: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Counter:
+    """Flows to add up. If `delay` names a variable, they pass through `stages` equal stages of that mean."""
+
+    flows: tuple[str, ...]
+    delay: str | None = None
+    stages: int = 2
+
+
+def import_flow(structure: Structure) -> Flow:
+    """Infection from outside. It falls with the share susceptible, so it cannot empty that state."""
+    first = next(flow for flow in structure.flows if flow.new_infection)
+    text = f"imports * {first.source} / ({' + '.join(structure.hosts)})" if first.source else "imports"
+    rate = parse_expression(text, where="imports")
+    return Flow("imports", first.source, first.target, rate, rate, new_infection=True, disease_death=False)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Everything that the solver integrates. `variables` holds the model's and any that `changes` name."""
+
+    structure: Structure
+    variables: Mapping[str, Variable]
+    changes: tuple[Change, ...] = ()
+    counters: tuple[Counter, ...] = ()
+
+    @cached_property
+    def flows(self) -> tuple[Flow, ...]:
+        return (*self.structure.flows, import_flow(self.structure))
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        """Every name whose value a change can move."""
+        names = {name for change in self.changes for name in change.targets}
+        names |= {p for name in names for p in self._set_by(name)}
+        if any(change.kind == "doses" for change in self.changes):
+            names.add(str(self.structure.file.vaccination_rate))
+        return frozenset(names | {name for name, v in self.variables.items() if v.at_most in names})
+
+    def _set_by(self, name: str) -> list[str]:
+        """The parameters that follow a quantity when it moves."""
+        if self.variables[name].kind != "quantity":
+            return []
+        formulas = ((p, self.variables[p].formula) for p in self.structure.parameters)
+        return [p for p, formula in formulas if formula and name in formula.names]
+
+    def conditions(self, values: Mapping[str, Any], levels: Sequence[Any], xp: Any = np) -> dict[str, Any]:
+        """The values in force when each change is at its level. Doses are left to `rates`.
+
+        Only what is named moves: a slower recovery does not lower `beta` to keep R0. The exception is a
+        parameter that is `at_most` another, which keeps its ratio to it.
+        """
+        now = dict(values)
+        moved: set[str] = set()
+        for quantities in (True, False):
+            for kind in ("set", "scale"):
+                for change, level in zip(self.changes, levels, strict=True):
+                    for name in change.targets if change.kind == kind else ():
+                        if (self.variables[name].kind == "quantity") == quantities:
+                            now[name] = (
+                                level if kind == "set" else _scale(self.variables[name], now[name], level)
+                            )
+                            moved.add(name)
+            if quantities:
+                followers = {
+                    p: self.variables[p].formula for name in sorted(moved) for p in self._set_by(name)
+                }
+                now |= {p: formula(now, xp) for p, formula in followers.items() if formula}
+                directly = {name for change in self.changes for name in change.targets}
+        for name, variable in self.variables.items():
+            if (ceiling := variable.at_most) and name in self.varying:
+                if name not in directly and ceiling in self.varying:
+                    now[name] = now[name] * (now[ceiling] / xp.maximum(values[ceiling], 1e-100))
+                if name in directly:
+                    now[name] = xp.minimum(now[name], now[ceiling])
+        return now
+
+    def rates(self, now: Mapping[str, Any], levels: Sequence[Any], xp: Any = np) -> dict[str, Any]:
+        """Each flow's rate, from `conditions` and the states. Flows that are known to be off are left out."""
+        now = dict(now)
+        for change, doses in zip(self.changes, levels, strict=True):
+            if change.kind == "doses":
+                # First doses go to anyone not known to be vaccinated, so some are spent on the immune. As a
+                # rate per head, at most 1 a day, they cannot take more people than a state holds.
+                vaccinated = self.structure.with_role("vaccinated")
+                eligible = sum(now[name] for name in self.structure.hosts if name not in vaccinated)
+                rate = str(self.structure.file.vaccination_rate)
+                now[rate] = now[rate] + doses / xp.maximum(eligible, doses + 1e-9)
+        return {
+            flow.name: flow.rate(now, xp)
+            for flow in self.flows
+            if not any(isinstance(now[name], float) and now[name] == 0 for name in factors(flow.rate))
+        }
+
+    def _balance(self, rates: Mapping[str, Any]) -> list[Any]:
+        active = replace(self.structure, flows=tuple(flow for flow in self.flows if flow.name in rates))
+        return active.balance(list(rates.values()))
+
+    def equilibrium(self, values: Mapping[str, Any], y0: Array) -> tuple[Array, Array]:
+        """Where `y0` settles under constant `values`, and whether it does."""
+        constant = replace(self, changes=())
+        names = list(self.structure.states)
+
+        def derivative(y: Array) -> Array:
+            rates = constant.rates({**values, **dict(zip(names, y, strict=True))}, (), jnp)
+            return jnp.stack([jnp.asarray(change, float) for change in self._balance(rates)])
+
+        return settle(derivative, y0, np.isin(names, self.structure.infected + self.structure.carriers))
+
+    def solve(
+        self,
+        values: Mapping[str, Any],
+        y0: Array,
+        levels: Sequence[Array],
+        widths: Any,
+        solver: Solver,
+        tighten: Any = 1.0,
+    ) -> Path:
+        """Integrate over segments. Each level has a row per segment: one value, or those at `SMOOTH_NODES`.
+
+        Values that are Python floats are compiled in; the rest may be traced.
+        """
+        names = list(self.structure.states)
+        free = [name for name in self._needed(values) if not isinstance(values[name], float)]
+        columns = np.cumsum([0, *(level.shape[1] for level in levels)])
+
+        def rates_at(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> Any:
+            here = [_horner(row[a:b], position) for a, b in zip(columns, columns[1:], strict=False)]
+            now = self.conditions({**values, **dict(zip(free, constants, strict=True))}, here, jnp)
+            rates = self.rates(now | dict(zip(names, y, strict=False)), here, jnp)
+            return now, rates, [sum(rates.get(name, 0.0) for name in c.flows) for c in self.counters]
+
+        def field(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> list[Any]:
+            now, rates, counted = rates_at(position, y, constants, row)
+            derivatives, waiting = self._balance(rates), iter(y[len(names) :])
+            for index, counter in enumerate(self.counters):
+                for _ in range(counter.stages if counter.delay else 0):
+                    leaving = next(waiting) * counter.stages / now[counter.delay]
+                    derivatives.append(counted[index] - leaving)
+                    counted[index] = leaving
+            return derivatives + counted
+
+        constants = jnp.asarray([values[name] for name in free], float)
+        cubics = [level if level.shape[1] == 1 else level @ _TO_CUBIC for level in levels]
+        inputs = jnp.concatenate([jnp.zeros((len(widths), 0)), *cubics], axis=1)
+        # Delay stages start full, as if the first day's flow had gone on before; empty ones would fake a rise.
+        _, _, first = rates_at(0.0, list(y0), list(constants), list(inputs[0]))
+        queued = [
+            flow * values[counter.delay] / counter.stages
+            for counter, flow in zip(self.counters, first, strict=True)
+            if counter.delay
+            for _ in range(counter.stages)
+        ]
+        start = jnp.concatenate([y0, jnp.asarray(queued, float)])
+        path = integrate(
+            field, len(self.counters), solver, start, constants, inputs, jnp.asarray(widths), tighten
+        )
+        return path._replace(states=path.states[:, : len(names)])
+
+    def _needed(self, values: Mapping[str, Any]) -> list[str]:
+        needed = {name for flow in self.flows for name in flow.rate.names}
+        needed |= {counter.delay for counter in self.counters if counter.delay}
+        for name in self.varying:
+            formula, ceiling = self.variables[name].formula, self.variables[name].at_most
+            needed |= {name, ceiling or name}
+            if formula and any(name in self._set_by(other) for other in self.varying):
+                needed |= formula.names
+        return [name for name in self.variables if name in needed and name in values]
+
+
+def _scale(variable: Variable, value: Any, factor: Any) -> Any:
+    if variable.upper == np.inf:
+        return value * factor
+    # The odds are scaled, so that a share stays within its bounds.
+    return value * factor / (1 + (factor - 1) * value / variable.upper)
+
+
+def _horner(coefficients: Sequence[Any], position: Any) -> Any:
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * position + coefficient
+    return total

@@ -1,0 +1,1 @@
+"""Priors, observation models, the PyMC model and the sampler."""

@@ -1,0 +1,132 @@
+"""Chains on threads: a warm-up in windows that all chains learn from, then the draws."""
+
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from epifit.inference.forward import cores
+from epifit.inference.geometry import Geometry, learn
+from epifit.inference.journal import Journal
+
+if TYPE_CHECKING:
+    from epifit.inference.kernel import Kernel
+
+# Transitions in one compiled call: between calls a chain reports, is saved, and can be stopped.
+STRETCH = 50
+STATISTICS = (
+    "lp",
+    "energy",
+    "acceptance_rate",
+    "n_steps",
+    "tree_depth",
+    "diverging",
+    "failed_solve",
+    "step_size",
+)
+# The share of the warm-up in each window. The last only tunes the step size.
+_WINDOWS = (0.06, 0.12, 0.24, 0.4, 0.18)
+
+
+class Run(NamedTuple):
+    """(chain, draw, ...) arrays in the model's coordinates, and the step size that the chains settled on."""
+
+    x: np.ndarray
+    gradient: np.ndarray
+    statistics: np.ndarray
+    step_size: float
+
+
+@dataclass(frozen=True)
+class Chains:
+    """`advance` is told of each number of transitions done, from any thread."""
+
+    kernel: "Kernel"
+    data: dict[str, np.ndarray]
+    seed: int
+    journal: Journal
+    advance: Callable[[int], None]
+
+    def warm_up(
+        self, attempt: int, points: np.ndarray, geometry: Geometry, tune: int, target: float, *, fresh: bool
+    ) -> tuple[Run, Geometry]:
+        """Without `fresh`, the points are already in the posterior's bulk and the geometry is a fair one."""
+        shares = np.cumsum((0, *(_WINDOWS if fresh else (0.75, 0.25))))
+        counts = np.diff(np.round(tune * shares).astype(int))
+        step_size, earlier = points.shape[1] ** -0.25 / 2, None
+        for window, count in enumerate(counts):
+            run = self.run((attempt, window), points, geometry, count, step_size, target)
+            points, step_size = run.x[:, -1], run.step_size
+            if window < len(counts) - 1:
+                x, gradient = run.x, run.gradient
+                if earlier is not None and window > 1:
+                    x, gradient = np.hstack([earlier.x, x]), np.hstack([earlier.gradient, gradient])
+                geometry, earlier = self.relearn(f"{attempt}-{window}", geometry, x, gradient), run
+        return run, geometry
+
+    def relearn(self, name: str, geometry: Geometry, x: np.ndarray, gradient: np.ndarray) -> Geometry:
+        owners = self.kernel.owners
+        scalars = [index for index, owner in enumerate(owners) if not self.kernel.dims[owner]]
+        return Geometry(
+            **self.journal.step(f"geometry-{name}", lambda: learn(geometry, x, gradient, scalars)._asdict())
+        )
+
+    def run(
+        self,
+        stage: tuple[int, int],
+        points: np.ndarray,
+        geometry: Geometry,
+        count: int,
+        step_size: float,
+        target: float,
+    ) -> Run:
+        """`count` transitions of each chain. A `target` acceptance rate of 0 holds the step size."""
+        stop = threading.Event()
+
+        def stretch(
+            path: tuple[int, ...], u: np.ndarray, tuning: np.ndarray, size: int
+        ) -> dict[str, np.ndarray]:
+            value, gradient = self.kernel.evaluate(geometry.forward(u)[0], self.data)
+            key = np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
+            start = u, np.float64(value), gradient
+            tuning, *rows = self.kernel.stretch(
+                key, np.int64(size), start, tuple(geometry), tuning, np.float64(target), self.data
+            )
+            return {
+                "tuning": tuning,
+                **{k: row[:size] for k, row in zip(("u", "gradient", "statistics"), rows, strict=True)},
+            }
+
+        def chain(index: int) -> list[Mapping[str, np.ndarray]]:
+            u = geometry.to_sampler(points[index], np.zeros_like(points[index]))[0]
+            # BlackJAX's dual averaging: log step size, its average, the count, the mean error, and the anchor.
+            tuning, parts = (
+                np.array([np.log(step_size), np.log(step_size), 1, 0, np.log(1.5 * step_size)]),
+                [],
+            )
+            for done in range(0, count, STRETCH):
+                if stop.is_set():
+                    break
+                path, size = (*stage, index, done), min(STRETCH, count - done)
+                parts.append(
+                    self.journal.step("-".join(map(str, path)), partial(stretch, path, u, tuning, size))
+                )
+                u, tuning = parts[-1]["u"][-1], parts[-1]["tuning"]
+                self.advance(size)
+            return parts
+
+        with ThreadPoolExecutor(min(len(points), 2 * cores())) as pool:
+            try:
+                chains = list(pool.map(chain, range(len(points))))
+            finally:
+                stop.set()
+        u, gradient, statistics = (
+            np.array([np.concatenate([part[name] for part in parts]) for parts in chains])
+            for name in ("u", "gradient", "statistics")
+        )
+        settled = float(np.exp(np.median([parts[-1]["tuning"][1] for parts in chains])))
+        return Run(*geometry.to_model(u, gradient), statistics, settled)

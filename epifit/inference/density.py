@@ -1,0 +1,81 @@
+"""A problem's PyMC model as JAX functions of one flat vector and of the data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.sampling.jax import get_jaxified_graph
+from pytensor.graph import graph_replace, vectorize_graph
+
+from epifit.inference.priors import INTERPRETED
+
+Data = Mapping[str, Any]
+
+
+class Density:
+    """Points are on PyMC's unconstrained scale. The data are arguments, so new counts need no compilation."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self.shapes = {
+            rv.name: tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims.get(rv.name, ()))
+            for rv in model.free_RVs
+        }
+        self.sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+
+    def _function(self, outputs: list[Any]) -> Callable[[list[Any], Data], list[Any]]:
+        shared = self.model.data_vars
+        arguments = [variable.type() for variable in shared]
+        outputs = graph_replace(outputs, dict(zip(shared, arguments, strict=True)), strict=False)
+        graph = get_jaxified_graph([*self.model.value_vars, *arguments], outputs)
+        return lambda parts, data: graph(*parts, *(data[variable.name] for variable in shared))
+
+    def _split(self, x: Any) -> list[Any]:
+        parts = zip(np.cumsum(self.sizes), self.sizes, self.shapes.values(), strict=True)
+        return [x[stop - size : stop].reshape(shape) for stop, size, shape in parts]
+
+    def value_and_gradient(self) -> Callable[[jax.Array, Data], tuple[jax.Array, jax.Array]]:
+        """The log density. Where it or its gradient is not finite, it is -inf with a zero gradient."""
+        graph = self._function([self.model.logp()])
+
+        def evaluate(x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+            value, slopes = jax.value_and_grad(lambda parts: graph(parts, data)[0])(self._split(x))
+            gradient = jnp.concatenate([slope.ravel() for slope in slopes])
+            good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+            return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
+
+        return evaluate
+
+    def variables(
+        self, names: list[str]
+    ) -> Callable[[jax.Array, Data], tuple[dict[str, Any], dict[str, Any]]]:
+        """The named variables at a point, and each free variable's log prior on the unconstrained scale."""
+        model = self.model
+        values = model.replace_rvs_by_values([model[name] for name in names])
+        graph = self._function([*values, *(term.sum() for term in model.logp(model.free_RVs, sum=False))])
+
+        def evaluate(x: jax.Array, data: Data) -> tuple[dict[str, Any], dict[str, Any]]:
+            found = graph(self._split(x), data)
+            return dict(zip(names, found, strict=False)), dict(
+                zip(self.shapes, found[len(names) :], strict=True)
+            )
+
+        return evaluate
+
+    def unconstrain(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From draws of the free variables to (draw, coordinate)."""
+        free, transforms = self.model.free_RVs, self.model.rvs_to_transforms
+        graphs = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv + 0 for rv in free]
+        batched = [pt.tensor(shape=np.shape(values[rv.name])) for rv in free]
+        graphs = vectorize_graph(graphs, dict(zip(free, batched, strict=True)))
+        with np.errstate(all="ignore"):
+            parts = pytensor.function(batched, graphs, mode=INTERPRETED)(*(values[rv.name] for rv in free))
+        # A prior with a spike at a bound, such as Gamma(0.001, 0.001), has draws that round to the bound.
+        return np.nan_to_num(
+            np.concatenate([p.reshape(len(p), -1) for p in parts], axis=1), posinf=700, neginf=-700
+        )

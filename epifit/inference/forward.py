@@ -1,0 +1,226 @@
+"""From one set of values to trajectories and expected counts, in JAX."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epifit.dynamics.stepping import Solver
+from epifit.dynamics.system import SMOOTH_NODES, Change, Counter, System
+from epifit.inference import cache
+from epifit.inference.effects import Effect, Season, Trend, Values
+from epifit.inference.problem import Problem
+from epifit.inference.streams import Stream
+from epifit.inference.timeline import segment_edges
+
+# An expected count of exactly 0 would make any reported case impossible, with no gradient to lead away.
+FLOOR = 1e-10
+BATCH = 100
+
+
+class Solution(NamedTuple):
+    """`states` is (edge, state), `totals` is (segment, extra counter), and `expected` is by stream and period.
+
+    For a survey, `expected` is the chance that a test is positive. Without `solved` the rest means nothing.
+    """
+
+    expected: Any
+    states: Any
+    totals: Any
+    solved: Any
+    steps: Any
+
+
+def group(effects: Sequence[Effect]) -> dict[Change, list[Effect]]:
+    """Effects that act on the same names share one level."""
+    groups: dict[Change, list[Effect]] = {}
+    for effect in effects:
+        groups.setdefault(Change(effect.kind, effect.targets), []).append(effect)
+    return groups
+
+
+def level(
+    change: Change, effects: Sequence[Effect], values: Values, t: np.ndarray, region: Any, xp: Any
+) -> Any:
+    """The level of a change at times (segment, node)."""
+    if change.kind == "set":
+        result = xp.asarray(values[change.targets[0]])[..., None, None]
+    else:
+        result = float(change.kind == "scale")
+    for effect in effects:
+        result = effect.level(values, t, region, result, xp)
+    return result
+
+
+def conditions(
+    problem: Problem, values: Values, times: np.ndarray, effects: Sequence[Effect] | None = None
+) -> tuple[System, dict[str, Any], list[Any]]:
+    """For draws of one region: the system, every scalar at `times` as (..., time), and the changes' levels.
+
+    A time on a jump gets the value before it.
+    """
+    groups = group(problem.effects if effects is None else effects)
+    system = System(problem.structure, problem.variables, tuple(groups))
+    t = np.asarray(times, float)[:, None] - 1e-9
+    levels = [level(change, members, values, t, 0, np)[..., 0] for change, members in groups.items()]
+    base = {name: np.asarray(value)[..., None] for name, value in values.items() if name in problem.variables}
+    with np.errstate(all="ignore"):
+        return system, system.conditions(base, levels), levels
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """Solves `problem`. `counters` adds flows to total up, `breaks` segment edges, and `headroom` allowed steps."""
+
+    problem: Problem
+    counters: tuple[Counter, ...] = ()
+    breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    headroom: int = 1
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The times between which the solver's inputs are smooth, and at which states are kept."""
+        problem, longest = self.problem, np.inf
+        for effect in problem.effects:
+            # Short enough for a cubic to follow the multiplier closely.
+            if isinstance(effect, Trend):
+                longest = min(longest, effect.spacing / 2)
+            elif isinstance(effect, Season):
+                longest = min(longest, effect.period / effect.harmonics / 11)
+        breaks = [self.breaks, *(s.data.edges for s in problem.streams), *(e.breaks for e in problem.effects)]
+        return segment_edges(problem.start, problem.end, breaks, longest)
+
+    @cached_property
+    def solver(self) -> Solver:
+        table, span = self.problem.spec.solver, self.problem.end - self.problem.start
+        steps = table.max_steps or int(300 + 2 * len(self.edges) + 2 * span)
+        return Solver(table.method, table.rtol, table.atol, steps * self.headroom)
+
+    def region(self, values: Values, index: Any = 0, tighten: Any = 1.0) -> Solution:
+        """Solve one region. `values` need not hold the constants; `tighten` multiplies the tolerances."""
+        problem, structure = self.problem, self.problem.structure
+        values = {**problem.constants, **values}
+        groups = group(problem.effects)
+        counted = [stream for stream in problem.streams if stream.counter]
+        counters = (*(stream.counter for stream in counted if stream.counter), *self.counters)
+        system = System(structure, problem.variables, tuple(groups), counters)
+        starts, widths = self.edges[:-1, None], np.diff(self.edges)
+
+        def levels(nodes: np.ndarray | None) -> list[Array]:
+            found = []
+            for change, effects in groups.items():
+                own = SMOOTH_NODES if any(effect.smooth for effect in effects) else np.array([0.5])
+                t = starts + widths[:, None] * (own if nodes is None else nodes)
+                found.append(jnp.broadcast_to(level(change, effects, values, t, index, jnp), t.shape))
+            return found
+
+        y0 = jnp.asarray([values[name] for name in structure.initials], float)
+        valid = jnp.all(y0 >= 0)
+        if problem.spec.equilibrium_start:
+            y0, valid = system.equilibrium(values, y0)
+        path = system.solve(values, y0, levels(None), widths, self.solver, tighten)
+        solved = path.solved & valid
+
+        expected = []
+        for stream in problem.streams:
+            nodes = np.array([1 - 1e-9 if stream.state else 0.5])
+            now = system.conditions(values, [level[:, 0] for level in levels(nodes)], jnp)
+            if stream.state:
+                amount = stream.state(now | dict(zip(structure.states, path.states.T, strict=True)), jnp)
+            else:
+                amount = path.totals[:, counted.index(stream)]
+            expected.append(self._expected(stream, amount * now[stream.scale], values))
+        states = jnp.concatenate([y0[None, :], path.states])
+        return Solution(tuple(expected), states, path.totals[:, len(counted) :], solved, path.steps)
+
+    def _expected(self, stream: Stream, by_segment: Array, values: Values) -> Array:
+        data = stream.data
+        period = data.period_of((self.edges[1:] + self.edges[:-1]) / 2)
+        segments = np.flatnonzero(period >= 0)
+        sizes = np.bincount(period[segments], minlength=len(data.start))
+        last = segments[np.cumsum(sizes) - 1]
+        back = np.arange(1 if stream.state else sizes.max())
+        mean = select(by_segment, np.where(back < sizes[:, None], last[:, None] - back, -1)).sum(axis=1)
+        if stream.table.day_of_week:
+            first = self.problem.clock.origin.weekday() if self.problem.clock.origin else 0
+            weekday = (np.round(data.start).astype(int) + first) % 7
+            mean = mean * (np.eye(7)[weekday] @ values[stream.variable("weekday_effects")])
+        mean = jnp.maximum(mean, 0.0) + FLOOR
+        return jnp.minimum(mean, 1 - FLOOR) if stream.table.likelihood == "binomial" else mean
+
+    def __call__(self, values: Values, tighten: Any = 1.0) -> Solution:
+        """Solve every region; each result has a leading region axis, even for a lone one."""
+        if not self.problem.regions:
+            return jax.tree.map(lambda part: part[None], self.region(values, 0, tighten))
+        own = {name: jnp.asarray(value) for name, value in values.items() if name in self.problem.regional}
+        indices = jnp.arange(len(self.problem.regions))
+        return lax.map(lambda item: self.region({**values, **item[0]}, item[1], tighten), (own, indices))
+
+    @cached_property
+    def _batch(self) -> Any:
+        cache.folder()
+        return jax.jit(lambda batch: lax.map(self, batch))
+
+    def draws(self, values: Mapping[str, np.ndarray]) -> Solution:
+        """Solve draws, whose values lead with a draw axis; results are NumPy and lead with (draw, region)."""
+        values = {name: value for name, value in values.items() if name not in self.problem.constants}
+        if not values:
+            return jax.tree.map(lambda part: np.asarray(part)[None], jax.jit(lambda: self({}))())
+        return in_batches(self._batch, values)
+
+
+def infection_counters(problem: Problem) -> tuple[Counter, Counter]:
+    """All new infections, imports included; and those by flows that involve a carrier."""
+    structure = problem.structure
+    new = [flow for flow in structure.flows if flow.new_infection]
+    by_carriers = tuple(flow.name for flow in new if flow.rate.names & set(structure.carriers))
+    return Counter((*(flow.name for flow in new), "imports")), Counter(by_carriers)
+
+
+def in_batches(function: Callable[[Any], Any], draws: Any) -> Any:
+    """Apply a function of `BATCH` draws to any number of them, so that all share one compilation."""
+    count = len(jax.tree.leaves(draws)[0])
+    rows = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
+
+    def apply(row: np.ndarray) -> Any:
+        return jax.tree.map(np.asarray, function(jax.tree.map(lambda value: value[row], draws)))
+
+    # The first call may compile, which two threads would do twice.
+    first = apply(rows[0])
+    with ThreadPoolExecutor(cores()) as pool:
+        return jax.tree.map(lambda *part: np.concatenate(part)[:count], first, *pool.map(apply, rows[1:]))
+
+
+def cores() -> int:
+    """How many threads to keep busy: `EPIFIT_THREADS`, or the cores that this process may use."""
+    chosen = os.environ.get("EPIFIT_THREADS", "")
+    if chosen.isdecimal() and int(chosen) > 0:
+        return int(chosen)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def select(vector: Array, index: np.ndarray) -> Array:
+    """`vector[index]`, and 0 where the index is -1. No element may be taken twice.
+
+    The gradient is then a selection too. JAX's own would be a scatter, which XLA cannot compile into the
+    sampler's loop.
+    """
+    flat = index.ravel()
+    if len(flat) and np.array_equal(flat, np.arange(flat[0], flat[0] + len(flat))) and flat[0] >= 0:
+        return vector[flat[0] : flat[0] + len(flat)].reshape(index.shape)
+    inverse = np.full(len(vector), -1)
+    inverse[flat[flat >= 0]] = np.flatnonzero(flat >= 0)
+
+    def take(where: np.ndarray, source: Array) -> Array:
+        return jnp.where(where >= 0, source[np.maximum(where, 0)], 0.0)
+
+    chosen = jax.custom_vjp(partial(take, flat))
+    chosen.defvjp(lambda source: (take(flat, source), None), lambda _, bar: (take(inverse, bar),))
+    return chosen(vector).reshape(index.shape)

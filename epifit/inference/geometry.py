@@ -1,0 +1,177 @@
+"""The change of variables under which NUTS runs, learnt from warm-up draws and their gradients.
+
+Case counts fix an epidemic's growth rate, so a trend's terms scale with the infectious period and against the
+trend's own scale. No mass matrix straightens such funnels. Here a few *head* coordinates shift and rescale the
+others, and a dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it changes
+how fast the chains mix, never what they converge to.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+HEADS = 5
+_PAIRS = np.triu_indices(HEADS)
+_FEATURES = 1 + 2 * HEADS + len(_PAIRS[0])
+
+
+def _features(z: Any, xp: Any) -> tuple[Any, Any]:
+    """The heads, levelling off past four standard deviations where no draw informed the map; and their terms."""
+    f = z / xp.sqrt(xp.sqrt(1 + (z / 4) ** 4))
+    products = [(f[..., i] * f[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
+    return f, xp.concatenate([xp.ones_like(z[..., :1]), z, f**3, *products], axis=-1)
+
+
+def _times(vector: Any, matrix: Any, xp: Any) -> Any:
+    # XLA keeps a product and a sum inside the sampler's loop, where a matrix product is a library call.
+    return vector @ matrix if xp is np else (vector[:, None] * matrix).sum(axis=0)
+
+
+class Geometry(NamedTuple):
+    """`y = centre + u @ root`, then `x = shift(z) + exp(stretch(z)) * y` with heads `z = y @ pick - origin`.
+
+    The columns of `shift` and `stretch` that belong to heads are zero, so a head is the same in `x` and `y`.
+    """
+
+    centre: Any
+    root: Any
+    pick: Any
+    origin: Any
+    shift: Any
+    stretch: Any
+
+    @classmethod
+    def linear(cls, centre: np.ndarray, root: np.ndarray) -> "Geometry":
+        size = len(centre)
+        return cls(centre, root, *map(np.zeros, ((size, HEADS), HEADS, (_FEATURES, size), (HEADS, size))))
+
+    def _bend(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
+        f, terms = _features(z, xp)
+        return _times(terms, self.shift, xp), _times(f, self.stretch, xp)
+
+    def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The model's coordinates, and the log Jacobian up to a constant."""
+        y = self.centre + _times(u, self.root, xp)
+        shift, log_scale = self._bend(_times(y, self.pick, xp) - self.origin, xp)
+        return shift + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
+
+    def _straighten(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        z = x @ self.pick - self.origin
+        shift, log_scale = self._bend(z)
+        return z, (x - shift) * np.exp(-log_scale), np.exp(log_scale)
+
+    def _drag(self, z: np.ndarray, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The part of the heads' gradient that comes from moving the other coordinates along."""
+        slopes = np.zeros_like(z)
+        for head in np.flatnonzero(self.pick.any(axis=0)):
+            for step in (1e-5, -1e-5):
+                shift, log_scale = self._bend(z + step * np.eye(HEADS)[head])
+                slopes[..., head] += (gradient * (shift + np.exp(log_scale) * y) + log_scale).sum(axis=-1) / (
+                    2 * step
+                )
+        return slopes @ self.pick.T
+
+    def to_sampler(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points and log-density gradients, from the model's coordinates to the sampler's."""
+        z, y, scale = self._straighten(x)
+        return (y - self.centre) @ np.linalg.inv(self.root), (
+            gradient * scale + self._drag(z, y, gradient)
+        ) @ self.root.T
+
+    def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_sampler`."""
+        x = self.forward(u)[0]
+        z, y, scale = self._straighten(x)
+        gradient = gradient @ np.linalg.inv(self.root).T / scale
+        return x, gradient - self._drag(z, y, gradient)
+
+
+def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
+    """A better geometry, from (chain, draw, coordinate) arrays. Heads are chosen among `candidates`."""
+    size = x.shape[-1]
+    points, slopes = x.reshape(-1, size), gradient.reshape(-1, size)
+    flat = Geometry.linear(points.mean(axis=0), old.root * old._straighten(points)[2].mean(axis=0))
+    # Few draws, or a chain that has not moved, can teach a matrix but no more.
+    if len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0):
+        return _whiten(flat, x, gradient)[0]
+    thin = slice(None, None, max(len(points) // max(600, 3 * size), 1))
+    heads: list[int] = []
+    least = _whiten(flat, x[:, thin], gradient[:, thin])[1]
+    sample = x[:, thin].reshape(-1, size), gradient[:, thin].reshape(-1, size)
+    remaining = list(candidates)
+    while remaining and len(heads) < min(HEADS, size - 1):
+        misfit = {
+            head: _whiten(_bent(flat, *sample, [*heads, head]), x[:, thin], gradient[:, thin])[1]
+            for head in remaining
+        }
+        best, *others = sorted(misfit, key=misfit.__getitem__)
+        # A head must earn its terms, which fit some noise too.
+        if not misfit[best] < 0.93 * least - 0.002 * size:
+            break
+        heads.append(best)
+        least, remaining = misfit[best], others[: max(len(others) * 2 // 3, 4)]
+    return _whiten(_bent(flat, points, slopes, heads) if heads else flat, x, gradient)[0]
+
+
+def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int]) -> Geometry:
+    """Fit the other coordinates' conditional mean and scale, given the heads."""
+    count, size = x.shape
+    pick = np.zeros((size, HEADS))
+    pick[heads, np.arange(len(heads))] = 1 / x[:, heads].std(axis=0)
+    origin = x.mean(axis=0) @ pick
+    f, terms = _features(x @ pick - origin, np)
+    used, tails = terms.any(axis=0), np.setdiff1d(np.arange(size), heads)
+    terms, points, slopes = terms[:, used], x[:, tails], gradient[:, tails]
+
+    # A gradient's variance is the conditional precision. Its size is regressed, not its square, for robustness.
+    design = np.c_[np.ones(count), f[:, : len(heads)]]
+    project, sizes = np.linalg.pinv(design), np.abs(slopes) + 1e-12
+    fitted = project @ np.log(sizes + 0.3 * sizes.mean(axis=0))
+    for _ in range(4):
+        fitted += project @ np.clip(sizes * np.exp(-design @ fitted) - 1, -1, 5)
+    stretch = -fitted[1:] * fitted[1:] ** 2 / (fitted[1:] ** 2 + 2 / count)
+    scale = np.exp(design[:, 1:] @ stretch)
+
+    def regress(target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the heads' terms and on the coordinate's own scale, whose coefficient the centre takes up."""
+        solve = np.linalg.solve(terms.T @ terms + 1e-3 * np.diag(np.arange(terms.shape[1]) > 0), terms.T)
+        rest = scale - terms @ (solve @ scale)
+        own = (rest * target).sum(axis=0) / ((rest**2).sum(axis=0) + 1e-6 * count)
+        shift = solve @ (target - own * scale)
+        return shift, terms @ shift + own * scale
+
+    # For a normal distribution the gradient points straight at the mean, which takes the noise out of the fit.
+    pull = slopes * scale / (slopes * scale).std(axis=0)
+    pull -= terms @ np.linalg.lstsq(terms, pull)[0]
+    explain = np.linalg.solve(pull.T @ pull + 1e-8 * count * np.eye(len(tails)), pull.T)
+    residual = (points - regress(points)[1]) / scale
+    shift = regress(points - scale * (slopes * scale / (slopes * scale).std(axis=0) @ (explain @ residual)))[
+        0
+    ]
+
+    bent = Geometry.linear(flat.centre, flat.root)._replace(pick=pick, origin=origin)
+    bent.shift[np.ix_(used, tails)], bent.stretch[: len(heads), tails] = shift, stretch
+    return bent
+
+
+def _whiten(geometry: Geometry, x: np.ndarray, gradient: np.ndarray) -> tuple[Geometry, float]:
+    """The matrix that brings draws and gradients nearest to a standard normal's, and the Fisher divergence left.
+
+    Each chain is centred by itself, so that chains in separate modes do not widen the matrix.
+    """
+    size = x.shape[-1]
+    u, slopes = geometry.to_sampler(x, gradient)
+    count = u.size // size
+
+    def covariance(values: np.ndarray) -> np.ndarray:
+        centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, size)
+        return (centred.T @ centred + 2 * np.eye(size)) / (count + 2)
+
+    values, axes = np.linalg.eigh(covariance(slopes))
+    half = axes * np.sqrt(np.maximum(values, 1e-14))
+    products, turn = np.linalg.eigh(half.T @ covariance(u) @ half)
+    products = np.maximum(products, 1e-14)
+    root = (turn * products**0.25).T @ np.linalg.inv(half) @ geometry.root
+    centre = geometry.centre + u.mean(axis=(0, 1)) @ geometry.root
+    return geometry._replace(centre=centre, root=root), float(np.sum(np.sqrt(products) - 1))

@@ -1,0 +1,146 @@
+"""The conditions that an analysis holds fixed, when rates vary in time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epifit.analysis import Analysis, analyse_values
+from epifit.errors import InputError
+from epifit.inference.effects import Doses, Season
+from epifit.inference.forward import Solution, conditions
+from epifit.inference.problem import Problem
+from epifit.inference.specification import AnalysisTable
+from epifit.inference.timeline import SAME_TIME, segment_edges
+
+# Steps in a seasonal cycle, for each harmonic.
+PHASES = 48
+
+
+@dataclass(frozen=True)
+class Held:
+    """`values` are means over the cycle where `seasonal` has a (draw, phase) array."""
+
+    values: dict[str, Any]
+    seasonal: dict[str, np.ndarray]
+    cycle: float
+    notes: tuple[str, ...]
+
+
+def moment(problem: Problem, table: AnalysisTable) -> tuple[float, float, str]:
+    """The stretch of time whose conditions are held, which may be an instant, and its description."""
+    clock = problem.clock
+    if table.at is not None and table.window is not None:
+        raise InputError("The analysis has both a date and a window. Give one.")
+    first = last = problem.end
+    words = f"at the end of the data ({clock.label(last, end_of_day=True)})"
+    if table.at is not None:
+        first = last = clock.time(table.at, "The analysis date", end_of_day=True)
+        words = f"on {clock.label(last, end_of_day=True)}"
+    elif table.window is not None:
+        first = clock.time(table.window[0], "The window's start")
+        last = clock.time(table.window[1], "The window's end", end_of_day=True)
+        if first >= last:
+            raise InputError("The analysis window ends before it starts. Put the earlier day first.")
+        words = f"on average from {clock.label(first)} to {clock.label(last, end_of_day=True)}"
+    if first < problem.start - SAME_TIME or last > problem.end + SAME_TIME or last <= problem.start:
+        raise InputError(
+            f"The analysis asks for conditions {words}, outside the fit ({clock.label(problem.start)} to "
+            f"{clock.label(problem.end, end_of_day=True)}). Choose days within it."
+        )
+    return first, last, words
+
+
+def hold(
+    problem: Problem, draws: Mapping[str, np.ndarray], table: AnalysisTable, state: np.ndarray | None = None
+) -> Held:
+    """Each scalar of one region under the chosen conditions. `state` is needed only for `routine_doses`."""
+    first, last, words = moment(problem, table)
+    values = {**problem.constants, **draws}
+    seasons = [effect for effect in problem.effects if isinstance(effect, Season)]
+    doses = [effect for effect in problem.effects if isinstance(effect, Doses)]
+    lasting = [effect for effect in problem.effects if effect not in seasons + doses]
+    times, weights = np.array([last]), np.ones(1)
+    if first < last:
+        edges = segment_edges(first, last, [effect.breaks for effect in problem.effects], (last - first) / 50)
+        times, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (last - first)
+
+    def mean(now: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, Any]:
+        return {
+            name: value[..., 0] if value.shape[-1] == 1 else value @ weights for name, value in now.items()
+        }
+
+    system, now, _ = conditions(problem, values, times, lasting)
+    held, notes = mean(now, weights), []
+    if moved := [name for name in problem.structure.parameters if name in system.varying]:
+        notes.append(
+            f"Rates vary in time. The analysis holds {', '.join(moved)} for ever as {words}; "
+            "it does not say what happens if they move again."
+        )
+    if doses:
+        if table.routine_doses:
+            assert state is not None
+            daily = conditions(problem, values, times, doses)[2][0] @ weights
+            structure = problem.structure
+            eligible = [
+                name in structure.hosts and name not in structure.with_role("vaccinated")
+                for name in structure.states
+            ]
+            rate = str(structure.file.vaccination_rate)
+            held[rate] = held[rate] + daily / np.maximum(state[:, eligible].sum(axis=1), daily + 1e-9)
+            notes.append(f"Vaccination is taken to go on for ever at the rate per head of the doses {words}.")
+        else:
+            notes.append(
+                "The doses are a campaign, not routine vaccination: their protection passes with the people "
+                "who had them, so R(φ) and the regimes leave them out."
+            )
+    seasonal, cycle = {}, 0.0
+    if seasons:
+        cycle, count = seasons[0].period, PHASES * max(season.harmonics for season in seasons)
+        system, now, _ = conditions(
+            problem, values | held, last + cycle * (np.arange(count) + 0.5) / count, seasons
+        )
+        size = len(next(iter(draws.values())))
+        varying = [name for name in problem.structure.parameters if name in system.varying]
+        seasonal = {name: np.broadcast_to(now[name], (size, count)) for name in varying}
+        held = mean(now, np.full(count, 1 / count))
+        if seasonal:
+            notes.append(
+                "Under seasons, R0 and R(φ) are the thresholds of the whole cycle, not values on one day."
+            )
+    if np.any(held["imports"] > 0):
+        notes.append(
+            "With imported infections there is no disease-free state. The analysis is of local transmission, "
+            "as if the imports had stopped."
+        )
+    return Held(held, seasonal, cycle, tuple(notes))
+
+
+def held_analysis(
+    problem: Problem,
+    draws: Mapping[str, np.ndarray],
+    table: AnalysisTable,
+    edges: np.ndarray,
+    solution: Solution,
+    chains: int = 1,
+    prior: Analysis | None = None,
+) -> Analysis:
+    """Analyse one region's draws. A bistable draw is followed from its state at the nearest of `edges`."""
+    nearest = np.argmin(np.abs(edges - moment(problem, table)[1]))
+    # A draw that could not be solved, as some of the prior's cannot, has only its starting state.
+    state = np.maximum(np.where(solution.solved, solution.states[:, 0, nearest], solution.states[:, 0, 0]), 0)
+    held = hold(problem, draws, table, state)
+    values = dict(held.values)
+    if problem.spec.equilibrium_start:
+        values |= dict(zip(problem.structure.initials, solution.states[:, 0, 0].T, strict=True))
+    return analyse_values(
+        problem.structure,
+        values,
+        chains=chains,
+        prior=prior,
+        seasonal=held.seasonal or None,
+        cycle=held.cycle,
+        state=state,
+        notes=held.notes,
+    )

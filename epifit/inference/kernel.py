@@ -1,0 +1,167 @@
+"""All that is compiled for a problem. Problems that differ only in their counts share it."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from epifit.errors import InputError
+from epifit.inference import cache
+from epifit.inference.forward import BATCH, Forward, Solution, in_batches, infection_counters
+from epifit.inference.geometry import Geometry
+from epifit.inference.problem import SEED, Problem, SeedPrior
+
+if TYPE_CHECKING:
+    from epifit.inference.density import Density
+
+PRIOR_DRAWS = 4000
+Arrays = dict[str, np.ndarray]
+
+_KEPT = 4
+_kernels: OrderedDict[str, "Kernel"] = OrderedDict()
+_lock = threading.Lock()
+
+
+def data_of(problem: Problem) -> Arrays:
+    """The values of the PyMC model's `pm.Data`: all that changes when only the counts do."""
+    data = {f"{s.name}_data": s.data.values[s.seen] for s in problem.streams if s.seen.any()}
+    if isinstance(seed := problem.sources.get(SEED), SeedPrior):
+        separate = problem.sharing.get(SEED) == "separate"
+        data[f"{SEED}_guess"] = seed.logit if separate else np.asarray(np.mean(seed.logit))
+    return data
+
+
+def kernel_of(problem: Problem) -> "Kernel":
+    """The kernel for this problem; the last few stay in memory."""
+    key = f"{problem.inputs.digest(counts=False)} {problem.regions} {problem.spec.sampler.max_tree_depth}"
+    with _lock:
+        _kernels[key] = kernel = _kernels.pop(key, None) or Kernel(problem, key)
+        while len(_kernels) > _KEPT:
+            _kernels.popitem(last=False)
+    return kernel
+
+
+class Kernel:
+    """PyMC is imported, and its model built, only for what the cache lacks."""
+
+    def __init__(self, problem: Problem, key: str) -> None:
+        self._problem, self._key = problem, key
+        self._compiled: dict[str, Future[Any]] = {}
+
+    @cached_property
+    def _density(self) -> "Density":
+        from epifit.inference.density import Density
+        from epifit.inference.pymc_model import build_model
+
+        return Density(build_model(self._problem))
+
+    @cached_property
+    def _log_density(self) -> Any:
+        return jax.jit(self._density.value_and_gradient())
+
+    @cached_property
+    def _layout(self) -> Arrays:
+        def make() -> Arrays:
+            from epifit.inference.unknowns import prior_draws
+
+            found = prior_draws(self._problem, PRIOR_DRAWS, np.random.default_rng(0)).found
+            if not found:
+                raise InputError("Every parameter is fixed, so there is nothing to fit. Give one a prior.")
+            return {
+                "prior": self._density.unconstrain({name: value for name, (_, value) in found.items()}),
+                "owners": np.repeat(list(self._density.shapes), self._density.sizes),
+                "names": np.array(list(found)),
+                "dims": np.array([" ".join(dims) for dims, _ in found.values()]),
+            }
+
+        return cache.arrays(f"{self._key} layout", make)
+
+    @property
+    def prior(self) -> np.ndarray:
+        """Independent draws from the prior, as (draw, coordinate); the same for every seed."""
+        return self._layout["prior"]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The free variable that each coordinate belongs to."""
+        return self._layout["owners"]
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """Every variable that is not a constant, with its dimensions."""
+        pairs = zip(self._layout["names"].tolist(), self._layout["dims"].tolist(), strict=True)
+        return {name: tuple(dims.split()) for name, dims in pairs}
+
+    def _compile(self, name: str, make: Callable[[], Any], *example: Any) -> "Future[Any]":
+        """Trace here, and leave the compiler to another thread while the next function is traced."""
+        if name not in self._compiled:
+            lowered = cache.lowered(f"{self._key} {name}", make, *example)
+            pool = ThreadPoolExecutor(1)
+            self._compiled[name] = pool.submit(lowered.compile)
+            pool.shutdown(wait=False)
+        return self._compiled[name]
+
+    def _stretch(self) -> "Future[Any]":
+        def make() -> Any:
+            from epifit.inference.nuts import stretch_kernel
+
+            return stretch_kernel(self._log_density, self._problem.spec.sampler.max_tree_depth)
+
+        x, number = self.prior[0], np.float64(0)
+        geometry = tuple(Geometry.linear(x, np.eye(len(x))))
+        example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), geometry, np.zeros(5), number
+        return self._compile("stretch", make, *example, data_of(self._problem))
+
+    def _evaluate(self) -> "Future[Any]":
+        return self._compile("density", lambda: self._log_density, self.prior[0], data_of(self._problem))
+
+    def _variables(self) -> "Future[Any]":
+        def make() -> Any:
+            return jax.vmap(self._density.variables(list(self.dims)), (0, None))
+
+        return self._compile("variables", make, self.prior[:BATCH], data_of(self._problem))
+
+    def _solve(self, values: Mapping[str, np.ndarray]) -> "Future[Any]":
+        def make() -> Any:
+            return lambda batch, tighten: lax.map(lambda one: tuple(self.forward(one, tighten)), batch)
+
+        example = {name: np.zeros((BATCH, *value.shape[1:])) for name, value in values.items()}
+        return self._compile(f"solve {sorted(values)}", make, example, np.float64(1))
+
+    @cached_property
+    def forward(self) -> Forward:
+        """Its extra counters are all infections, then those by carriers."""
+        return Forward(self._problem, infection_counters(self._problem), headroom=6)
+
+    def prepare(self) -> None:
+        """Compile all that sampling needs."""
+        futures = [self._evaluate(), self._stretch(), self._variables()]
+        futures.append(self._solve(self.variables(self.prior[:1], data_of(self._problem))[0]))
+        for future in futures:
+            future.result()
+
+    def evaluate(self, x: np.ndarray, data: Arrays) -> tuple[float, np.ndarray]:
+        """The log density and its gradient."""
+        value, gradient = (self._compiled.get("density") or self._evaluate()).result()(x, data)
+        return float(value), np.asarray(gradient)
+
+    def stretch(self, *arguments: Any) -> list[np.ndarray]:
+        """See `nuts.stretch_kernel`."""
+        return [np.asarray(part) for part in self._compiled["stretch"].result()(*arguments)]
+
+    def variables(self, x: np.ndarray, data: Arrays) -> tuple[Arrays, Arrays]:
+        """From (draw, coordinate) to every variable's draws, and each free variable's log prior."""
+        function = self._variables().result()
+        values, log_prior = in_batches(lambda batch: function(batch, data), x)
+        return {name: values[name] for name in self.dims}, log_prior
+
+    def solve(self, values: Mapping[str, np.ndarray], tighten: float = 1.0) -> Solution:
+        """Solve draws; results lead with (draw, region). `tighten`, down to 0.001, multiplies the tolerances."""
+        function = self._solve(values).result()
+        return Solution(*in_batches(lambda batch: function(batch, np.float64(tighten)), dict(values)))

@@ -1,0 +1,30 @@
+"""Statements about all the regions of a joint fit at once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epifit.analysis import REGIMES, Analysis, Probability
+from epifit.analysis.probability import estimate
+from epifit.inference.posterior import Posterior
+
+_BEST_TO_WORST = ("elimination", "unresolved", "bistable", "endemic", "unbounded", "host_extinction")
+
+
+def _statements(analyses: list[Analysis]) -> dict[str, np.ndarray]:
+    regimes = np.array([analysis.column("regime") for analysis in analyses])
+    worst = np.max([rank * (regimes == name) for rank, name in enumerate(_BEST_TO_WORST)], axis=(0, 1))
+    below = np.all([analysis.column("R_phi") < 1 for analysis in analyses], axis=0)
+    return {"R_phi_below_1": below} | {name: worst == _BEST_TO_WORST.index(name) for name in REGIMES}
+
+
+def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
+    """Each draw counts by its worst region, so `elimination` is elimination everywhere."""
+    analyses = [part.analysis for part in posterior.parts.values()]
+    prior = _statements([analysis.prior for analysis in analyses if analysis.prior])
+    found = {}
+    for name, holds in _statements(analyses).items():
+        before = estimate(prior[name], 1, lambda: ())
+        after = estimate(holds, posterior.chains, lambda: (analysis.column("R_phi") for analysis in analyses))
+        found[name] = replace(after, prior=before.value, prior_bound=before.bound)
+    return found

@@ -1,0 +1,130 @@
+"""From a problem to its posterior: find the peaks, run the chains, and try again if they have not converged."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from epifit.inference.chains import STATISTICS, Chains
+from epifit.inference.convergence import LEAST_ESS, Convergence
+from epifit.inference.geometry import Geometry
+from epifit.inference.journal import Journal
+from epifit.inference.kernel import data_of, kernel_of
+from epifit.inference.optima import find_peaks, starting_points
+from epifit.inference.posterior import Posterior
+from epifit.inference.problem import Problem
+from epifit.inference.specification import SamplerTable
+
+# (what is going on, transitions done, transitions in all or None); called from any thread.
+Progress = Callable[[str, int, int | None], None]
+
+
+def silent(stage: str, done: int, total: int | None) -> None:
+    """Report no progress."""
+
+
+def sample(
+    problem: Problem, seed: int, *, journal: Journal | None = None, progress: Progress = silent
+) -> Posterior:
+    """The same problem and seed give the same draws, on any number of threads and after a resume."""
+    began = time.perf_counter()
+    progress("Compiling", 0, None)
+    kernel = kernel_of(problem)
+    kernel.prepare()
+    compiled = time.perf_counter()
+    # The matrices are small, and a sum's rounding must not depend on the number of cores.
+    with threadpool_limits(1, "blas"):
+        posterior = _attempts(problem, seed, journal or Journal(), progress)
+    posterior.timing.update(compile_s=compiled - began, sample_s=time.perf_counter() - compiled)
+    return posterior
+
+
+def _attempts(problem: Problem, seed: int, journal: Journal, progress: Progress) -> Posterior:
+    kernel, data, settings = kernel_of(problem), data_of(problem), problem.spec.sampler
+    evaluate = partial(kernel.evaluate, data=data)
+    progress("Finding starting points", 0, None)
+
+    def start() -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        peaks = find_peaks(
+            evaluate, rng.permutation(kernel.prior)[: max(200, 2 * settings.starts)], settings.starts
+        )
+        points = starting_points(evaluate, peaks, settings.chains, rng)
+        return peaks | {"points": points}
+
+    peaks = journal.step("peaks", start)
+    points, geometry = peaks["points"], Geometry.linear(peaks["position"][0], peaks["root"][0].T)
+    attempts: list[dict[str, float | int | str | bool]] = []
+    while True:
+        attempt = len(attempts)
+        stage = f"Sampling again ({attempt} of at most {settings.retries})" if attempt else "Sampling"
+        chains = Chains(kernel, data, seed, journal, _counter(progress, stage, settings))
+        warm, geometry = chains.warm_up(
+            attempt, points, geometry, settings.tune, settings.target_accept, fresh=not attempt
+        )
+        run = chains.run((attempt, 99), warm.x[:, -1], geometry, settings.draws, warm.step_size, 0.0)
+        values, log_prior = kernel.variables(run.x.reshape(-1, run.x.shape[-1]), data)
+        statistics = dict(zip(STATISTICS, np.moveaxis(run.statistics, -1, 0), strict=True))
+        statistics |= {name: statistics[name].astype(bool) for name in ("diverging", "failed_solve")}
+        statistics |= {name: statistics[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
+        prior = kernel.variables(kernel.prior, data)[0]
+        record = {"attempts": attempts, "peaks": _peak_record(dict(peaks), run.x)}
+        posterior = Posterior(
+            problem, seed, settings.chains, kernel.dims, values, prior, log_prior, statistics, record
+        )
+        verdict = posterior.convergence
+        used = settings.model_dump(include={"draws", "tune", "target_accept"})
+        attempts.append(used | asdict(verdict) | {"converged": verdict.converged})
+        if verdict.converged or attempt == settings.retries:
+            return posterior
+        points, settings = run.x[:, -1], _stronger(settings, verdict)
+        geometry = chains.relearn(f"{attempt}-end", geometry, run.x, run.gradient)
+
+
+def _counter(progress: Progress, stage: str, settings: SamplerTable) -> Callable[[int], None]:
+    done: list[int] = []
+
+    def advance(count: int) -> None:
+        done.append(count)
+        progress(stage, sum(done), settings.chains * (settings.tune + settings.draws))
+
+    advance(0)
+    return advance
+
+
+def _stronger(settings: SamplerTable, verdict: Convergence) -> SamplerTable:
+    """Shorter steps against divergences, and more draws against slow mixing."""
+    target, draws = settings.target_accept, settings.draws
+    if verdict.divergences:
+        target = 1 - (1 - target) / (4 if verdict.diverges else 2)
+    if not verdict.mixed:
+        draws *= 2 if min(verdict.min_ess_bulk, verdict.min_ess_tail) > LEAST_ESS / 2 else 3
+    return settings.model_copy(update={"target_accept": target, "draws": draws})
+
+
+def _peak_record(peaks: dict[str, np.ndarray], x: np.ndarray) -> list[dict[str, float]]:
+    """Each peak's height and Laplace mass, and the share of draws that it explains better than any other."""
+    draws = x.reshape(-1, x.shape[-1])
+    distances = np.array(
+        [
+            np.sum(np.linalg.solve(root, (draws - at).T) ** 2, axis=0)
+            for at, root in zip(peaks["position"], peaks["root"], strict=True)
+        ]
+    )
+    nearest = np.argmax(peaks["logp"][:, None] - distances / 2, axis=0)
+    return [
+        {"logp": float(logp), "log_mass": float(mass), "share": float(np.mean(nearest == index))}
+        for index, (logp, mass) in enumerate(zip(peaks["logp"], peaks["log_mass"], strict=True))
+    ]
+
+
+def sample_prior(problem: Problem, seed: int) -> Posterior:
+    """What the priors imply, in the shape of a posterior: independent draws, laid out as chains."""
+    kernel, data = kernel_of(problem), data_of(problem)
+    values, log_prior = kernel.variables(kernel.prior, data)
+    return Posterior(
+        problem, seed, 4, kernel.dims, values, values, log_prior, {}, {"attempts": [], "peaks": []}
+    )

@@ -1,0 +1,23 @@
+"""The progress bar."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, TaskProgressColumn, TimeElapsedColumn
+from rich.progress import Progress as Bar
+
+from epifit.inference.sampler import Progress, silent
+
+
+@contextmanager
+def progress_bar(show: bool | Progress) -> Iterator[Progress]:
+    """A bar on standard error, where a person can see it move; or the caller's own callback."""
+    console = Console(stderr=True)
+    if callable(show) or not (show and (console.is_terminal or console.is_jupyter)):
+        yield show if callable(show) else silent
+        return
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Bar(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)

@@ -1,0 +1,204 @@
+"""A fit, as its user holds it."""
+
+import os
+import platform
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epifit.analysis import Analysis
+from epifit.errors import InputError
+from epifit.files import save
+from epifit.inference.estimates import parameter_table
+from epifit.inference.posterior import Posterior
+from epifit.inference.specification import AnalysisTable
+from epifit.models.documents import validate
+from epifit.workflow import storage
+from epifit.workflow.groups import arviz_groups, for_arviz
+from epifit.workflow.study import Study, file_label, study_text, with_files
+from epifit.workflow.summary import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from epifit.checks import Review
+    from epifit.report import Findings
+
+_LIBRARIES = ("epifit", "pymc", "jax", "diffrax", "blackjax", "arviz", "numpy")
+
+
+class Fit:
+    """The result of `epifit.fit`, `epifit.run` or `epifit.load`.
+
+    In a fit with regions, a method that takes `region` needs it.
+
+    Examples
+    --------
+    >>> import epifit
+    >>> fit = epifit.run("boarding_school")
+    >>> fit.converged, fit.summary["model"]
+    (True, 'sir')
+    """
+
+    def __init__(self, study: Study, posterior: Posterior, saved: storage.Saved | None = None) -> None:
+        self._study, self._posterior, self._saved = study, posterior, saved
+
+    @property
+    def converged(self) -> bool:
+        """R-hat at most 1.01, bulk and tail ESS at least 400, and under 0.5% divergent transitions."""
+        return self._posterior.convergence.converged
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The regions of a joint fit; empty for any other."""
+        return self._posterior.problem.regions
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them: `InferenceData` before ArviZ 1, then a `DataTree`."""
+        return for_arviz({name: group.copy(deep=True) for name, group in self._groups.items()})
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`, warnings included."""
+        return self._saved.summary if self._saved else summarise(self)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter's posterior beside its prior, with units. With regions, indexed by region too."""
+        tables = {name: parameter_table(part) for name, part in self._posterior.parts.items()}
+        return pd.concat(tables, names=["region"]) if self.regions else tables[""]
+
+    @property
+    def analysis(self) -> Analysis:
+        """Thresholds, equilibria and regimes of every draw, under the study's conditions."""
+        return self._posterior.analysis
+
+    def analyze(self, *, region: str | None = None, at: Any = None, window: Any = None) -> Analysis:
+        """The analysis of one region, or under other conditions.
+
+        Parameters
+        ----------
+        at : date or day number, optional
+            Hold the rates of that day for ever.
+        window : pair of those, optional
+            Hold the mean rates between those days, both included.
+        """
+        part = self._part(region)
+        if at is None and window is None:
+            return part.analysis
+        own = part.problem.spec.analysis.model_dump()
+        return part.analyse(validate(AnalysisTable, own | {"at": at, "window": window}, "analyze"))
+
+    def transmission(self, *, region: str | None = None) -> pd.DataFrame:
+        """Quantiles through time of the effective reproduction number, and of the carriers' share of infections."""
+        from epifit.inference.transmission import transmission
+
+        return transmission(self._part(region)).table
+
+    def plot(
+        self, figure: str = "fit", *, region: str | None = None, ax: "Axes | None" = None, **options: Any
+    ) -> "Axes":
+        """Draw one of the report's figures by name, and return its Matplotlib axes."""
+        from epifit.report import plot
+
+        return plot(self._findings, figure, region=region, ax=ax, **options)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the report: one HTML file that needs no network."""
+        from epifit.report import render
+
+        return save(path, render(self._findings).encode())
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a NetCDF file with the draws, the model, the data and the study. ArviZ opens it too."""
+        return save(path, self._encoded())
+
+    def __repr__(self) -> str:
+        from epifit.report import as_text
+
+        return as_text(self._findings)
+
+    def _repr_html_(self) -> str:
+        from epifit.report import as_html
+
+        return as_html(self._findings)
+
+    def _part(self, region: str | None) -> Posterior:
+        if region is None and self.regions:
+            raise InputError(
+                f"This fit has an answer for each region. Choose one of {', '.join(self.regions)}."
+            )
+        return self._posterior if region is None else self._posterior.region(region)
+
+    @cached_property
+    def _review(self) -> "Review":
+        from epifit.checks import review
+
+        return review(self._posterior)
+
+    @cached_property
+    def _findings(self) -> "Findings":
+        from epifit.report import Findings
+
+        study = self._study
+        return Findings(
+            self._posterior,
+            self._review,
+            study.title,
+            study.description,
+            self._text,
+            self._versions,
+            study.forecast,
+            tuple(study.scenarios),
+        )
+
+    @cached_property
+    def _groups(self) -> Any:
+        return self._saved.groups if self._saved else arviz_groups(self._posterior)
+
+    @cached_property
+    def _text(self) -> str:
+        if self._saved:
+            return self._saved.study
+        populations = self._posterior.problem.inputs.populations
+        document = self._study.document() | {"population": populations.get("") or dict(populations)}
+        if "regions" in document:
+            document["regions"].pop("population_names", None)
+        return study_text(with_files(document, file_label))
+
+    @property
+    def _versions(self) -> dict[str, str]:
+        if self._saved:
+            return self._saved.versions
+        return {name: version(name) for name in _LIBRARIES} | {"python": platform.python_version()}
+
+    def _encoded(self) -> bytes:
+        return storage.encode(
+            storage.Saved(self._text, self._posterior, self._groups, self.summary, self._versions)
+        )
+
+    @classmethod
+    def _from_saved(cls, saved: storage.Saved) -> "Fit":
+        return cls(storage.saved_study(saved.study, "the saved study"), saved.posterior, saved)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit, given as `fit.nc` or as its folder. It needs neither the data nor the model file.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, or from a later format.
+
+    Examples
+    --------
+    >>> import epifit, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     epifit.load(epifit.run("boarding_school").save(f"{folder}/fit.nc")).converged
+    True
+    """
+    return Fit._from_saved(storage.read(storage.fit_file(path)))
