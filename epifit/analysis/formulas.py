@@ -167,6 +167,9 @@ class _Derivation:
             notes.append(f"These hold if {' and '.join(f'({c})' for c in self.conditions)}.")
         if not self.model.file.vaccination_rate:
             notes.append("The model has no vaccination.")
+        clear = self.attempt(self.algebra.without_infection, self.model, self.plain)
+        if clear and any(clear[name] == 0 for name in self.model.carriers):
+            notes.append("R leaves out infection by carriers, which can keep the disease going when R < 1.")
         return " ".join(notes)
 
     def fallback(self) -> Reproduction:

@@ -31,7 +31,7 @@ class _Watch:
     """A trace function that stops SymPy. Unlike an alarm signal, it works on every thread and system."""
 
     def __init__(self, seconds: float) -> None:
-        self.deadline, self.calls = time.thread_time() + seconds, itertools.count()
+        self.deadline, self.calls, self.late = time.thread_time() + seconds, itertools.count(), False
 
     def __call__(self, frame: FrameType, event: str, argument: Any) -> Any:
         code = frame.f_code
@@ -39,11 +39,13 @@ class _Watch:
             # The clock stops while SymPy imports more of itself, which is slow without bytecode.
             self.left, self.deadline = self.deadline - time.thread_time(), math.inf
             return self.resume
-        late = next(self.calls) % 64 < 4 and time.thread_time() > self.deadline
+        if self.late or next(self.calls) % 16 == 0:
+            self.late = time.thread_time() > self.deadline
         # Python swallows an error raised while it closes a generator or frees an object.
-        if late and not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename:
+        if self.late and not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename:
             raise _OutOfTime
-        return None
+        # Its number theory has long loops that call nothing, so there every line is watched.
+        return self if "ntheory" in code.co_filename else None
 
     def resume(self, frame: FrameType, event: str, argument: Any) -> Any:
         if event == "return":

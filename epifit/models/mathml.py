@@ -67,7 +67,7 @@ def markup(node: ast.expr, place: int = _LOGIC, *, flat: bool = False) -> str:
 
 def signed_sum(terms: list[tuple[bool, ast.expr]]) -> str:
     """Terms that are added (True) or taken away. A loop, as there may be more than Python can nest."""
-    parts = []
+    parts: list[str] = []
     for added, term in terms:
         if parts or not added:
             parts.append(f"<mo>{'+' if added else '−'}</mo>")

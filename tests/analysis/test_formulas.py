@@ -62,6 +62,13 @@ def test_reproduction_numbers_equal_the_closed_forms(name, reduced):
     assert {key: value(text, values) for key, text in found.items()} == pytest.approx(expected, rel=1e-12)
 
 
+def test_the_note_says_when_carriers_are_left_out():
+    warned = [
+        name for name in builtin_names() if "carriers" in reproduction_formulas(load_structure(name)).note
+    ]
+    assert warned == ["carrier_discharge", "carrier_ecology", "carrier_vaccination"]
+
+
 def test_a_closed_population_has_its_own_case():
     r0, usual, closed = reproduction_formulas(load_structure("sir")).formulas
     assert r0.text == "R0 = beta / (gamma + mu)"
@@ -169,6 +176,14 @@ def test_the_algebra_stops_when_its_time_is_up(monkeypatch):
     tracer = sys.gettrace()
     assert "computed numerically" in reproduction_formulas(model).note
     assert sys.gettrace() is tracer
+
+
+def test_a_formula_that_is_too_slow_to_tidy_is_given_as_it_stands(monkeypatch):
+    # Factoring would first expand this into 10**11 terms.
+    monkeypatch.setattr(formulas, "STEP_SECONDS", 0.3)
+    model = model_of("S I", "S >> I: ((a + b + c + e + f + 1)**400 + 1) * S * I", "I > S: g * I")
+    (formula,) = reproduction_formulas(model).formulas
+    assert "(a + b + c + e + f + 1) ** 400" in formula.value
 
 
 @pytest.mark.parametrize("name", builtin_names())
