@@ -1,5 +1,6 @@
 """The `epifit models` command."""
 
+import re
 import shutil
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +40,7 @@ def models(
         lines = _describe(load_structure(model))
     for line in lines:
         # A model file is someone's text, and must not be able to send commands to the terminal.
-        typer.echo("".join(c if c.isprintable() or c == "\n" or toml else " " for c in line))
+        typer.echo(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", line))
 
 
 def _describe(model: "Structure") -> Iterator[str]:

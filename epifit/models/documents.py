@@ -106,6 +106,8 @@ def _explain(schema: type[pydantic.BaseModel], document: Any, fault: ErrorDetail
         return f"unknown key {path}. {choose_from(str(fault['loc'][-1]), keys)}"
     if fault["type"] == "missing":
         return f"{path} is missing. Add it."
+    if fault["type"] == "too_long" and "max_length" in (limit := fault.get("ctx", {})):
+        return f"{path} may have at most {limit['max_length']:,} entries. Drop some."
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
     if isinstance(fault["input"], bool) and fault["type"] == "string_type":
         message = "Give a number, or text in quotes"
