@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,9 @@ def time_candidates(table: Table) -> list[list[str]]:
         elif mostly(is_numeric_time if timely else is_time, cells):
             unit = unit_of(name, cells) or ("" if said & v.WEEK else "time")
             parts.setdefault("year" if unit == "time" and mostly(is_year, cells) else unit, []).append(name)
+    # Beside a year and a month, a number headed "Date" is the day.
+    if {"year", "month"} <= set(parts) and (days := [n for n in parts.get("time", []) if words(n) & v.DATE]):
+        parts.setdefault("day", days)
     starts, ends = ([name for name in dated if words(name) & marks] for marks in (v.START, v.END))
     # Finer units come first: a week label beside a date only repeats it.
     dated.sort(key=lambda name: not _holds_days(table, name))
@@ -106,19 +110,18 @@ def time_candidates(table: Table) -> list[list[str]]:
         "year",
     ):
         if all(unit in parts for unit in units.split()):
-            # With both a calendar year and an epidemiological one, weeks belong to the second.
             weekly = "week" in units
             candidates.append(
-                [
-                    min(parts[unit], key=lambda n: (bool(words(n) & v.SEASON), _is_epi(n) != weekly))
-                    for unit in units.split()
-                ]
+                [min(parts[unit], key=partial(_doubt, weekly=weekly)) for unit in units.split()]
             )
     return candidates
 
 
-def _is_epi(name: str) -> bool:
-    return bool(re.search("epi|iso|mmwr", folded(name)))
+def _doubt(name: str, *, weekly: bool) -> tuple[bool, bool, int]:
+    """Ranks columns for one part of the time, so that "Week" comes before a count headed "Current week"."""
+    # With both a calendar year and an epidemiological one, weeks belong to the second.
+    epidemiological = bool(re.search("epi|iso|mmwr", folded(name)))
+    return bool(words(name) & v.SEASON), epidemiological != weekly, len(words(name) - v.TIME)
 
 
 def _holds_days(table: Table, name: str) -> bool:
@@ -147,7 +150,9 @@ def choose_time(table: Table, reading: Reading) -> list[str]:
     candidates = time_candidates(table)
     if not candidates:
         return _unnamed_time(table, reading)
-    candidates = [names for names in candidates if not words(names[0]) & v.BOOKKEEPING] or candidates
+    proper = [names for names in candidates if not words(names[0]) & v.BOOKKEEPING]
+    if any(_variety(table, names) > 1 for names in proper):
+        candidates = proper
     # Beside real dates, a lone column of numbers headed "days" or "T" is a duration or a count of tests.
     dated = [names for names in candidates if len(names) > 1 or _holds_dates(table, names[0])]
     if any(_variety(table, names) > 1 for names in dated):
@@ -249,7 +254,7 @@ def _likeliest_count(table: Table, candidates: list[str], reading: Reading) -> s
         left = [name for name in counts if said[name] & v.CASES] or generic or counts or left
         running = {name for name in left if said[name] & v.CUMULATIVE}
         if any(said[name] & v.NEW for name in left):
-            running |= {name for name in left if said[name] & {"total", "totale"}}
+            running |= {name for name in left if said[name] & {"tot", "total", "totale"}}
         left = [name for name in left if (name in running) == reading.options.cumulative] or left
     if len(left) > 1:
         raise reading.error(

@@ -56,6 +56,11 @@ def find_encoding(data: bytes, reading: Reading) -> str:
         raise reading.error(
             f"the file starts as {declared} text but is damaged. Save it again as CSV (UTF-8)."
         )
+    text = data[:1_000_000].decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * damaged:
+        reading.notes.append("The file is UTF-8 but for a few bytes, which were read as \ufffd.")
+        return "utf-8"
     page = _code_page(data, reading)
     reading.notes.append(
         f"The file is not UTF-8; read it as code page {page}. If names look wrong, save it as UTF-8."
@@ -97,7 +102,7 @@ def split_rows(data: bytes, encoding: str, reading: Reading) -> tuple[list[Row],
     """The rows of a text file, the line on which each starts, and the delimiter."""
 
     def lines() -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(data), encoding=encoding, newline=None)
+        return io.TextIOWrapper(io.BytesIO(data), encoding=encoding, errors="replace", newline=None)
 
     sample = [line[:20_000] for line in islice(lines(), 200)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE) if sample else None

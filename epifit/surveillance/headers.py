@@ -21,7 +21,7 @@ def numbered_run(cells: Row) -> list[int]:
         return []
     least, most = min(numbers.values()), max(numbers.values())
     years = least >= 1500 and most <= 2200 and steps & {1, -1}
-    counted = len(numbers) >= 6 and (steps in ({1}, {7})) and (least <= 1 or least > 20_000)
+    counted = steps in ({1}, {7}) and ((least <= 1 and len(numbers) >= 6) or least > 20_000)
     return list(numbers) if years or counted else []
 
 

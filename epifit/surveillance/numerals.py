@@ -56,7 +56,8 @@ def is_withheld(cell: str) -> bool:
 
 def plain_number(cell: str) -> float | None:
     """A number with no thousands separator, as times are written."""
-    return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d{1,19}([.,]\d+)?", cell) else None
+    plain = re.fullmatch(r"-?\d{1,19}([.,]\d+)?([eE][-+]\d\d)?", cell)
+    return float(cell.replace(",", ".")) if plain else None
 
 
 def _value(cell: str, decimal: str) -> float:

@@ -11,7 +11,8 @@ from epifit.surveillance.stamps import is_time
 from epifit.surveillance.table import Table, each
 from epifit.surveillance.vocabulary import YEAR, folded, is_empty, is_total, is_unknown, words
 
-_REMARK = re.compile(r"#(?!\d+$)|(?i:sources?|notes?) ?:")
+# A number like #12, and a spreadsheet's #REF! or ####, do not start a comment.
+_REMARK = re.compile(r"#(?!(\d+|[A-Z/0]+[!?]|N/A|#+)$)|(?i:sources?|notes?) ?:")
 
 
 def data_rows(table: Table, time: list[str], count: str | None, reading: Reading) -> Table:
@@ -27,9 +28,8 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
             "Write dates like 2024-03-31, with the year, or name another column with --time.",
             table.at(0),
         )
-    last = np.flatnonzero(timed)[-1]
-    skipped: list[np.integer] = []
-    undated = []
+    opening, last = np.flatnonzero(timed)[[0, -1]]
+    skipped, undated, blocks = [], [], []
     total = each(_digits, table.columns[count][timed], float).sum() if count and not timed.all() else None
     for i in np.flatnonzero(~timed):
         cell = next(
@@ -39,7 +39,7 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
         value = table.columns[count][i] if count else ""
         blank = is_empty(cell) or is_unknown(cell)
         wordy = not blank and not cell[0].isdigit()
-        footnote = first[i].startswith("#") or (i > last and _is_prose(first[i]))
+        footnote = _REMARK.match(first[i]) or (i > last and _is_prose(first[i]))
         bare_sum = count and blank and _digits(value) in (0, total)
         if cell in time and count and value and not is_count(value) and folded(value) != folded(count):
             raise reading.error(
@@ -47,11 +47,8 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
                 "Save each table in a file of its own.",
                 table.at(i),
             )
-        if cell in time and i - 1 in skipped[-1:] and timed[:i].any() and not is_total(first[i - 1]):
-            reading.warnings.append(
-                f"The header comes again under {quoted(first[i - 1])}, at {table.at(i)}, and the rows below "
-                "were read as the same series. If they are another, save each table in a file of its own."
-            )
+        if cell in time and opening < i < last and not (timed[i - 1] or is_total(first[i - 1])):
+            blocks.append(i)
         if footnote or bare_sum or any(map(is_total, row)) or cell in time or (count and not is_count(value)):
             skipped.append(i)
         elif is_unknown(cell) or (blank and reading.options.linelist):
@@ -64,6 +61,12 @@ def data_rows(table: Table, time: list[str], count: str | None, reading: Reading
                 "Correct the row, or delete it if it is not data.",
                 table.at(i),
             )
+    if blocks:
+        reading.warnings.append(
+            f"The header comes again under {quoted(first[blocks[0] - 1])}, at {table.at(blocks[0])}, "
+            "and the rows "
+            "below were read as the same series. If they are another, save each table in a file of its own."
+        )
     if skipped:
         shown = (f"{table.numbers[i]} ({quoted(first[i])})" for i in skipped)
         reading.notes.append(f"Skipped totals and remarks: row {listed(dict.fromkeys(shown), 4)}.")

@@ -66,7 +66,7 @@ def load_grid(source: Any, reading: Reading) -> Grid:
     encoding = find_encoding(data, reading)
     head = data[:4000].decode(encoding, "ignore").lstrip()
     if re.match(r'\[\s*[\[{\]]|\{\s*["}]', head):
-        return _from_json(data.decode(encoding), reading)
+        return _from_json(data.decode(encoding, "replace"), reading)
     if re.match(r"<(!doctype|html|\?xml|table)", head, re.IGNORECASE):
         raise reading.error("this is a web page or XML. Download the data itself, or save it as CSV or xlsx.")
     rows, numbers, delimiter = split_rows(data, encoding, reading)

@@ -60,7 +60,7 @@ def as_periods(times: Times, said: frozenset[str], reading: Reading) -> Times:
     if (gaps % step).any():
         usual = np.bincount((days % step).astype(int)).argmax()
         start = start - ((start - usual + 3) % step - 3)
-        reading.notes.append(
+        reading.warnings.append(
             "Moved dates that are off the weekly rhythm by up to 3 days, to the nearest that is on it."
         )
     on = f" (a {WEEKDAYS[calendars.weekday(start[0])]})" if times.dated and step % 7 == 0 else ""
@@ -85,6 +85,9 @@ def _step(days: Floats, dated: bool, reading: Reading) -> float:
     if not len(gaps):
         raise reading.error("there is only one time, so the length of its period is unknown. Give --period.")
     step = gaps.min()
+    # A weekly bulletin comes a day or two late after a holiday.
+    if step >= 4 and np.median(gaps) == 7 and np.bincount(calendars.weekday(days)).max() >= 0.8 * len(days):
+        step, gaps = 7.0, 7 * np.round(gaps / 7)
     if step > 7 and not (gaps % 7).any() and (gaps % step).any():
         step = 7.0
     sparse = np.median(gaps) > 3 * step if step in (1, 7) else np.mean(gaps == step) < 0.5

@@ -5,6 +5,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from epifit.surveillance.numerals import plain_number
 from epifit.surveillance.vocabulary import unaccented
 
 
@@ -80,10 +81,11 @@ _NUMBERED = [
     for kind, unit in _UNITS.items()
     for pattern in (
         rf"(?:{_YEAR}{_JOIN})?{unit}{_JOIN}{_NUMBER}",
-        rf"{unit}{_JOIN}{_NUMBER}(?:[-/_., ]+| of | de ){_YEAR}",
+        rf"{unit}{_JOIN}{_NUMBER}(?:[-/_., (]+| of | de ){_YEAR}\)?",
     )
 ] + [
     ("pair", re.compile(rf"{_YEAR} ?[-/_ ] ?(?P<first>\d\d?)")),
+    ("pair", re.compile(r"(?P<first>\d\d)\.(?P<year>(?:19|20)\d\d)")),
     ("pair", re.compile(rf"(?P<first>\d\d?) ?[-/_ ] ?{_YEAR}")),
 ]
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -140,7 +142,8 @@ def _short_span(cell: str) -> list[str]:
 
 def is_year(cell: str) -> bool:
     """Whether a cell could be a year."""
-    return bool(re.fullmatch(rf"{_YEAR}(\.0+)?", cell))
+    number = plain_number(cell)
+    return number is not None and 1500 <= number < 2200 and number.is_integer()
 
 
 def first_year(cell: str) -> int | None:

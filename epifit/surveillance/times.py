@@ -81,6 +81,10 @@ def _one_column(table: Table, name: str, vacant: NDArray[np.bool_], reading: Rea
             "Add start and end columns, or a column of weeks or months.",
             table.at(0),
         )
+    short = unit == "week" and all(re.fullmatch(r"(19|20)\d{3,4}", cell) for cell in cells)
+    # Joining a year to its week gives 20231; as Excel's dates, weeks would be seven apart.
+    if short and len({int(cell) % 7 for cell in cells}) > 1:
+        cells = each(lambda cell: cell[:4] + cell[4:].zfill(2), cells, object)
     # Day numbers of a long series reach the range of Excel's dates, but do not start there.
     counted = all(map(str.isdecimal, cells)) and np.mean([len(cell) < 5 for cell in cells]) > 0.02
     if mostly(_is_date, cells) and not counted:

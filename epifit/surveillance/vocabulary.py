@@ -13,7 +13,7 @@ DATE = _set("date dates datum fecha data tanggal meldedatum onset timestamp date
 DAY = _set("day days jour jours dia dias tag tage giorno dag hari")
 WEEK = _set(
     "week weeks weekly wk epiweek isoweek mmwrweek yearweek weeknum weekno epiwk ew semaine semana sem se "
-    "woche kw meldewoche kalenderwoche settimana minggu неделя"
+    "semaines semanas woche kw meldewoche kalenderwoche settimana minggu неделя"
 )
 MONTH = _set("month months monthly mon yearmonth mois mes monat meldemonat mese maand bulan месяц")
 QUARTER = _set("quarter qtr trimestre quartal")
@@ -27,7 +27,7 @@ START = _set(
 END = _set("end ending ended to until last fin fim hasta ende bis enddate weekend weekending")
 SEASON = _set("season saison temporada stagione seizoen")
 # Latin America's "semana epidemiológica" starts on Sunday, as the MMWR week does.
-MMWR = _set("mmwr mmwrweek mmwryear cdc epidemiologica epidem se")
+MMWR = _set("mmwr mmwrweek mmwryear cdc epidemiologica epidemiologicas epidem se")
 # Dates that say when a file was handled, not when anyone fell ill.
 BOOKKEEPING = _set(
     "modified updated update lastupdated created extracted extraction download downloaded exported "
@@ -108,6 +108,7 @@ def loose(text: str) -> str:
 @lru_cache(maxsize=4096)
 def words(header: str) -> frozenset[str]:
     """The words of a header, whether joined by spaces, punctuation or capitals."""
+    header = {"dd": "day", "mm": "month", "yy": "year", "yyyy": "year"}.get(header.lower(), header)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header)
     return frozenset(re.findall(r"[^\W_]+", f"{unaccented(spaced)} {unaccented(header)}"))
 

@@ -69,6 +69,11 @@ def test_encodings_keep_place_names(read, brief, encoding, place):
     assert brief(read(text.encode(encoding), where={"place": place})) == SERIES
 
 
+def test_one_stray_byte_does_not_garble_utf8(read, brief):
+    text = "place," + TEXT.replace("\n2", "\nSão Tomé,2")
+    assert brief(read(text.encode() + b"Hu\xe9,2024-01-01,9", where={"place": "Sao Tome"})) == SERIES
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -77,6 +82,9 @@ def test_encodings_keep_place_names(read, brief, encoding, place):
         "sep=;\r\n" + TEXT.replace(",", ";").replace("1200", "1 200,0"),
         TEXT.replace("1200", '"1,200"'),
         TEXT.replace("1200", "1.2e+03").replace(",3", ',"=""3"""'),
+        "date;cases / January 1, 2024;3,0 / January 8, 2024; / January 15, 2024;1200,0",
+        "year,week,cases / 2.024e+03,1.0e+00,3.0e+00 / 2.024e+03,3.0e+00,1.2e+03",
+        "place,45292,45299,45306 / North,3,,1200",
         "week starting   new cases / 2024-01-01   3 / 2024-01-08   NA / 2024-01-15   1200",
         '"date" "cases" / "4" 2024-01-01 3 / "7" 2024-01-08 NA / "9" 2024-01-15 1200',
         '"","date","cases" / "1",2024-01-01,3 / "2",2024-01-08,NA / "3",2024-01-15,1200',

@@ -59,6 +59,7 @@ SHAPES = {
         ",Mali,17.5,0,1,1,2",
         {"where": {"Country": "Chad"}, "cumulative": True},
     ),
+    "a count named for its week": ("Current week,Year,Week / 30,2024,1 / 12,2024,2 / 45,2024,3", {}),
     "weeks as columns": ("District,Year,W1,W2,W3,Total / A,2024,30,12,45,87", {}),
     "years over weeks": (",2024,, / District,W1,W2,W3 / A,30,12,45 / B,1,2,3", {"where": {"District": "A"}}),
     "measures as rows": ("measure,2024-W01,2024-W02,2024-W03 / Cases,30,12,45 / Deaths,1,0,2", {}),

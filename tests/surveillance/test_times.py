@@ -48,6 +48,8 @@ def test_days(read, brief, times):
         ("year_week", "2020-52|2020-53|2021-01"),
         ("semaine", "2020-S52|2020-S53|2021-S01"),
         ("week", "Week 52 2020|Week 53 2020|Week 1 2021"),
+        ("week", "Epi week 52 (2020)|Epi week 53 (2020)|Epi week 1 (2021)"),
+        ("yearweek", "202052|202053|20211"),
         ("year;week", "2020;52|2020;53|2021;1"),
         ("week;year", "W52;2020|W53;2020|W1;2021"),
         ("year;week", "2020;52|;53|2021;1"),
@@ -74,6 +76,7 @@ def test_weeks_over_a_year_with_53(read, printed, header, times):
     [
         ("month", "2019-12|2020-01|2020-02"),
         ("period", "201912|202001|202002"),
+        ("Monat", "12.2019|01.2020|02.2020"),
         ("month", "Dec-19|Jan-20|Feb-20"),
         ("period", "2019M12|2020M01|2020M02"),
         ("year;month", "2019;12|2020;1|2020;2"),
@@ -97,6 +100,15 @@ def test_months_have_their_true_lengths(read, printed, header, times):
         ("date", "1665-08-15|1665-08-22|1665-08-29", {"date_marks": "end"}, "1665-08-09 1665-08-29"),
         ("date", "31/12/99|01/01/00|02/01/00", {}, "1999-12-31 2000-01-02"),
         ("year;month;day", "2020;2;28|2020;2;29|2020;3;1", {}, "2020-02-28 2020-03-01"),
+        ("Year;Month;Date", "2020;2;28|2020;2;29|2020;3;1", {}, "2020-02-28 2020-03-01"),
+        ("DD;MM;YY", "17;1;48|24;1;48|31;1;48", {}, "1948-01-17 1948-02-06"),
+        ("anio;semanas_epidemiologicas", "2024;2|2024;3|2024;4", {}, "2024-01-07 2024-01-27"),
+        (
+            "report;publication",
+            "2023-01-01;2020-02-28|2023-01-01;2020-02-29|2023-01-01;2020-03-01",
+            {},
+            "2020-02-28 2020-03-01",
+        ),
         ("year", "2019|2020|2021", {}, "2019-01-01 2021-12-31"),
         ("quarter", "2019-Q4|2020-Q1|2020-Q2", {}, "2019-10-01 2020-06-30"),
         ("time", "1950|1950.0192|1950.0383", {}, "1950-01-01 1950-01-21"),
@@ -143,6 +155,12 @@ def test_day_numbers_never_turn_into_spreadsheet_dates(read):
     np.testing.assert_array_equal(cases.start, np.arange(0, 29_999, 7))
 
 
+def test_a_bulletin_delayed_by_a_holiday_keeps_its_week(read, brief):
+    cases = read("date,n / 17/12/2007,8 / 24/12/2007,7 / 01/01/2008,6 / 07/01/2008,3 / 14/01/2008,2")
+    assert brief(cases) == "2007-12-17 2008-01-20 8,7,6,3,2"
+    assert "off the weekly rhythm" in cases.warnings[0]
+
+
 def test_an_empty_week_53_on_a_form_is_ignored(read, brief):
     assert brief(read("year,week,cases / 2018,52,4 / 2018,53, / 2019,1,2")) == "2018-12-24 2019-01-06 4,2"
 
@@ -157,6 +175,7 @@ def test_an_empty_week_53_on_a_form_is_ignored(read, brief):
         ("date", "2021-02-27|2021-02-28|2021-02-29", "row 4: there is no date"),
         ("date", "2020-01-06|2020-01-13|20 Janury 2020", "row 4: cannot read"),
         ("date", "2020-01-06||2020-01-20", "row 3: the time is empty"),
+        ("date", "#REF!|2020-01-13|2020-01-20", "row 2: cannot read '#REF!'"),
         ("date", "20-03-01|20-03-02|20-03-03", "two-digit year"),
         ("date", "200330|200331|200401", "two-digit year"),
         ("date", "Mar 10|Mar 11|Mar 12", "no year"),
