@@ -8,6 +8,7 @@ from epifit.cli.analyze import analyze
 from epifit.cli.data import data
 from epifit.cli.fit import fit, run
 from epifit.cli.models import models
+from epifit.cli.report import report
 from epifit.errors import InputError
 
 app = typer.Typer(
@@ -24,7 +25,7 @@ def _group() -> None:
     pass
 
 
-for command in (models, data, fit, run, analyze):
+for command in (models, data, fit, run, analyze, report):
     app.command()(command)
 
 
