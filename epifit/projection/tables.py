@@ -1,11 +1,42 @@
 """The study file's tables on forecasts and scenarios."""
 
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, StrictFloat, StrictInt
+
+from epifit.inference.specification import Moment, Names
 from epifit.models.documents import Table
+from epifit.models.schema import Given
 
 
 class ForecastTable(Table):
-    horizon: int | None = None
+    """`horizon` is the forecast's, in periods or with a unit; `until` is the last day of scenarios and fade-out."""
+
+    horizon: StrictInt | str | None = None
+    until: Moment | None = None
+    threshold: float = Field(1.0, gt=0, allow_inf_nan=False)
+    trend: Literal["wander", "hold"] = "wander"
+    location: str | dict[str, str] | None = None
+    target: str | None = Field(None, min_length=1)
+    reference_date: Moment | None = None
 
 
-class ScenarioTable(Table):
-    name: str
+class ChangeTable(Table):
+    """What differs from the fit over one stretch of time."""
+
+    first: Moment | None = Field(None, alias="from")
+    last: Moment | None = Field(None, alias="to")
+    regions: Names = Field(default_factory=list)
+    values: dict[str, Given] = Field({}, alias="set")
+    factors: dict[str, Given] = Field({}, alias="scale")
+    carrier_control: Given | None = None
+    doses: str | StrictFloat | None = None
+    over: str | StrictFloat | None = None
+    without: Names = Field(default_factory=list)
+
+
+class ScenarioTable(ChangeTable):
+    name: Annotated[str, Field(min_length=1, max_length=200)]
+    then: Annotated[
+        list[ChangeTable], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
+    ] = Field([], max_length=50)
