@@ -99,8 +99,11 @@ class Cases:
 
         days = {"start": self.start + 1, "end": self.end}
         if self.origin is not None:
-            eve = np.datetime64(self.origin) - 1
-            days = {key: (eve + np.round(day).astype(np.int64)).astype(object) for key, day in days.items()}
+            eve = np.datetime64(self.origin) - np.timedelta64(1, "D")
+            days = {
+                key: (eve + np.round(day).astype("timedelta64[D]")).astype(object)
+                for key, day in days.items()
+            }
         elif all((day == np.round(day)).all() for day in days.values()):
             days = {key: day.astype(np.int64) for key, day in days.items()}
         frame = pd.DataFrame({**days, "count": self.count})
