@@ -5,6 +5,7 @@ import sys
 import typer
 
 from epifit.cli.analyze import analyze
+from epifit.cli.calibrate import calibrate
 from epifit.cli.data import data
 from epifit.cli.fit import fit, run
 from epifit.cli.models import models
@@ -25,7 +26,7 @@ def _group() -> None:
     pass
 
 
-for command in (models, data, fit, run, analyze, report):
+for command in (models, data, fit, run, analyze, report, calibrate):
     app.command()(command)
 
 
