@@ -55,9 +55,8 @@ class Batch:
 
     @cached_property
     @np.errstate(all="ignore")
-    def elimination(self) -> tuple[Array, Mask]:
-        """The rate past which the regime is elimination, and whether some lower rate gives it too."""
-        return control.elimination_rate(self.system, self["phi_critical"])
+    def uneven(self) -> Mask:
+        return control.uneven(self.system, self["phi_critical"], self["phi_elimination"])
 
     def _work_out(self, name: str) -> dict[str, NDArray[Any]]:
         system = self.system
@@ -76,7 +75,7 @@ class Batch:
             "R_phi": lambda: reproduction.reproduction_number(system),
             "R_limit": lambda: control.limit(system),
             "phi_critical": lambda: control.critical_rate(system),
-            "phi_elimination": lambda: self.elimination[0],
+            "phi_elimination": lambda: control.elimination_rate(system, self["phi_critical"]),
             "regime": lambda: self.verdict.regime,
             "unresolved_reason": lambda: self.verdict.reason,
             "n_equilibria": lambda: np.bincount(self.verdict.equilibria.draw, minlength=system.size),

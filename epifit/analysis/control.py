@@ -3,15 +3,16 @@
 import numpy as np
 
 from epifit.analysis import reproduction
+from epifit.analysis.equilibria import applicable
 from epifit.analysis.matrices import Array, Mask, Rows
 from epifit.analysis.regimes import eliminated
-from epifit.analysis.roots import root_between
+from epifit.analysis.roots import fold, root_between
 from epifit.analysis.system import System
 from epifit.models.settings import DAYS
 
 # Multiples of the critical rate at which elimination is tried. A fold beyond the last counts as none.
 _LADDER = np.array([0, 1 + 1e-8, 4, 100, 1e6])
-_PRECISION = 1e-8
+_PRECISION = 1e-7
 
 
 def _doses(system: System) -> list[int]:
@@ -50,6 +51,11 @@ def critical_rate(system: System) -> Array:
     rate = np.select([end >= 0, start <= 0], [np.inf, 0.0], np.nan)
     rows = np.flatnonzero((start > 0) & (end < 0) & ~system.closed)
     scale = turnover(system)
+    # In most models R is linear in coverage, and this guess is the answer.
+    guess = (scale * start * (1 - end) / (-end * (1 - start)))[rows]
+    if len(rows) and not system.seasonal:
+        exact = np.abs(reproduction.excess(system.take(rows).vaccinating(guess))) < 2e-15
+        rate[rows[exact]], rows = guess[exact], rows[~exact]
 
     def excess(x: Array, at: Rows) -> Array:
         return reproduction.excess(system.take(at).vaccinating(scale[at] * np.expm1(x)))
@@ -61,29 +67,71 @@ def critical_rate(system: System) -> Array:
     return rate
 
 
-def elimination_rate(system: System, critical: Array) -> tuple[Array, Mask]:
-    """The rate past which the regime is elimination, and the draws in which a lower rate also gives it."""
-    crossing = (critical > 0) & np.isfinite(critical)
-    ladder = _LADDER[:, None] * np.where(crossing, critical, turnover(system))
-    works = np.array([eliminated(system.vaccinating(rates)) for rates in ladder])
-    holds = np.logical_and.accumulate(works[::-1])[::-1]
-    rung = holds.argmax(axis=0)
-    rate = np.select([~holds[-1], rung == 0, crossing & (rung == 1)], [np.inf, 0.0, critical], np.nan)
-    undefined = np.isnan(critical) & (system.closed | holds[-1]) & (rung > 0)
-    rows = np.flatnonzero(np.isnan(rate) & ~undefined)
-    high = np.log(ladder[rung[rows], rows])
-    low = np.where(rung[rows] > 1, np.log(ladder[rung[rows] - 1, rows]), high - 30)
-    while len(rows):
+def _ladder(system: System, critical: Array) -> Array:
+    return _LADDER[:, None] * np.where((critical > 0) & np.isfinite(critical), critical, turnover(system))
+
+
+def elimination_rate(system: System, critical: Array) -> Array:
+    """The rate past which the regime is elimination."""
+    ladder = _ladder(system, critical)
+    # Down the ladder, for as long as elimination holds.
+    rung = np.full(system.size, len(ladder))
+    rows = np.flatnonzero(~np.isinf(critical))
+    for k in reversed(range(len(ladder))):
+        rows = rows if k else rows[~(critical[rows] > 0)]
+        rows = rows[eliminated(system.take(rows).vaccinating(ladder[k, rows]))]
+        rung[rows] = k
+    rate = np.select(
+        [rung == len(ladder), rung == 0, (critical > 0) & (rung == 1)], [np.inf, 0, critical], np.nan
+    )
+    rows = np.flatnonzero(np.isnan(rate) & ~np.isnan(critical))
+    if len(rows):
+        high = ladder[rung[rows], rows]
+        low = np.where(rung[rows] > 1, ladder[rung[rows] - 1, rows], 1e-13 * high)
+        rate[rows] = _edge(system.take(rows), low, high)
+    return rate
+
+
+def uneven(system: System, critical: Array, least: Array) -> Mask:
+    """The draws in which a rate below `least`, the rate of elimination, also gives elimination."""
+    found = np.zeros(system.size, dtype=bool)
+    for rates in _ladder(system, critical)[:-1]:
+        rows = np.flatnonzero((rates < least) & ~found)
+        found[rows] = eliminated(system.take(rows).vaccinating(rates[rows]))
+    return found
+
+
+def _fold(system: System, low: Array) -> Array:
+    """A guess at the rate, above `low`, at which the last endemic states meet and vanish."""
+    guess = np.full(system.size, np.nan)
+    steady = system.vaccinating(low)
+    if system.seasonal:
+        steady = reproduction.worst_season(steady)
+        guess = critical_rate(steady)
+        steady = steady.vaccinating(np.fmax(low, guess * _LADDER[1]))
+    for branch in system.reduction.branches if system.reduction else ():
+        if branch.unknown and len(rows := applicable(steady, branch)):
+            name = str(system.model.file.vaccination_rate)
+            guess[rows] = np.fmax(guess[rows], fold(steady.take(rows), branch, name))
+    return guess
+
+
+def _edge(system: System, low: Array, high: Array) -> Array:
+    """Narrow each bracket to the rate at which elimination begins."""
+    guess = _fold(system, low)
+    for trial in (guess * (1 + _PRECISION / 3), guess * (1 - _PRECISION / 3)):
+        rows = np.flatnonzero((low < trial) & (trial < high))
+        good = eliminated(system.take(rows).vaccinating(trial[rows]))
+        high[rows[good]], low[rows[~good]] = trial[rows[good]], trial[rows[~good]]
+    quick = system.reduction is not None and not system.seasonal
+    while len(rows := np.flatnonzero(high > low * (1 + (_PRECISION if quick else 1e-5)))):
         # With few draws a call costs the same for several rates each as for one.
-        cuts = int(np.clip((1024 if system.reduction else 128) // len(rows), 1, 31))
-        points = np.linspace(low, high, cuts + 2)
-        trial = system.take(np.tile(rows, cuts)).vaccinating(np.exp(points[1:-1]).ravel())
-        good = np.logical_and.accumulate(eliminated(trial).reshape(cuts, -1)[::-1]).sum(axis=0)
-        low, high = (points[cuts - good + k, np.arange(len(rows))] for k in (0, 1))
-        rate[rows] = np.exp(high)
-        wide = high - low > _PRECISION
-        rows, low, high = rows[wide], low[wide], high[wide]
-    return rate, (works & ~holds).any(axis=0)
+        cuts = int(np.clip((1024 if quick else 128) // len(rows), 1, 63))
+        points = np.geomspace(low[rows], high[rows], cuts + 2)
+        part = system.take(np.tile(rows, cuts)).vaccinating(points[1:-1].ravel())
+        count = np.logical_and.accumulate(eliminated(part).reshape(cuts, -1)[::-1]).sum(axis=0)
+        low[rows], high[rows] = (points[cuts - count + k, np.arange(len(rows))] for k in (0, 1))
+    return high
 
 
 def programme(system: System, rate: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epifit.analysis import search
-from epifit.analysis.matrices import Array, Mask, Rows, eigenvalues
+from epifit.analysis.matrices import Array, Mask, Rows, eigenvalues, solve
 from epifit.analysis.roots import branch_roots
 from epifit.analysis.system import System
 from epifit.models.reduction import RULES, Branch
@@ -43,11 +43,15 @@ class Equilibria:
         return np.bincount(self.draw[where], minlength=size)
 
 
+def applicable(system: System, branch: Branch) -> Rows:
+    """The rows in which a branch's `when` holds."""
+    holds = branch.when(system.work_out(branch, branch.when.names)) if branch.when else True
+    return np.flatnonzero(np.broadcast_to(holds, system.size))
+
+
 def solutions(system: System, branch: Branch, wanted: list[str]) -> tuple[Rows, Array, Mask]:
     """The rows, the `wanted` values and the failures of a branch's solutions."""
-    rows = np.arange(system.size)
-    if branch.when:
-        rows = rows[np.broadcast_to(branch.when(system.work_out(branch, branch.when.names)), system.size)]
+    rows = applicable(system, branch)
     known, lost = {}, np.zeros(len(rows), dtype=bool)
     if branch.unknown and len(rows):
         found, roots = branch_roots(system.take(rows), branch)
@@ -77,11 +81,27 @@ def locate(system: System) -> tuple[Rows, Array, Mask]:
     doubtful = np.flatnonzero(~(np.abs(flows @ moves) <= 1e-9 * (np.abs(flows) @ np.abs(moves))).all(axis=1))
     wrong = np.zeros(len(rows), dtype=bool)
     if len(doubtful):
-        wrong[doubtful] = ~(part.take(doubtful).linearise(states[doubtful]).imbalance <= 1e-7)
+        states[doubtful], wrong[doubtful] = _polished(part.take(doubtful), states[doubtful])
     # Where the population grows or empties, the disease-free formula need not hold.
     excused = np.logical_or(*declared_fates(system, rows[:0], states[:0])[0]) if wrong.any() else failed
     failed[rows[wrong & ~excused[rows]]] = True
     return rows[~wrong], states[~wrong], failed
+
+
+def _polished(system: System, states: Array) -> tuple[Array, Mask]:
+    """Restore digits that a formula lost in a subtraction, and mark the states that are simply wrong."""
+    moved, least = states, system.linearise(states).imbalance
+    for _ in range(3):
+        local = system.linearise(moved)
+        empty = (states == 0)[:, :, None] | (states == 0)[:, None, :]
+        weight = np.where(states > 0, local.throughput, 1.0)
+        matrix = np.where(
+            empty, np.eye(states.shape[1]), local.jacobian * moved[:, None] / weight[:, :, None]
+        )
+        moved = moved * (1 - solve(matrix, local.change / weight))
+    imbalance = system.linearise(moved).imbalance
+    better = (imbalance < 1e-3 * least) & (np.abs(moved - states) <= 0.01 * states).all(axis=1)
+    return np.where(better[:, None], moved, states), ~(np.where(better, imbalance, least) <= 1e-7)
 
 
 def examine(system: System, rows: Rows, states: Array) -> Equilibria:

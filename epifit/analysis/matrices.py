@@ -12,6 +12,8 @@ def solve(matrix: Array, right: Array) -> Array:
     """Solve each system for a vector or a matrix; NaN where it is singular."""
     if right.ndim < matrix.ndim:
         return solve(matrix, right[..., None])[..., 0]
+    if matrix.shape[-1] == 1:
+        return np.where(matrix == 0, np.nan, right / matrix)
     try:
         return np.asarray(np.linalg.solve(matrix, right), dtype=float)
     except np.linalg.LinAlgError:

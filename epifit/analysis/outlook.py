@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epifit.analysis.equilibria import Equilibria, solutions
+from epifit.analysis.equilibria import Equilibria, applicable, solutions
 from epifit.analysis.matrices import Array, Mask, Rows
 from epifit.analysis.regimes import Verdict
 from epifit.analysis.system import System
@@ -78,9 +78,9 @@ def final_size(system: System) -> Array:
     size = np.full(system.size, np.nan)
     branch = system.reduction.final_size if system.reduction else None
     if branch:
-        applies = branch.when(system.work_out(branch, branch.when.names)) if branch.when else True
         # Without first cases or enough transmission, the only root is no outbreak.
-        size[np.broadcast_to(applies, system.size) & ~system.start[:, system.layout.infected].any(axis=1)] = 0
+        rows = applicable(system, branch)
+        size[rows[~system.start[rows][:, system.layout.infected].any(axis=1)]] = 0
         rows, values, _ = solutions(system, branch, ["size"])
         size[rows] = values[:, 0]
     if (rows := np.flatnonzero(np.isnan(size))).size:

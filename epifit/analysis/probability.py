@@ -112,12 +112,17 @@ def parse_statement(
     """Check that `text` is true or false of a draw. `words` gives the values of the columns of words."""
     statement = parse_expression(text, where="probability", known=[*numbers, *truths, *words], logic=True)
 
-    def refuse(node: ast.expr, fault: str) -> InputError:
+    def refuse(node: ast.AST, fault: str) -> InputError:
         return InputError(f"probability: {ast.unparse(node)!r} {fault}")
 
     def is_word(node: ast.AST) -> bool:
         named = isinstance(node, ast.Name) and node.id in words
         return named or (isinstance(node, ast.Constant) and isinstance(node.value, str))
+
+    def is_truth(node: ast.AST) -> bool:
+        negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        named = isinstance(node, ast.Name) and node.id in truths
+        return negated or named or isinstance(node, ast.Compare | ast.BoolOp)
 
     def check(node: ast.expr) -> None:
         match node:
@@ -145,7 +150,8 @@ def parse_statement(
             case ast.Compare() if any(map(is_word, ast.walk(node))):
                 raise refuse(node, "mixes words and numbers. Write it like regime == 'endemic'.")
             case ast.Compare():
-                pass
+                for part in filter(is_truth, list(ast.walk(node))[1:]):
+                    raise refuse(part, "is not a number. Join statements with and, or and not.")
             case _:
                 raise refuse(node, "is neither true nor false. Make it a comparison, such as R_phi < 1.")
 

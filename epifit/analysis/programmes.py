@@ -112,7 +112,7 @@ def _eliminated_at(analysis: "Analysis", rate: float) -> Mask:
     least = analysis.column("phi_elimination")
     holds = (least < rate) | (least == 0)
     # Where more vaccination can undo elimination, one threshold does not tell.
-    uneven = np.concatenate([batch.elimination[1] for batch in analysis.batches]) | np.isnan(least)
+    uneven = np.concatenate([batch.uneven for batch in analysis.batches]) | np.isnan(least)
     if uneven.any():
         holds[uneven] = eliminated(analysis.system.take(uneven).vaccinating(rate))
     return holds

@@ -74,7 +74,6 @@ def read_table(path: Path) -> pd.DataFrame:
                 names=range(len(names)),
                 index_col=False,
                 skip_blank_lines=False,
-                float_precision="round_trip",
                 low_memory=False,
             )
     except OSError as error:

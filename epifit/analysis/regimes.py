@@ -40,14 +40,23 @@ def classify(system: System) -> Verdict:
     size = system.size
     rows, states, failed = locate(system)
     found = examine(system, rows, states)
+    dies, grows, fragile = np.zeros((3, size), dtype=bool)
+    followed = (found.count(found.stable, size) == 0) & ~system.closed
+    if system.reduction:
+        (dies, grows), fragile = declared_fates(system, rows, states)
+        # A rule that holds at only some equilibria leaves it to the trajectory.
+        followed &= fragile & ~dies & ~grows
+    if followed.any():
+        dies[followed], grows[followed], ends = search.fate(system.take(followed))
+        if system.reduction is None:
+            # The trajectory may have come to rest at an equilibrium that no start led to.
+            ends = search.refine(system.take(followed), np.where(ends < 1e-100, 0.0, ends))
+            new = np.isfinite(ends).all(axis=1) & ~(dies | grows)[followed]
+            rows, states = np.r_[rows, np.flatnonzero(followed)[new]], np.r_[states, ends[new]]
+            found = examine(system, *search.distinct(rows, states))
     clear = found.count(found.stable & ~found.endemic, size) > 0
     persists = found.count(found.stable & found.endemic, size) > 0
     adrift = ~clear & ~persists
-    dies, grows, fragile = np.zeros((3, size), dtype=bool)
-    if system.reduction:
-        (dies, grows), fragile = declared_fates(system, rows, states)
-    elif (followed := adrift & ~system.closed).any():
-        dies[followed], grows[followed] = search.fate(system.take(followed))
     outcomes = {
         "failed_search": failed,
         "host_extinction": adrift & dies,
@@ -104,11 +113,11 @@ def _safe_in_every_season(system: System) -> Mask:
 
 def eliminated(system: System) -> Mask:
     """Whether each draw's regime is elimination: `classify`, without the work that cannot change that."""
-    if system.seasonal:
-        return classify(system).regime == "elimination"
     result = np.zeros(system.size, dtype=bool)
-    candidates = np.flatnonzero(reproduction.excess(system) < 0)
-    if len(candidates):
+    candidates = np.flatnonzero(reproduction.excess(system) < 0) if system.size else result
+    if len(candidates) and system.seasonal:
+        result[candidates] = classify(system.take(candidates)).regime == "elimination"
+    elif len(candidates):
         part = system.take(candidates)
         rows, states, excluded = locate(part)
         excluded[rows[states[:, system.layout.infected].any(axis=1)]] = True

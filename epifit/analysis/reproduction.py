@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epifit.analysis import periodic, search
+from epifit.analysis.dual import Dual, split
 from epifit.analysis.matrices import Array, Rows, abscissa, block, eigenvalues, solve
 from epifit.analysis.roots import root_between
 from epifit.analysis.system import System
@@ -41,10 +42,17 @@ def threshold_state(system: System) -> tuple[System, Array]:
 def next_generation(system: System, states: Array) -> tuple[Array, Array]:
     """New infections F and transitions V among the infected (van den Driessche and Watmough 2002)."""
     infected = system.layout.infected
-    new = [float(flow.new_infection) for flow in system.model.flows]
-    infections = system.linearise(states, new).jacobian
-    transitions = system.linearise(states, [weight - 1 for weight in new]).jacobian
-    return block(infections, infected), block(transitions, infected)
+    columns = [Dual(x, {infected.index(i): 1.0}) if i in infected else x for i, x in enumerate(states.T)]
+    values = {**system.values, **dict(zip(system.model.states, columns, strict=True))}
+    infections, transitions = np.zeros((2, len(infected), len(infected), system.size))
+    for flow, moves in zip(system.model.flows, system.layout.stoichiometry[:, infected], strict=True):
+        matrix, signs = (infections, moves) if flow.new_infection else (transitions, -moves)
+        for j, slope in split(flow.rate(values))[1].items() if moves.any() else ():
+            for i in np.flatnonzero(moves):
+                matrix[i, j] += signs[i] * slope
+    # Where there is no disease-free state there is no R, even if these slopes do not depend on it.
+    infections[..., np.isnan(states).any(axis=1)] = np.nan
+    return infections.transpose(2, 0, 1), transitions.transpose(2, 0, 1)
 
 
 def spectral_radius(infections: Array, transitions: Array) -> Array:

@@ -19,7 +19,7 @@ from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression
 
 # Draws worked on together: enough to hide Python's overhead, few enough to bound the memory.
-_BATCH = 8192
+_BATCH = 16384
 _SLOW_BATCH = 1024
 
 

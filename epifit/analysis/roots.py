@@ -1,6 +1,7 @@
 """Every positive root of one equation, for many parameter sets at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -35,35 +36,93 @@ def root_between(function: Function, low: Array, high: Array, rows: Rows, tolera
     return np.where(found.success, found.x, np.nan)
 
 
+def _equation(branch: Branch) -> Callable[[Mapping[str, Any], Array], tuple[Array, Array]]:
+    """Both sides of a branch's equation, as a function of the parameters and the unknown."""
+    assert branch.equation and branch.unknown
+    (left, right), unknown = branch.equation, branch.unknown
+    steps = branch.steps(left.names | right.names)
+
+    def sides(given: Mapping[str, Any], guess: Array) -> tuple[Array, Array]:
+        values = work_out(steps, {**given, unknown: guess})
+        return left(values), right(values)
+
+    return sides
+
+
+def fold(system: System, branch: Branch, name: str) -> Array:
+    """The value of a parameter at which a branch's last two roots meet, by Newton's method from here.
+
+    It is a guess, which the caller must check; NaN where there are not two roots.
+    """
+    found = np.full(system.size, np.nan)
+    rows, roots = branch_roots(system, branch)
+    order = np.lexsort((roots, rows))
+    rows, roots = rows[order], roots[order]
+    last = np.flatnonzero((rows[1:] == rows[:-1]) & np.r_[rows[2:] != rows[1:-1], True][: len(rows) - 1])
+    part, sides = system.take(rows[last]), _equation(branch)
+    unknown, value = (roots[last] + roots[last + 1]) / 2, part[name]
+    step, sign = 1e-3, np.sign(np.subtract(*sides(part.values, unknown)))
+    for _ in range(40):
+        moved = {**part.values, name: value * np.exp([[[0.0]], [[step]]])}
+        gaps = sign * np.subtract(*sides(moved, unknown * np.array([[1 - step], [1], [1 + step]])))
+        below, middle, above = np.broadcast_to(gaps, (2, 3, part.size)).swapaxes(0, 1)
+        slope, bend = (above - below) / (2 * step), np.abs(above - 2 * middle + below)[0] / step**2
+        # Climb to the top of the hump between the roots, and from near there lower it to zero.
+        across = slope[0] / bend
+        along = -(middle[0] + slope[0] * across / 2) * step / (middle[1] - middle[0])
+        along = np.where(np.abs(across) < 0.3, np.clip(along, -1, 1), 0)
+        across = np.clip(across + (slope[1] - slope[0]) / step * along / bend, -0.6, 1)
+        unknown, value = unknown * (1 + across), value * np.exp(along)
+        if not ((np.abs(along) > 1e-10) | (np.abs(across) > 1e-3)).any():
+            break
+    found[rows[last]] = value
+    return found
+
+
 def branch_roots(system: System, branch: Branch) -> tuple[Rows, Array]:
     """The rows and roots of a branch's equation. A root that could not be refined is NaN."""
-    assert branch.equation and branch.unknown
-    left, right = branch.equation
-    unknown = branch.unknown
-    steps = branch.steps(left.names | right.names)
-    read = (left.names | right.names).union(*(formula.names for _, formula in steps))
+    assert branch.equation
+    equation = _equation(branch)
+    read = branch.equation[0].names | branch.equation[1].names
+    read = read.union(*(formula.names for _, formula in branch.steps(read)))
     given = {name: value for name, value in system.values.items() if name in read}
 
-    def gap(logarithm: Array, rows: Rows) -> Array:
+    def sides(logarithm: Array, rows: Rows) -> tuple[Array, Array]:
         values = {name: value[rows] if np.ndim(value) else value for name, value in given.items()}
-        values = work_out(steps, values | {unknown: np.exp(logarithm)})
-        a, b = left(values), right(values)
-        # Within (-1, 1) at any scale; an infinite side still has a sign.
-        relative = (a - b) / (np.abs(a) + np.abs(b))
-        if not np.isfinite(relative).all():
-            relative = np.where(np.isfinite(relative), relative, np.sign(a - b))
-        return np.broadcast_to(relative, np.broadcast_shapes(logarithm.shape, rows.shape))
+        left, right, _ = np.broadcast_arrays(*equation(values, np.exp(logarithm)), logarithm + rows)
+        return left, right
 
-    rows, logarithms = _all_roots(gap, system.size)
-    return rows, np.exp(logarithms)
+    def gap(logarithm: Array, rows: Rows) -> Array:
+        return _relative(*sides(logarithm, rows))
 
+    def difference(logarithm: Array, rows: Rows) -> Array:
+        return np.subtract(*sides(logarithm, rows))
 
-def _all_roots(gap: Function, size: int) -> tuple[Rows, Array]:
-    everyone = np.arange(size)
-    scan = np.empty((len(_GRID), size))
-    for first in range(0, size, _BLOCK):
-        scan[:, first : first + _BLOCK] = gap(_GRID[:, None], everyone[first : first + _BLOCK])
+    everyone = np.arange(system.size)
+    scan, signed = np.empty((len(_GRID), system.size)), False
+    for first in range(0, system.size, _BLOCK):
+        a, b = sides(_GRID[:, None], everyone[first : first + _BLOCK])
+        scan[:, first : first + _BLOCK] = _relative(a, b)
+        signed = signed or bool((a < 0).any() or (b < 0).any())
     blank = np.flatnonzero(np.isnan(scan).all(axis=0))
+    found = _with_hidden_pairs(gap, scan, *_crossings(gap, scan))
+    if signed:
+        # Where a side passes through zero, the relative gap is a spike that the grid cannot see.
+        scan = np.where(np.isnan(scan), np.nan, difference(_GRID[:, None], everyone))
+        found = _with_hidden_pairs(difference, scan, *found, relative=gap)
+    return np.r_[found[0], blank], np.r_[np.exp(found[1]), np.full(len(blank), np.nan)]
+
+
+def _relative(a: Array, b: Array) -> Array:
+    """A gap within [-1, 1] at any scale; an infinite side still has a sign."""
+    relative = (a - b) / (np.abs(a) + np.abs(b))
+    return (
+        relative if np.isfinite(relative).all() else np.where(np.isfinite(relative), relative, np.sign(a - b))
+    )
+
+
+def _crossings(gap: Function, scan: Array) -> tuple[Rows, Array]:
+    """The roots that show as a change of sign. Blanks the parts of `scan` that are only rounding."""
     # Exactly at a threshold the equation holds in the limit, and rounding would give it roots there.
     for view in (scan, scan[::-1]):
         flat = np.flatnonzero(np.abs(view[0]) < _ROUNDING)
@@ -71,13 +130,13 @@ def _all_roots(gap: Function, size: int) -> tuple[Rows, Array]:
         view[:, flat] = np.where(tail, np.nan, view[:, flat])
     above, below = scan >= 0, scan < 0
     rows, cells = np.nonzero(((above[:-1] & below[1:]) | (below[:-1] & above[1:])).T)
-    roots = root_between(gap, _GRID[cells], _GRID[cells + 1], rows)
-    pair_rows, pairs = _hidden_pairs(gap, scan, rows, roots)
-    return np.r_[rows, pair_rows, blank], np.r_[roots, pairs, np.full(len(blank), np.nan)]
+    return rows, root_between(gap, _GRID[cells], _GRID[cells + 1], rows)
 
 
-def _hidden_pairs(gap: Function, scan: Array, rows: Rows, roots: Array) -> tuple[Rows, Array]:
-    """Two roots in one cell, as near a fold: they show as a dip towards zero.
+def _with_hidden_pairs(
+    gap: Function, scan: Array, rows: Rows, roots: Array, relative: Function | None = None
+) -> tuple[Rows, Array]:
+    """Add two roots in one cell, as near a fold: they show as a dip towards zero.
 
     The known roots are divided out first, or one of them nearby would hide the dip.
     """
@@ -96,17 +155,22 @@ def _hidden_pairs(gap: Function, scan: Array, rows: Rows, roots: Array) -> tuple
     # A parabola that reaches zero between its neighbours has one of them several times as high.
     cells, at = np.nonzero((middle < before) & (middle <= after) & (np.maximum(before, after) > 1.2 * middle))
     if not len(at):
-        return at, np.empty(0)
+        return rows, roots
 
-    def deflated(x: Array, at: Rows) -> Array:
-        return deflate(gap(x, at), x, at)
+    def deflated(x: Array, at: Rows, unit: Array) -> Array:
+        return deflate(gap(x, at), x, at) / unit
 
+    unit = scan[cells + 1, at]
     lowest = elementwise.find_minimum(
-        lambda x, at, sign: sign * deflated(x, at),
+        deflated,
         (_GRID[cells], _GRID[cells + 1], _GRID[cells + 2]),
-        args=(at, np.sign(scan[cells + 1, at])),
-        tolerances={"xatol": 1e-9, "xrtol": 1e-9, "frtol": 1e-3},
+        args=(at, unit),
+        tolerances={"xatol": 1e-11, "xrtol": 1e-11, "frtol": 1e-3},
     )
-    crosses = (lowest.f_x < 0) & (np.abs(gap(lowest.x, at)) > _ROUNDING / 10)
-    cells, at, dip = cells[crosses], np.tile(at[crosses], 2), lowest.x[crosses]
-    return at, root_between(deflated, np.r_[_GRID[cells], dip], np.r_[dip, _GRID[cells + 2]], at)
+    crosses = (lowest.f_x < 0) & (np.abs((relative or gap)(lowest.x, at)) > _ROUNDING / 10)
+    cells, dip = cells[crosses], lowest.x[crosses]
+    at, unit = np.tile(at[crosses], 2), np.tile(np.abs(lowest.f_x[crosses]), 2)
+    low, high = np.r_[_GRID[cells], dip], np.r_[dip, _GRID[cells + 2]]
+    pairs = root_between(lambda x, k: deflated(x, at[k], unit[k]), low, high, np.arange(len(at)), 1e-13)
+    order = np.argsort(np.r_[rows, at], kind="stable")
+    return np.r_[rows, at][order], np.r_[roots, pairs][order]

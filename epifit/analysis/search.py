@@ -25,6 +25,8 @@ def newton(system: System, start: Array, absent: list[int], *, steps: int = 50) 
     layout = system.layout
     states = start.copy()
     states[:, absent] = 0
+    if not system.size:
+        return states
     identity = np.eye(states.shape[1])
     diseased = not set(layout.cases) <= set(absent)
     conserved = system.conserved(np.full(system.size, diseased))
@@ -152,10 +154,59 @@ def search(system: System) -> tuple[Rows, Array]:
     faces = [[], layout.carriers] if layout.carriers else [[]]
     faces += [[i] for i in layout.carriers if len(layout.carriers) > 1]
     found += [(rows, newton(system.take(rows), starts, absent)) for absent in faces]
-    rows, states = np.concatenate([r for r, _ in found]), np.concatenate([x for _, x in found])
-    people = states[:, layout.hosts].sum(axis=1)
-    real = people > 1e-12 * base[rows][:, layout.hosts].sum(axis=1)
-    return _distinct(rows[real], states[real])
+    if layout.carriers:
+        at, swarms = _swarms(system, base, np.flatnonzero(~system.closed))
+        found.append((at, newton(system.take(at), swarms, [])))
+    others = [i for i in range(base.shape[1]) if i not in layout.hosts + layout.infected + layout.carriers]
+    for i in others:
+        found += [_bare(system, *_real(system, found, base), i), _bare(system, rows, starts, i)]
+    return _real(system, found, base)
+
+
+def _real(system: System, found: list[tuple[Rows, Array]], base: Array) -> tuple[Rows, Array]:
+    """The distinct states that have people in them."""
+    rows, states = (np.concatenate(part) for part in zip(*found, strict=True))
+    hosts = system.layout.hosts
+    real = states[:, hosts].sum(axis=1) > 1e-12 * base[rows][:, hosts].sum(axis=1)
+    return distinct(rows[real], states[real])
+
+
+def _bare(system: System, rows: Rows, states: Array, habitat: int) -> tuple[Rows, Array]:
+    """Equilibria near `states` without a habitat, where one that is empty stays so."""
+    bare = states.copy()
+    bare[:, habitat] = 0
+    stays = system.take(rows).change(bare)[:, habitat] == 0
+    return rows[stays], refine(system.take(rows[stays]), bare[stays])
+
+
+def refine(system: System, states: Array) -> Array:
+    """An equilibrium near each state, in which what has died out stays absent; NaN if there is none."""
+    layout = system.layout
+    empty = states == 0
+    empty[:, layout.hosts + layout.infected] = False
+    empty[:, layout.infected] = ~states[:, layout.infected].any(axis=1, keepdims=True)
+    found = np.full_like(states, np.nan)
+    for pattern in np.unique(empty, axis=0):
+        rows = (empty == pattern).all(axis=1)
+        found[rows] = newton(system.take(rows), states[rows], np.flatnonzero(pattern).tolist())
+    return found
+
+
+def _swarms(system: System, base: Array, rows: Rows) -> tuple[Rows, Array]:
+    """Starts at which the disease has thinned the population, with enough carriers to keep it so."""
+    layout = system.layout
+    starts = []
+    for left, prevalence in ((0.5, 0.1), (0.1, 0.01), (0.1, 0.5), (1e-3, 0.5)):
+        start = base[rows]
+        start[:, layout.infected] = prevalence
+        start[:, layout.cases] = prevalence * start[:, layout.hosts].sum(axis=1, keepdims=True)
+        start[:, layout.hosts] *= left
+        local = system.take(rows).linearise(start)
+        force = (local.jacobian[:, layout.cases] * start[:, None])[:, :, layout.carriers].sum(axis=(1, 2))
+        needed = np.abs(local.change[:, layout.cases].sum(axis=1)) / force
+        start[:, layout.carriers] *= np.where(needed > 0, needed, np.nan)[:, None]
+        starts.append(start)
+    return np.tile(rows, len(starts)), np.concatenate(starts)
 
 
 def _starts(system: System, base: Array, rows: Rows) -> tuple[Rows, Array]:
@@ -184,7 +235,8 @@ def _starts(system: System, base: Array, rows: Rows) -> tuple[Rows, Array]:
     return np.tile(rows, len(starts)), np.concatenate(starts)
 
 
-def _distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
+def distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
+    """Each draw's states, once each."""
     kept_rows, kept = [rows[:0]], [states[:0]]
     while len(rows):
         unique, first, position = np.unique(rows, return_index=True, return_inverse=True)
@@ -196,8 +248,8 @@ def _distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
     return np.concatenate(kept_rows), np.concatenate(kept)
 
 
-def fate(system: System) -> tuple[Mask, Mask]:
-    """Whether, from a small outbreak, the hosts die out, and whether a state grows without limit."""
+def fate(system: System) -> tuple[Mask, Mask, Array]:
+    """Follow a small outbreak: whether the hosts die out, whether a state grows without limit, and the end."""
     hosts = system.layout.hosts
     start = disease_free(system)
     start = seeded(system, np.where(np.isnan(start), system.start, start), [], 1e-4)
@@ -205,9 +257,10 @@ def fate(system: System) -> tuple[Mask, Mask]:
     ceiling = 1e12 * np.maximum(start.max(axis=1), 1e3)
 
     def ends(rows: Rows, states: Array) -> tuple[Mask, Mask]:
-        return states[:, hosts].sum(axis=1) < 1e-30 * people[rows], states.max(axis=1) > ceiling[rows]
+        return states[:, hosts].sum(axis=1) < 1e-14 * people[rows], states.max(axis=1) > ceiling[rows]
 
     def arrived(rows: Rows, states: Array, days: Array) -> Mask:
         return np.logical_or(*ends(rows, states)) | (days > 1e30)
 
-    return ends(np.arange(system.size), follow(system, start, arrived, tolerance=1e-3, steps=600)[0])
+    last = follow(system, start, arrived, tolerance=1e-3, steps=800)[0]
+    return *ends(np.arange(system.size), last), last

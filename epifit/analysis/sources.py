@@ -93,8 +93,11 @@ def _from_table(model: Structure, table: pd.DataFrame) -> Draws:
 
 
 def _column(variable: Variable, column: pd.Series) -> Array:
+    if column.dtype == float and len(column) > 1:
+        return column.to_numpy(copy=True)
     numbers = np.array(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
-    for row in np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy()):
+    # Text may carry a unit. A lone row is checked here too, as later it would not be named.
+    for row in np.flatnonzero((np.isnan(numbers) & column.notna().to_numpy()) | (len(column) == 1)):
         try:
             numbers[row] = _number(variable, column.iloc[row])
         except InputError as error:
@@ -126,6 +129,12 @@ def _from_posterior(model: Structure, source: Any) -> Draws:
         k: v.to_numpy().reshape(()) for k, v in constants.items() if k in model.variables and v.size == 1
     }
     draws = _from_dataset(model, posterior, shared)
+    if varying := posterior.attrs.get("time_varying"):
+        note = (
+            f"In this fit {', '.join(str(varying).split())} changed with time, and only the baseline is "
+            "analysed here. For the conditions at the end of the data, use the fit's own analysis."
+        )
+        draws = replace(draws, notes=(note,))
     return (
         draws
         if group("prior") is None

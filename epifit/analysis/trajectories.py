@@ -83,5 +83,9 @@ def _step(system: System, logs: Array, present: Mask, step: Array) -> tuple[Arra
     k4 = stage(third - (112 / 125 * k1 + 54 / 125 * k2 + 2 / 5 * k3) / h)
     moved = logs + 19 / 9 * k1 + k2 / 2 + 25 / 108 * k3 + 125 / 108 * k4
     error = np.abs(17 / 54 * k1 + 7 / 36 * k2 + 125 / 108 * k4)
-    # A state far below one case needs its order of magnitude, not its digits.
-    return moved, (error / (1 + np.maximum(-logs - 20, 0) ** 2)).max(axis=1), step
+    # A state far below one case, and below the others, needs its order of magnitude and not its digits.
+    floor = np.minimum(np.where(present, logs, -np.inf).max(axis=1, keepdims=True), 0) - 20
+    error /= 1 + np.maximum(floor - np.maximum(logs, moved), 0)
+    # Down there growth looks linear, and one long step could carry it past a whole epidemic.
+    error[moved > np.maximum(logs, floor) + 3] = np.inf
+    return moved, error.max(axis=1), step
