@@ -1,10 +1,13 @@
 """Files that are written whole or not at all."""
 
+import hashlib
 import os
 import secrets
 from pathlib import Path
 
 from epifit.errors import InputError
+
+_SEAL = b"\nepifit sha256 "
 
 
 def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
@@ -32,3 +35,26 @@ def save(path: str | os.PathLike[str], content: bytes) -> Path:
             f"Cannot write {target} ({error.strerror}). Free some space, or choose a path that you may write to."
         ) from None
     return target
+
+
+def sealed(content: bytes) -> bytes:
+    """`content` and then its checksum. Readers of HDF5 and of ZIP pass over what follows their data."""
+    return content + _SEAL + hashlib.sha256(content).hexdigest().encode()
+
+
+def unsealed(content: bytes) -> bytes | None:
+    """What was `sealed`; None if any of it has been changed or lost."""
+    body = content[: -len(_SEAL) - 64]
+    return body if sealed(body) == content else None
+
+
+def has_seal(content: bytes) -> bool:
+    return content[:-64].endswith(_SEAL)
+
+
+def read_sealed(path: Path) -> bytes | None:
+    """None for a file that is absent or damaged."""
+    try:
+        return unsealed(path.read_bytes())
+    except OSError:
+        return None

@@ -5,7 +5,6 @@ off replays what it finds and computes the rest, and ends with the draws of an u
 """
 
 import io
-import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,35 +12,33 @@ from pathlib import Path
 import numpy as np
 
 from epifit.errors import InputError
-from epifit.files import write_whole
+from epifit.files import read_sealed, sealed, write_whole
 
 
-@dataclass
+@dataclass(frozen=True)
 class Journal:
     """Keeps nothing without a `folder`. The folder must belong to one study, data, seed and code."""
 
     folder: Path | None = None
-    replayed: int = 0
+
+    @property
+    def begun(self) -> bool:
+        return self.folder is not None and any(self.folder.glob("*.npz"))
 
     def step(self, name: str, compute: Callable[[], Mapping[str, np.ndarray]]) -> Mapping[str, np.ndarray]:
-        if self.folder is None:
-            return compute()
-        path = self.folder / f"{name}.npz"
-        try:
-            found = dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
-            self.replayed += 1
-            return found
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            # Absent or damaged; the archive's checksums tell.
-            pass
-        result = compute()
-        np.savez(buffer := io.BytesIO(), allow_pickle=False, **result)
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            write_whole(path, buffer.getvalue())
-        except OSError as error:
-            raise InputError(
-                f"Cannot save the sampler's state in {self.folder.parent} ({error.strerror}). "
-                "Free some space or check the permissions, then run the same command to resume."
-            ) from None
+        path = self.folder and self.folder / f"{name}.npz"
+        if path and (found := read_sealed(path)):
+            return dict(np.load(io.BytesIO(found), allow_pickle=False))
+        # Laid out as when read back, since the rounding of a product depends on the layout.
+        result = {key: np.array(value, order="C") for key, value in compute().items()}
+        if path:
+            np.savez(buffer := io.BytesIO(), allow_pickle=False, **result)
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_whole(path, sealed(buffer.getvalue()))
+            except OSError as error:
+                raise InputError(
+                    f"Cannot save the sampler's state in {path.parent.parent} ({error.strerror}). "
+                    "Free some space or check the permissions, then run the same command to resume."
+                ) from None
         return result

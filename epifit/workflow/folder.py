@@ -90,7 +90,7 @@ class Folder:
 
 @contextlib.contextmanager
 def claim(path: Path) -> Iterator[Folder]:
-    """Make the folder, and hold it against other runs. The system frees the lock of a process that is killed."""
+    """Make the folder, and hold it against other runs. The system frees the lock of a killed process."""
     folder = Folder(path)
     lock = filelock.FileLock(folder.state / "lock", blocking=False)
     with _writing(path):
@@ -115,8 +115,8 @@ def claim(path: Path) -> Iterator[Folder]:
 
 def _unwritable(path: Path, reason: str | None) -> InputError:
     return InputError(
-        f"Cannot write to {path} ({reason}). Free some space or mend the permissions and run the same command "
-        "again, or choose another --out."
+        f"Cannot write to {path} ({reason}). Free some space or mend the permissions and run the same "
+        "command again, or choose another --out."
     )
 
 

@@ -1,4 +1,4 @@
-"""Independent jobs: run here or on a Dask cluster, with each result kept so that a rerun does only the rest."""
+"""Independent jobs, run here or on a Dask cluster. Results are kept, so a rerun does only the rest."""
 
 import hashlib
 import io
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epifit.errors import InputError
-from epifit.files import save
+from epifit.files import read_sealed, save, sealed
 from epifit.inference.journal import Journal
 from epifit.inference.problem import Inputs
 from epifit.workflow.parcels import pack, unpack
@@ -107,7 +107,7 @@ def perform(
 def as_finished(
     jobs: Sequence[Job], folder: Path | None, scheduler: str | None, progress: "Progress"
 ) -> "Generator[tuple[int, Outcome], None, None]":
-    """Run all of `jobs`, giving each one's place and outcome as it ends. `folder` is for sampling under way."""
+    """Each job's place and outcome as it ends. Sampling that is under way is kept in `folder`."""
     if scheduler is None:
         yield from _here(jobs, folder, progress)
     elif jobs:
@@ -171,15 +171,11 @@ def _zipped(files: Files) -> bytes:
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in files.items():
             archive.writestr(name, content)
-    return hashlib.sha256(buffer.getvalue()).digest() + buffer.getvalue()
+    return sealed(buffer.getvalue())
 
 
 def _kept(path: Path) -> dict[str, bytes] | None:
-    try:
-        content = path.read_bytes()
-    except OSError:
+    if (content := read_sealed(path)) is None:
         return None
-    if hashlib.sha256(content[32:]).digest() != content[:32]:
-        return None
-    with zipfile.ZipFile(io.BytesIO(content[32:])) as archive:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return {name: archive.read(name) for name in archive.namelist()}

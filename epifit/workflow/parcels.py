@@ -15,7 +15,7 @@ _ARRAYS = ("start", "end", "count", "below")
 
 
 def detached_text(study: Study, inputs: Inputs) -> str:
-    """The study as TOML, with the tables of `inputs`, its populations written out, and files without folders."""
+    """The study as TOML, with the tables and populations of `inputs`, and files without their folders."""
     document = study.document(exclude=Specification.model_fields) | inputs.spec.document()
     document["population"] = inputs.populations.get("") or dict(inputs.populations)
     if study.seed is not None:

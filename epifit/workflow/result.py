@@ -18,7 +18,8 @@ from epifit.inference.specification import AnalysisTable
 from epifit.models.documents import validate
 from epifit.workflow import storage
 from epifit.workflow.groups import arviz_groups, for_arviz
-from epifit.workflow.study import Study, file_label, study_text, with_files
+from epifit.workflow.parcels import detached_text, read_text
+from epifit.workflow.study import Study
 from epifit.workflow.summary import summarise
 
 if TYPE_CHECKING:
@@ -164,11 +165,7 @@ class Fit:
     def _text(self) -> str:
         if self._saved:
             return self._saved.study
-        populations = self._posterior.problem.inputs.populations
-        document = self._study.document() | {"population": populations.get("") or dict(populations)}
-        if "regions" in document:
-            document["regions"].pop("population_names", None)
-        return study_text(with_files(document, file_label))
+        return detached_text(self._study, self._posterior.problem.inputs)
 
     @property
     def _versions(self) -> dict[str, str]:
@@ -183,7 +180,7 @@ class Fit:
 
     @classmethod
     def _from_saved(cls, saved: storage.Saved) -> "Fit":
-        return cls(storage.saved_study(saved.study, "the saved study"), saved.posterior, saved)
+        return cls(read_text(saved.study, "the saved study"), saved.posterior, saved)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

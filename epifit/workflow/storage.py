@@ -1,7 +1,5 @@
 """`fit.nc`: a NetCDF file with ArviZ's groups, and beside them all that the fit was made from."""
 
-import datetime as dt
-import io
 import json
 import os
 from collections.abc import Mapping
@@ -13,17 +11,15 @@ import numpy as np
 import xarray as xr
 
 from epifit.errors import InputError
+from epifit.files import has_seal, sealed, unsealed
 from epifit.inference.posterior import Posterior
-from epifit.inference.problem import Inputs, pose
-from epifit.models import Structure
-from epifit.models.documents import parse_document, validate
-from epifit.surveillance import Cases
+from epifit.workflow import netcdf
 from epifit.workflow.groups import dataset
-from epifit.workflow.study import Study
+from epifit.workflow.parcels import pack, read_text, unpack
+from epifit.workflow.pins import pins_of, pose_as_pinned
 
 FORMAT = 1
 _OWN = ("epifit", "epifit_posterior", "epifit_prior")
-_COLUMNS = ("start", "end", "count", "below")
 
 
 @dataclass(frozen=True)
@@ -39,51 +35,23 @@ class Saved:
 
 def encode(saved: Saved) -> bytes:
     posterior = saved.posterior
-    inputs = posterior.problem.inputs
-    listed = [(key, region, cases) for key, by in inputs.series.items() for region, cases in by.items()]
-    record = {
-        "model": inputs.structure.text,
+    parcel = pack(read_text(saved.study, "the study"), posterior.problem.inputs)
+    record = parcel | {
         "study": saved.study,
-        "populations": dict(inputs.populations),
-        "series": [
-            {
-                "key": key,
-                "region": region,
-                "periods": len(cases),
-                "origin": cases.origin and str(cases.origin),
-            }
-            | {name: getattr(cases, name) for name in ("name", "notes", "warnings")}
-            for key, region, cases in listed
-        ],
+        "pins": pins_of(posterior.problem, read_text(parcel["study"], "the study")),
         "variables": list(posterior.values),
         "sampler": posterior.record,
         "summary": saved.summary,
         "versions": saved.versions,
     }
-    columns = {
-        name: ("period", np.concatenate([getattr(cases, name) for *_, cases in listed])) for name in _COLUMNS
-    }
     own = (
-        xr.Dataset(columns, attrs={"record": json.dumps(record)}),
+        xr.Dataset({"record": np.array(json.dumps(record), object)}),
         _not_shown(posterior, posterior.values, posterior.chains),
         _not_shown(posterior, posterior.prior, 1),
     )
-    tree = xr.DataTree.from_dict(
-        {
-            "/": xr.Dataset(attrs={"epifit_format": FORMAT}),
-            **saved.groups,
-            **dict(zip(_OWN, own, strict=True)),
-        }
-    )
-    # Checksums, so that a damaged file is refused rather than read as other numbers.
-    encoding = {
-        node.path: {
-            name: {"fletcher32": True} for name, array in node.data_vars.items() if array.ndim and array.size
-        }
-        for node in tree.children.values()
-    }
-    tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf", encoding=encoding)
-    return buffer.getvalue()
+    groups = {**saved.groups, **dict(zip(_OWN, own, strict=True))}
+    # HDF5's own checksums leave out text, and its reader can hang on a damaged file.
+    return sealed(netcdf.write_groups(groups, {"epifit_format": FORMAT}))
 
 
 def _not_shown(posterior: Posterior, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
@@ -95,6 +63,8 @@ def _not_shown(posterior: Posterior, draws: Mapping[str, np.ndarray], chains: in
 def fit_file(path: str | os.PathLike[str]) -> Path:
     """A saved fit, given as the file or as its folder."""
     file = Path(path) / "fit.nc" if os.path.isdir(path) else Path(path)
+    if os.path.isdir(file.parent / "fits") and not os.path.isfile(file):
+        raise InputError(f"{file.parent} holds many fits. Give one of the folders in {file.parent / 'fits'}.")
     if not os.path.isfile(file):
         raise InputError(
             f"There is no saved fit at {file}. Give the folder that `epifit fit --out` wrote, or its fit.nc."
@@ -111,44 +81,35 @@ def read(path: Path) -> Saved:
 
 
 def decode(content: bytes, source: str) -> Saved:
-    damaged = f"{source} is cut off, damaged, or not a NetCDF file. Copy it again, or repeat the fit from its workflow.toml."
-    try:
-        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as opened:
-            tree = opened.load()
-    # HDF5 reports damage with many kinds of exception.
-    except Exception:
-        raise InputError(damaged) from None
-    found = tree.attrs.get("epifit_format")
-    if found is None:
+    whole = unsealed(content)
+    found = None if whole is None and has_seal(content) else _format(content)
+    if found == 0:
         raise InputError(f"{source} was not saved by epifit. For draws from elsewhere, use epifit.analyze.")
-    if found != FORMAT:
+    if found and found > FORMAT:
         raise InputError(
             f"{source} has format {found}, and this epifit reads up to {FORMAT}. Upgrade epifit."
         )
+    if whole is None or found is None:
+        raise InputError(
+            f"{source} is cut off, damaged, changed by another program, or not a saved fit. "
+            "Copy it again, or repeat the fit from its workflow.toml."
+        )
+    return _unpack(netcdf.read_groups(whole), source)
+
+
+def _format(content: bytes) -> int | None:
+    """0 for another program's NetCDF file; None for what is not one."""
     try:
-        return _unpack({name: node.to_dataset() for name, node in tree.children.items()}, source)
-    except (KeyError, json.JSONDecodeError):
-        raise InputError(damaged) from None
-
-
-def saved_study(text: str, source: str) -> Study:
-    return validate(Study, parse_document(text, source), source)
+        return int(netcdf.read_attributes(content).get("epifit_format", 0))
+    # HDF5 reports damage with many kinds of exception.
+    except Exception:
+        return None
 
 
 def _unpack(groups: dict[str, xr.Dataset], source: str) -> Saved:
     own, hidden, hidden_prior = (groups.pop(name) for name in _OWN)
-    record = json.loads(own.attrs["record"])
-    series: dict[str, dict[str, Cases]] = {}
-    stop = 0
-    for item in record["series"]:
-        rows, stop = slice(stop, stop + item["periods"]), stop + item["periods"]
-        origin = item["origin"] and dt.date.fromisoformat(item["origin"])
-        start, end, count, below = (own[name].values[rows] for name in _COLUMNS)
-        cases = Cases(start, end, count, below, origin, item["name"], item["notes"], item["warnings"])
-        series.setdefault(item["key"], {})[item["region"]] = cases
-    study = saved_study(record["study"], source)
-    structure = Structure.from_text(record["model"], source)
-    problem = pose(Inputs(structure, study.specification(), series, record["populations"]))
+    record = json.loads(own["record"].item())
+    problem = pose_as_pinned(unpack(record, source)[1], record["pins"], source)
 
     def flat(arrays: Mapping[Any, xr.DataArray]) -> dict[str, np.ndarray]:
         return {str(name): array.values.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
