@@ -1,23 +1,20 @@
 """Convergence, predictive checks, prior influence and calibration."""
 
-from dataclasses import dataclass
-from typing import Any
+from epifit.checks.cautions import Caution, Check
+from epifit.checks.learning import Learning
+from epifit.checks.predictive import SeriesCheck
+from epifit.checks.reviewing import Lessons, Review, review
+from epifit.checks.sampling import SolverError
+from epifit.checks.statements import Statement
 
-from epifit.inference.posterior import Posterior
-
-
-@dataclass(frozen=True)
-class Caution:
-    code: str
-    message: str
-
-
-@dataclass(frozen=True)
-class Review:
-    warnings: tuple[Caution, ...]
-    diagnostics: dict[str, Any]
-    summary: dict[str, Any]
-
-
-def review(posterior: Posterior) -> Review:
-    return Review((), {}, {})
+__all__ = [
+    "Caution",
+    "Check",
+    "Learning",
+    "Lessons",
+    "Review",
+    "SeriesCheck",
+    "SolverError",
+    "Statement",
+    "review",
+]

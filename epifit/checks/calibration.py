@@ -60,7 +60,7 @@ class Ranks:
         return float(np.mean(np.abs((self.ranks + 0.5) / (KEPT_DRAWS + 1) - 0.5) < 0.45))
 
     def curve(self) -> tuple[np.ndarray, ...]:
-        """Fractional ranks, the excess of runs below each, and a band that holds 95% of uniform curves whole."""
+        """Fractional ranks, the excess of runs below each, and a simultaneous 95% band for that."""
         runs = len(self.ranks)
         tail = np.quantile(_uniform_tails(runs), 0.05)
         lines = self._below, stats.binom.ppf(tail, runs, _SHARES), stats.binom.isf(tail, runs, _SHARES)
@@ -105,7 +105,7 @@ class Reliability:
         return float(np.mean((self.stated - self.true) ** 2))
 
     def bins(self) -> list[dict[str, float]]:
-        """In each bin: its runs, their mean probability, the share that came true, and that share's 95% range."""
+        """Each bin's runs, mean probability, share that came true, and the 95% range of that share."""
         runs = self._members.sum(axis=0)
         low, high = np.quantile(self._replicates, [0.025, 0.975], axis=0)
         totals = {"stated": self.stated @ self._members, "true": self.true @ self._members}
@@ -118,7 +118,7 @@ class Reliability:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The outcomes of `Experiment.trial`. Fits that did not converge stay in: leaving them out would flatter."""
+    """The outcomes of `Experiment.trial`. Unconverged fits stay in: leaving them out would flatter."""
 
     trials: Sequence[Mapping[str, Any]]
 

@@ -1,4 +1,4 @@
-"""One trial of simulation-based calibration: draw from the priors, simulate, fit, and find the truth's rank."""
+"""One trial of simulation-based calibration: draw from the priors, simulate, fit, and rank the truth."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -36,7 +36,7 @@ def with_counts(problem: Problem, counts: Mapping[str, np.ndarray]) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Data sets come from `source` and are fitted as `fitted`. Each run depends only on `seed` and its number."""
+    """Data sets come from `source` and are fitted as `fitted`. A run depends on `seed` and its number."""
 
     source: Problem
     fitted: Problem

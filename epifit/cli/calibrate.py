@@ -34,7 +34,7 @@ def calibrate(
 ) -> None:
     """Check that a study's probabilities come true, on data simulated from its priors.
 
-    DIR gets calibration.json, runs.csv, ranks.png and reliability.png. Run it again to resume, or to add runs.
+    DIR gets calibration.json, runs.csv, ranks.png and reliability.png. Run again to resume, or to add runs.
     The exit status is 3 if the calibration fails.
     """
     from epifit.workflow import calibration
@@ -75,4 +75,4 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
     else:
         yield "\nFAILED:"
         yield from (f"  {fault}" for fault in summary["faults"])
-        yield "Do not rely on this study's probabilities. See whether the runs that did not converge explain it."
+        yield "Do not rely on this study's probabilities. See in runs.csv if unconverged fits explain it."

@@ -68,7 +68,7 @@ def calibration_plots(calibration: Calibration) -> dict[str, bytes]:
             calibration.statements,
             _reliability,
             calibration.threshold,
-            "Do the probabilities come true? If so, 19 points in 20 lie on their grey bar. Numbers count runs.",
+            "Do the probabilities come true? If so, 19 points in 20 lie on a grey bar. Numbers count runs.",
             ("probability that the fit gave", "share of runs in which it was true"),
         ),
     }

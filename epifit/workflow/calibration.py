@@ -10,6 +10,7 @@ from epifit.checks.calibration import Calibration
 from epifit.checks.trials import Experiment, failure
 from epifit.inference.kernel import kernel_of
 from epifit.report.calibration import calibration_plots
+from epifit.tables import csv_bytes
 from epifit.workflow.folder import claim
 from epifit.workflow.inputs import gather
 from epifit.workflow.jobs import Job, Work, run_jobs
@@ -54,7 +55,7 @@ def calibrate(
         folder.write(
             {
                 "calibration.json": json.dumps(summary, indent=1, allow_nan=False).encode(),
-                "runs.csv": pd.json_normalize(trials).convert_dtypes().to_csv(index=False).encode(),
+                "runs.csv": csv_bytes(pd.json_normalize(trials).convert_dtypes()),
                 **calibration_plots(calibration),
             }
         )
