@@ -10,7 +10,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.sampling.jax import get_jaxified_graph
-from pytensor.graph import graph_replace, vectorize_graph
+from pytensor.graph import FunctionGraph, graph_replace, vectorize_graph
+from pytensor.link.jax.ops import JAXOp
 
 from epifit.inference.priors import INTERPRETED
 
@@ -32,7 +33,13 @@ class Density:
         shared = self.model.data_vars
         arguments = [variable.type() for variable in shared]
         outputs = graph_replace(outputs, dict(zip(shared, arguments, strict=True)), strict=False)
-        graph = get_jaxified_graph([*self.model.value_vars, *arguments], outputs)
+        whole = FunctionGraph([*self.model.value_vars, *arguments], outputs, clone=True)
+        # PyMC gives the likelihood and the potentials each a copy of the one solve, with inputs that are equal
+        # but written differently, so that no rewrite merges them.
+        solves = [node for node in whole.toposort() if isinstance(node.op, JAXOp)]
+        for copy in solves[1:]:
+            whole.replace_all(list(zip(copy.outputs, solves[0].outputs, strict=True)))
+        graph = get_jaxified_graph(whole.inputs, whole.outputs)
         return lambda parts, data: graph(*parts, *(data[variable.name] for variable in shared))
 
     def _split(self, x: Any) -> list[Any]:

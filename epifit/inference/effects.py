@@ -53,7 +53,7 @@ class Effect:
 
 @dataclass(frozen=True, eq=False)
 class Trend(Effect):
-    """A cubic B-spline in the log multiplier, whose coefficients take a random walk about a mean of 0.
+    """A cubic B-spline in the log multiplier, whose coefficients take a random walk about a mean near 0.
 
     `NAME_scale` is the walk's standard deviation over a month, and `NAME_knots` holds the coefficients.
     """
@@ -63,6 +63,9 @@ class Trend(Effect):
     size: int
 
     smooth: ClassVar[bool] = True
+    # The standard deviation of the walk's mean. With some play here, the trend alone can follow the counts
+    # whatever the other parameters are, which `guide` relies on.
+    level_sd: ClassVar[float] = 0.1
 
     @property
     def step_sd(self) -> float:
@@ -78,6 +81,10 @@ class Trend(Effect):
         waves = np.arange(1, self.size)[:, None] * np.pi / self.size
         cosines = np.sqrt(2 / self.size) * np.cos(waves * (np.arange(self.size) + 0.5))
         return self.step_sd * cosines / (2 * np.sin(waves / 2))
+
+    def knots(self, shocks: Any, scale: Any, xp: Any = np) -> Any:
+        """From `size` standard normals, of which the first gives the mean."""
+        return self.level_sd * shocks[..., :1] + xp.expand_dims(scale, -1) * xp.dot(shocks[..., 1:], self.modes)
 
     def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
         knots = values[f"{self.name}_knots"]

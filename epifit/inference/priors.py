@@ -33,6 +33,7 @@ class Law:
     shift: float = 0.0
     scale: float = 1.0
     cut: bool = False
+    share: bool = False
 
     def dist(self, size: tuple[int, ...], floor: Any = None, ceiling: Any = None) -> Any:
         """The distribution of `x`, further cut at another variable's `floor` or `ceiling`."""
@@ -84,7 +85,7 @@ def _from_range(variable: Variable, prior: Range) -> Law:
     def make(**size: Any) -> Any:
         return family.dist(mu=mu, sigma=sigma, **size)
 
-    return Law(make, unit.lower, unit.upper, unit.shift, unit.scale, unit.cut)
+    return Law(make, unit.lower, unit.upper, unit.shift, unit.scale, unit.cut, family is pm.LogitNormal)
 
 
 def _from_name(variable: Variable, prior: Distribution) -> Law:
@@ -127,7 +128,7 @@ def _from_name(variable: Variable, prior: Distribution) -> Law:
             f"{where} puts {outside:.0%} of its mass outside the bounds: {variable.name} must be "
             f"{variable.bounds}. Move the prior inside them."
         )
-    result = Law(make, lower, upper, scale=prior.scale, cut=cut)
+    result = Law(make, lower, upper, scale=prior.scale, cut=cut, share=family is pm.LogitNormal)
     try:
         pm.logp(result.dist(()), probes[0])
     except NotImplementedError:

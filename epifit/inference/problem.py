@@ -140,7 +140,7 @@ class Problem:
         for trend in self.trends:
             coords |= {
                 f"{trend.name}_knot": np.arange(trend.size),
-                f"{trend.name}_mode": np.arange(1, trend.size),
+                f"{trend.name}_mode": np.arange(trend.size),
             }
         if any(stream.table.day_of_week for stream in self.streams):
             coords |= {"weekday": list(WEEKDAYS), "weekday_contrast": np.arange(6)}

@@ -24,9 +24,11 @@ class _Graph:
     def __init__(self, model: pm.Model) -> None:
         self.model = model
 
-    def random(self, name: str, make: Maker, dims: Dims) -> Any:
+    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> Any:
         size = tuple(len(self.model.coords[dim]) for dim in dims)
-        return self.model.register_rv(make(size), name, dims=dims or None)
+        # PyMC builds a logit-normal as a function of a normal, and gives it no transform of its own.
+        transform = {"default_transform": pm.distributions.transforms.logodds} if share else {}
+        return self.model.register_rv(make(size), name, dims=dims or None, **transform)
 
     def derived(self, name: str, value: Any, dims: Dims) -> Any:
         return pm.Deterministic(name, pt.as_tensor(value), dims=dims or None)

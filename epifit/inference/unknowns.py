@@ -20,8 +20,8 @@ Maker = Callable[[tuple[int, ...]], Any]
 class Backend(Protocol):
     xp: Any
 
-    def random(self, name: str, make: Maker, dims: Dims) -> Any:
-        """A free variable; `make(size)` gives its distribution."""
+    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> Any:
+        """A free variable; `make(size)` gives its distribution, which is logit-normal if `share`."""
 
     def derived(self, name: str, value: Any, dims: Dims) -> Any:
         """A variable that follows from others."""
@@ -60,7 +60,7 @@ def work_out(problem: Problem, backend: Backend) -> dict[str, Any]:
         shocks = backend.random(f"{trend.name}_raw", _standard_normal, (*dims(name), f"{trend.name}_mode"))
         if f"{trend.name}_scale" in problem.regional and not dims(name):
             raise InputError(f"{trend.name} is shared between regions. Share {trend.name}_scale too.")
-        knots = xp.expand_dims(values[f"{trend.name}_scale"], -1) * xp.dot(shocks, trend.modes)
+        knots = trend.knots(shocks, values[f"{trend.name}_scale"], xp)
         values[name] = backend.derived(name, knots, (*dims(name), f"{trend.name}_knot"))
     for stream in (stream for stream in problem.streams if stream.table.day_of_week):
         scale, name = stream.variable("weekday_scale"), stream.variable("weekday_effects")
@@ -111,7 +111,7 @@ def _fitted(
     label = f"{name}_centre" if sharing == "pooled" else name
     plain = rule.shift == 0 and rule.scale == 1
     value = backend.random(
-        label if plain else f"{label}_raw", lambda size: rule.dist(size, floor, ceiling), dims
+        label if plain else f"{label}_raw", lambda size: rule.dist(size, floor, ceiling), dims, share=rule.share
     )
     if not plain:
         value = backend.derived(label, rule.shift + rule.scale * value, dims)
@@ -171,7 +171,7 @@ class Draws:
         pad = (1,) if padded and self.regional and "region" not in dims else ()
         return (self.count, *pad, *(self.sizes[dim] for dim in dims))
 
-    def random(self, name: str, make: Maker, dims: Dims) -> np.ndarray:
+    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> np.ndarray:
         return self.derived(name, draw(make(self._shape(dims, padded=True)), self.rng), dims)
 
     def derived(self, name: str, value: Any, dims: Dims) -> np.ndarray:
