@@ -116,11 +116,13 @@ class Influence:
         for name, holds in after.items():
             same = np.append(holds == after["R_phi_below_1"], before[name] == before["R_phi_below_1"])
             follows = name != CARRIERS and (same.all() or not same.any())
-            found[name] = self._judge(holds, before[name], threshold[0], contraction >= LEARNT, follows)
+            found[name] = self.judge(
+                holds, before[name], threshold[0], learnt=contraction >= LEARNT, follows=follows
+            )
         return found
 
-    def _judge(
-        self, holds: np.ndarray, before: np.ndarray, threshold: np.ndarray, learnt: bool, follows: bool
+    def judge(
+        self, holds: np.ndarray, before: np.ndarray, threshold: np.ndarray, *, learnt: bool, follows: bool
     ) -> Statement:
         """`learnt` says that the data fixed R(φ), and `follows` that R(φ) alone decides the statement."""
         found, prior = estimate(holds, self.posterior.chains, lambda: [threshold]), estimate(before, 1, tuple)

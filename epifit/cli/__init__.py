@@ -6,6 +6,7 @@ import typer
 
 from epifit.cli.analyze import analyze
 from epifit.cli.calibrate import calibrate
+from epifit.cli.compare import compare
 from epifit.cli.data import data
 from epifit.cli.fit import fit, run
 from epifit.cli.models import models
@@ -26,7 +27,7 @@ def _group() -> None:
     pass
 
 
-for command in (models, data, fit, run, analyze, report, calibrate):
+for command in (models, data, fit, run, analyze, report, compare, calibrate):
     app.command()(command)
 
 

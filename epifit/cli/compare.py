@@ -1,0 +1,56 @@
+"""The `epifit compare` command."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+
+def compare(
+    fits: Annotated[
+        list[str],
+        typer.Argument(metavar="DIR...", help="Folders of fits to the same counts, or their fit.nc."),
+    ],
+    *,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+) -> None:
+    """Compare fits by leave-one-out prediction, and average their probabilities.
+
+    The exit status is 3 if one of them did not converge.
+    """
+    from epifit.workflow import comparison
+
+    found = comparison.compare(fits)
+    typer.echo(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
+    if not all(fit["converged"] for fit in found["fits"]):
+        raise typer.Exit(3)
+
+
+def _lines(found: dict[str, Any]) -> Iterator[str]:
+    from epifit.analysis import Probability
+
+    rows = [("fit", "model", "elpd (se)", "behind (se)", "p_loo", "max Pareto k", "weight", "P(elimination)")]
+    rows += [
+        (
+            fit["name"] + ("" if fit["converged"] else " (NOT CONVERGED)"),
+            fit["model"],
+            f"{fit['elpd']:.1f} ({fit['se']:.1f})",
+            f"{abs(fit['elpd_diff']):.1f} ({fit['diff_se']:.1f})",
+            f"{fit['p_loo']:.1f}",
+            f"{float(fit['max_pareto_k']):.2f}",
+            f"{fit['weight']:.2f}",
+            Probability(**fit["elimination"]).text,
+        )
+        for fit in found["fits"]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield f"PSIS-LOO over {found['observations']:,} observations. A higher elpd predicts them better.\n"
+    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    yield "\nAveraged with those stacking weights:"
+    for name, figures in found["probabilities"].items():
+        if figures["value"] or name == "elimination":
+            yield f"  P({name}): {Probability(**figures)}"
+    for note in found["notes"]:
+        yield "\n" + textwrap.fill(note, 100, break_long_words=False, break_on_hyphens=False)
