@@ -5,12 +5,16 @@ import sys
 import typer
 
 from epifit.cli.analyze import analyze
+from epifit.cli.backtest import backtest
 from epifit.cli.calibrate import calibrate
 from epifit.cli.compare import compare
 from epifit.cli.data import data
 from epifit.cli.fit import fit, run
+from epifit.cli.forecast import forecast
 from epifit.cli.models import models
 from epifit.cli.report import report
+from epifit.cli.scenario import scenario
+from epifit.cli.simulate import simulate
 from epifit.errors import InputError
 
 app = typer.Typer(
@@ -27,7 +31,7 @@ def _group() -> None:
     pass
 
 
-for command in (models, data, fit, run, analyze, report, compare, calibrate):
+for command in (models, data, fit, run, analyze, simulate, report, forecast, scenario, backtest, compare, calibrate):
     app.command()(command)
 
 

@@ -1,0 +1,256 @@
+"""A model with known values, solved: trajectories, or synthetic counts."""
+
+import datetime as dt
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from epifit.errors import InputError, choose_from
+from epifit.inference import likelihoods
+from epifit.inference.forward import Forward, Solution, infection_counters
+from epifit.inference.problem import SEED, Inputs, Problem, pose
+from epifit.inference.specification import Specification
+from epifit.models import Model, Structure, load_structure
+from epifit.models.declarations import POPULATION
+from epifit.models.documents import validate
+from epifit.models.settings import Fixed, Range, parse_days, parse_setting
+from epifit.models.variables import check_values, derivation
+from epifit.surveillance import Cases, read_values
+from epifit.workflow.inputs import reader_options
+
+MOST_PERIODS = 200_000
+_KEYS = (
+    *("observation", "trend", "seasonal", "steps", "covariates", "schedules", "doses"),
+    *("equilibrium_start", "solver"),
+)
+
+
+def simulate(
+    model: str | os.PathLike[str] | Model,
+    parameters: Mapping[str, Any],
+    *,
+    population: float | None = None,
+    days: float | str = 365,
+    period: float | str = 1,
+    start: dt.date | str | None = None,
+    counts: bool = False,
+    seed: int | None = None,
+    **options: Any,
+) -> Any:
+    """Solve a model for known values.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in model's name, a model file, or a `Model`.
+    parameters : mapping
+        Values of parameters, of quantities such as R0, and of starting states such as `initial_I`. Rates are
+        per day unless they carry a unit. By default one person is infected at the start, all infections are
+        reported, and the noise is Poisson; with a `dispersion` it is negative binomial.
+    population : float, optional
+        People at the start. It may be left out when `parameters` has the starting states.
+    days, period : float or str
+        The length of the run and of each row, in days or as text like "2 years".
+    start : date or str, optional
+        The first day. Without it, days are numbered from 1.
+    counts : bool
+        Give the counts that could have been reported in each whole period, in place of trajectories.
+    seed : int, optional
+        For the counts, and for a trend or weekday effects, which are drawn at `trend_scale` and
+        `weekday_scale`.
+    **options
+        These keys of a study file: `observation`, `trend`, `seasonal`, `steps`, `covariates`, `schedules`,
+        `doses`, `equilibrium_start` and `solver`.
+
+    Returns
+    -------
+    DataFrame or Cases
+        Trajectories have a row for time 0 and for each period's end: `time` in days, that instant's `date` if
+        there is a `start`, each state, and the period's `infections` and `expected` reports. What was assumed
+        is in `attrs["notes"]`, or in the `notes` of the counts.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or out of bounds, or the model cannot be solved with these values.
+
+    Examples
+    --------
+    >>> path = simulate("sir", {"R0": 2, "infectious_period": "4 days"}, population=1e6, days=200)
+    >>> round(float(path["infections"].sum()) / 1e6, 3)
+    0.797
+    """
+    for key in options.keys() - set(_KEYS):
+        raise InputError(f"A simulation takes no {key!r}. {choose_from(key, _KEYS)}")
+    if not hasattr(parameters, "items"):
+        raise InputError('Give the parameters by name, as in {"R0": 2, "infectious_period": "5 days"}.')
+    structure, values = load_structure(model), dict(parameters.items())
+    people = _population(structure, values, population)
+    periods = _periods(days, period, start, counts)
+    spec = validate(Specification, {"data": periods, "set": values, "seed": seed, **options}, "simulate")
+    problem, notes = _completed(_posed(structure, spec, periods, people), counts)
+    rng = np.random.default_rng(spec.seed)
+    drawn = _drawn(problem, rng)
+    forward, solution = _solved(problem, drawn)
+    if counts:
+        stream = problem.streams[0]
+        known = {name: np.array([value]) for name, value in problem.constants.items()}
+        found = likelihoods.sample(stream, solution.expected[0][None, None], known, rng)[0, 0]
+        origin = f"These counts are synthetic: they were simulated from the model {structure.name}."
+        return replace(periods, count=found, notes=(origin, *periods.notes, *notes))
+    table = _trajectories(forward, solution)
+    table.attrs["notes"] = notes
+    return table
+
+
+def _population(structure: Structure, values: dict[str, Any], population: Any) -> float:
+    """Takes the population out of `values`, where `analyze` has it."""
+    own = values.pop("population", None)
+    if own is not None and population is not None:
+        raise InputError("The population is given twice. Drop one.")
+    starts = [f"initial_{name}" for name in structure.hosts if f"initial_{name}" in values]
+    if own is not None or population is not None:
+        parts = [POPULATION.read(population if own is None else own)]
+    elif f"initial_{structure.with_role('susceptible')[0]}" in starts:
+        parts = [structure.variables[name].read(values[name]) for name in starts]
+    else:
+        raise InputError("The population is missing. Give --population N, or every starting state.")
+    total = sum(part.value if isinstance(part, Fixed) else math.nan for part in parts)
+    if not 0 < total < math.inf:
+        raise InputError("The population must be a known number above 0. Give one, such as 1e6.")
+    return total
+
+
+def _periods(days: float | str, period: float | str, start: dt.date | str | None, counts: bool) -> Cases:
+    length, step = parse_days(days, name="days"), parse_days(period, name="period")
+    if not 0 < step <= length or length > step * MOST_PERIODS:
+        raise InputError(
+            f"A run of {length:g} days cannot have periods of {step:g}. Give it 1 to {MOST_PERIODS:,} periods."
+        )
+    if counts and step % 1:
+        raise InputError(f"The period is {step:g} days. For counts, give a whole number of days.")
+    try:
+        origin = None if start is None else dt.date.fromisoformat(str(start).strip()[:10])
+        if origin:
+            origin + dt.timedelta(days=length)
+    except (ValueError, OverflowError):
+        raise InputError(f"start is {start!r}. Give a date like 2024-01-31, or leave it out.") from None
+    edges, notes = step * np.arange(int(length / step + 1e-9) + 1), []
+    if length - edges[-1] > 1e-4:
+        if counts:
+            notes.append(f"The counts end with the last whole period, after {edges[-1]:g} days.")
+        else:
+            edges = np.append(edges, length)
+    none = np.zeros(len(edges) - 1)
+    return Cases(edges[:-1], edges[1:], none, none + np.nan, origin, "synthetic cases", tuple(notes))
+
+
+def _posed(structure: Structure, spec: Specification, periods: Cases, people: float) -> Problem:
+    """A fit's problem, whose data give only the periods."""
+    for name, value in spec.values.items():
+        if name in structure.variables and not isinstance(structure.variables[name].read(value), Fixed):
+            raise InputError(f"{name} = {value!r} is a prior, and a simulation needs a value. Give one.")
+    sized = spec.values.keys() & {"dispersion", "overdispersion"}
+    if not sized and "likelihood" not in spec.observation.model_fields_set:
+        poisson = spec.observation.model_copy(update={"likelihood": "poisson"})
+        spec = spec.model_copy(update={"observation": poisson})
+    series = {
+        key: {"": periods if counted else read_values(source.file, **reader_options(source))}
+        for key, source, counted in spec.sources()
+    }
+    return pose(Inputs(structure, spec, series, {"": people}))
+
+
+def _completed(problem: Problem, counts: bool) -> tuple[Problem, list[str]]:
+    """The problem with a value for all that the run needs, and notes on those that were assumed."""
+    structure, stream, variables = problem.structure, problem.streams[0], problem.variables
+    noise = likelihoods.noise_variables(stream).values()
+    rates = [*structure.parameters, *(name for effect in problem.effects for name in effect.targets)]
+    rates += [name for name, variable in variables.items() if variable.kind == "variation"]
+    rates += [stream.variable("delay")] if stream.table.delay is not None else []
+    required = derivation(variables, problem.given, [*rates, *(noise if counts else ())])
+    people = problem.inputs.populations[""]
+    usual = {SEED: min(1 / people, 0.01), stream.scale: 1.0}
+    assumed, missing = {}, []
+    for name in derivation(variables, problem.given, [*required, *structure.initials, stream.scale]):
+        source = problem.sources[name]
+        if source is not None and name not in problem.priors:
+            continue
+        if name in usual:
+            assumed[name] = usual[name]
+        elif name not in required and isinstance(source, Range):
+            assumed[name] = (source.low + source.high) / 2
+        else:
+            missing.append(f"{variables[name].sets} (or {name})" if variables[name].sets else name)
+    if missing:
+        waves = " A season also takes its amplitude and peak." if any("_cos" in m for m in missing) else ""
+        raise InputError(
+            f"No value for {', '.join(missing)}. Give each one, as with --set NAME=VALUE.{waves}"
+        )
+    fixed = {name: parse_setting(value, name=name) for name, value in assumed.items()}
+    problem = replace(problem, sources={**problem.sources, **fixed})
+    known = problem.constants
+    check_values(variables, {name: known[name] for name in (*structure.parameters, *structure.initials)})
+    total = sum(known[f"initial_{name}"] for name in structure.hosts)
+    if not math.isclose(total, people, rel_tol=1e-6):
+        raise InputError(
+            f"The starting states hold {total:,.10g} people, not the population of {people:,.10g}. "
+            "Give the infected at the start too, or leave the susceptible to make up the rest."
+        )
+    listed = ", ".join(f"{name} = {value:.6g}" for name, value in assumed.items())
+    return problem, [*([f"Assumed: {listed}."] if assumed else []), *problem.notes]
+
+
+def _drawn(problem: Problem, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The trends and weekday effects, as their priors have them at the given scales."""
+    known, drawn = problem.constants, {}
+    for trend in problem.trends:
+        # The first shock would move the trend's level away from the values that were given.
+        shocks = np.append(0.0, rng.standard_normal(trend.size - 1))
+        drawn[f"{trend.name}_knots"] = trend.knots(shocks, known[f"{trend.name}_scale"])
+    if problem.streams[0].table.day_of_week:
+        effects = np.exp(known["weekday_scale"] * rng.standard_normal(7))
+        drawn["weekday_effects"] = effects / effects.mean()
+    return drawn
+
+
+def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> tuple[Forward, Solution]:
+    """One solve can afford what a fit's millions cannot: tighter tolerances, many steps, and a second method."""
+    table = problem.spec.solver
+    chosen = table.model_dump(exclude_unset=True)
+    generous = {"rtol": 1e-9, "atol": 1e-11, "max_steps": 200_000 + 4 * len(Forward(problem).edges)}
+    for method in [table.method] if "method" in chosen else ["explicit", "implicit"]:
+        solver = table.model_copy(update=generous | {"method": method} | chosen)
+        inputs = replace(problem.inputs, spec=problem.spec.model_copy(update={"solver": solver}))
+        forward = Forward(replace(problem, inputs=inputs), infection_counters(problem)[:1])
+        solution = jax.tree.map(np.asarray, jax.jit(forward.region)(drawn))
+        if solution.solved:
+            return forward, solution
+    rest = " or the model has no equilibrium to start from," if problem.spec.equilibrium_start else ""
+    remedy = 'solver = {"method": "implicit"} or a larger max_steps' if chosen else "a shorter run"
+    raise InputError(
+        f"{problem.structure.name} could not be solved with these values ({int(solution.steps):,} steps were "
+        f"tried). Either a state grows without limit,{rest} or a rate is too fast for the solver. "
+        f"Check the values and their units, or try {remedy}."
+    )
+
+
+def _trajectories(forward: Forward, solution: Solution) -> pd.DataFrame:
+    problem = forward.problem
+    times = np.append(0.0, problem.streams[0].data.end)
+    rows = np.searchsorted(forward.edges, times - 1e-4)
+    before = {"time": times} | ({"date": problem.clock.dates(times)} if problem.clock.origin else {})
+    # Anything below zero is within the solver's tolerance of it.
+    states = dict(zip(problem.structure.states, np.maximum(solution.states[rows], 0).T, strict=True))
+    after = {
+        "infections": np.append(0.0, np.add.reduceat(np.maximum(solution.totals[:, 0], 0), rows[:-1])),
+        "expected": np.append(np.nan, solution.expected[0]),
+    }
+    before, after = ({key + "_" * (key in states): x for key, x in part.items()} for part in (before, after))
+    return pd.DataFrame(before | states | after)
