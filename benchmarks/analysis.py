@@ -131,16 +131,14 @@ def main() -> None:
         agree = np.mean(found == expected if name == "regime" else np.isclose(found, expected, 1e-3, 0))
         seconds *= len(sets) / count
         print(
-            f"SciPy loop for {name}, {search.__name__.replace('_', ' ')}: {seconds:.1f} s (from {count} draws), "
-            f"{seconds / ours:.0f} times as long; {agree:.1%} agree"
+            f"SciPy loop for {name}, {search.__name__.replace('_', ' ')}: {seconds:.1f} s "
+            f"(from {count} draws), {seconds / ours:.0f} times as long; {agree:.1%} agree"
         )
     small, large = (
         timed(lambda n=n: len(epifit.analyze(MODEL, draws(n)).draws))[0] for n in (40_000, 400_000)
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    print(
-        f"400,000 draws: {large:.1f} s, {large / small:.1f} times as long as 40,000; peak memory {peak:.2f} GB"
-    )
+    print(f"400,000 draws: {large:.1f} s, {large / small:.1f} times that of 40,000; at most {peak:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -209,7 +209,7 @@ def _points(system: System, brackets: Array, found: Equilibria) -> pd.DataFrame:
         # Otherwise an equilibrium came from infinity or the empty population, with no change of stability.
         if nearness[row].min() > 1e-3:
             continue
-        if new.total() == 2 and not lost:
+        if new.total() % 2 == 0 and not lost:
             kind = "fold"
         elif new.total() == lost.total() and abs(crossing.imag) > abs(crossing.real):
             kind = "hopf"
@@ -222,8 +222,10 @@ def _points(system: System, brackets: Array, found: Equilibria) -> pd.DataFrame:
 
 
 def _regimes(analysis: "Analysis", varied: Varied, grid: Array) -> pd.DataFrame:
-    quick = analysis.system.reduction is not None and not analysis.system.seasonal
-    rows, values = spread(analysis.size, 400 if quick else 50), np.linspace(grid[0], grid[-1], 31)
+    rows, values = (
+        spread(analysis.size, 400 if analysis.system.quick else 50),
+        np.linspace(grid[0], grid[-1], 31),
+    )
     regimes = classify(varied(np.tile(rows, len(values)), np.repeat(values, len(rows)))).regime
     shares = {name: (regimes == name).reshape(len(values), -1).mean(axis=1) for name in REGIMES}
     return pd.DataFrame({"value": values} | shares)

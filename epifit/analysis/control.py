@@ -68,7 +68,12 @@ def critical_rate(system: System) -> Array:
 
 
 def _ladder(system: System, critical: Array) -> Array:
-    return _LADDER[:, None] * np.where((critical > 0) & np.isfinite(critical), critical, turnover(system))
+    ladder = _LADDER[:, None] * np.where((critical > 0) & np.isfinite(critical), critical, turnover(system))
+    # A fold lies where vaccination outpaces infection, which may be far quicker than birth and death.
+    part, states = reproduction.threshold_state(system.averaged().vaccinating(0.0))
+    quickest = np.abs(reproduction.next_generation(part, states)[1].diagonal(axis1=1, axis2=2)).max(axis=1)
+    ladder[-1] = np.fmax(ladder[-1], 1e4 * quickest)
+    return ladder
 
 
 def elimination_rate(system: System, critical: Array) -> Array:
@@ -123,10 +128,9 @@ def _edge(system: System, low: Array, high: Array) -> Array:
         rows = np.flatnonzero((low < trial) & (trial < high))
         good = eliminated(system.take(rows).vaccinating(trial[rows]))
         high[rows[good]], low[rows[~good]] = trial[rows[good]], trial[rows[~good]]
-    quick = system.reduction is not None and not system.seasonal
-    while len(rows := np.flatnonzero(high > low * (1 + (_PRECISION if quick else 1e-5)))):
+    while len(rows := np.flatnonzero(high > low * (1 + (_PRECISION if system.quick else 1e-5)))):
         # With few draws a call costs the same for several rates each as for one.
-        cuts = int(np.clip((1024 if quick else 128) // len(rows), 1, 63))
+        cuts = int(np.clip((1024 if system.quick else 128) // len(rows), 1, 63))
         points = np.geomspace(low[rows], high[rows], cuts + 2)
         part = system.take(np.tile(rows, cuts)).vaccinating(points[1:-1].ravel())
         count = np.logical_and.accumulate(eliminated(part).reshape(cuts, -1)[::-1]).sum(axis=0)

@@ -24,9 +24,11 @@ _SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
     np.tanh: (lambda a, y: 1 - y * y,),
     np.sin: (lambda a, y: np.cos(a),),
     np.cos: (lambda a, y: -np.sin(a),),
+    np.arctan2: (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
     np.minimum: (lambda a, b, y: 1.0 * (a <= b), lambda a, b, y: 1.0 * (a > b)),
     np.maximum: (lambda a, b, y: 1.0 * (a >= b), lambda a, b, y: 1.0 * (a < b)),
 }
+_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -40,7 +42,7 @@ class Dual(NDArrayOperatorsMixin):
         self.value, self.partials, self.level = value, partials, level
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc not in _SLOPES:
+        if ufunc in _COMPARISONS:
             return ufunc(*map(plain, inputs))
         level = max(x.level for x in inputs if isinstance(x, Dual))
         values, partials = zip(*(split(x, level) for x in inputs), strict=True)

@@ -104,8 +104,12 @@ def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior:
     # A posterior holds both a quantity and the parameter that it sets.
     doubled = {name: given.pop(name) for name in list(given) if variables[name].sets in given}
     check_values(variables, given)
+    rest = f"initial_{model.with_role('susceptible')[0]}"
+    if fixed and not draws.at_start and "population" in given and rest not in fixed:
+        # In a posterior these are whoever is left over, and a fixed value may change how many that is.
+        given.pop(rest, None)
     starts = [f"initial_{name}" for name in model.hosts if f"initial_{name}" in given]
-    if "population" not in given and f"initial_{model.with_role('susceptible')[0]}" in given:
+    if "population" not in given and rest in given:
         given["population"] = sum(given[name] for name in starts)
     counted = "population" in given
     values, assumed = _complete(model, given) if counted else _complete_uncounted(model, given, notes)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from epifit.analysis.equilibria import Equilibria, applicable, solutions
 from epifit.analysis.matrices import Array, Mask, Rows
 from epifit.analysis.regimes import Verdict
+from epifit.analysis.reproduction import reproduction_number
 from epifit.analysis.system import System
 from epifit.analysis.trajectories import follow, seeded
 from epifit.models.settings import DAYS
@@ -80,7 +81,8 @@ def final_size(system: System) -> Array:
     if branch:
         # Without first cases or enough transmission, the only root is no outbreak.
         rows = applicable(system, branch)
-        size[rows[~system.start[rows][:, system.layout.infected].any(axis=1)]] = 0
+        idle = ~system.start[:, system.layout.infected].any(axis=1) & (reproduction_number(system) <= 1)
+        size[rows[idle[rows]]] = 0
         rows, values, _ = solutions(system, branch, ["size"])
         size[rows] = values[:, 0]
     if (rows := np.flatnonzero(np.isnan(size))).size:
@@ -104,7 +106,9 @@ def _simulated_size(system: System) -> Array:
     start = np.c_[start, start[:, layout.cases].sum(axis=1)]
 
     def over(_: Rows, states: Array, days: Array) -> Mask:
-        return (states[:, layout.cases].sum(axis=1) < 1e-10 * states[:, -1]) & (days > 1)
+        ended = states[:, layout.cases].sum(axis=1) < 1e-10 * states[:, -1]
+        # An infection that nobody recovers from never ends, but stops spreading.
+        return (ended & (days > 1)) | (days > 1e9)
 
     ends, arrived = follow(replace(system, model=counting), start, over, tolerance=1e-6, steps=2000)
     return np.where(arrived, ends[:, -1] / system["population"], np.nan)

@@ -30,6 +30,8 @@ class LeastRate:
         What was asked for.
     rate : float
         Per day; infinite if no rate is enough.
+    interval : (float, float)
+        A 95% interval for `rate`, for Monte Carlo error alone.
     coverage, doses_per_year : float
         The medians over draws at that rate, in the long run.
     ceiling : float
@@ -40,6 +42,7 @@ class LeastRate:
 
     probability: float
     rate: float
+    interval: tuple[float, float]
     coverage: float
     doses_per_year: float
     ceiling: float
@@ -143,10 +146,13 @@ def least_rate(analysis: "Analysis", probability: float) -> LeastRate:
         raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.9.")
     # A draw with no answer counts against elimination.
     rates = np.nan_to_num(analysis.column("phi_elimination"), nan=np.inf, posinf=np.inf)
-    rate = quantiles(rates, [probability])
-    coverage, doses = _programmes(analysis, rate)
+    # Exactly at its own rate a draw is on the threshold, not yet past it.
+    rate = float(quantiles(rates, [probability])[0]) * (1 + 1e-7)
+    error = 1.96 * analysis.share(rates <= rate if math.isfinite(rate) else np.isfinite(rates)).mcse
+    low, high = quantiles(rates, [max(probability - error, 0), min(probability + error, 1)]).tolist()
+    coverage, doses = (float(values[0]) for values in _programmes(analysis, np.array([rate])))
     ceiling, reason = float(np.isfinite(rates).mean()), _obstacles(analysis, np.isinf(rates))
-    return LeastRate(probability, float(rate[0]), float(coverage[0]), float(doses[0]), ceiling, reason)
+    return LeastRate(probability, rate, (low, max(high, rate)), coverage, doses, ceiling, reason)
 
 
 def _obstacles(analysis: "Analysis", hopeless: Mask) -> str:
@@ -202,9 +208,8 @@ def control_map(analysis: "Analysis", rates: Any, controls: Any) -> pd.DataFrame
             extra[at[~good]] += 1
         return np.arange(len(controls)) >= least[:, :, None]
 
-    quick = system.reduction is not None and not system.seasonal
-    rows = spread(analysis.size, 4000 if quick else 200)
-    cells, trial = staircase(rows), spread(len(rows), 16 if quick else 4)
+    rows = spread(analysis.size, 4000 if system.quick else 200)
+    cells, trial = staircase(rows), spread(len(rows), 16 if system.quick else 4)
     if not np.array_equal(cells[trial], every_cell(rows[trial])):
         cells = every_cell(spread(analysis.size, 200))
     share = cells.mean(axis=0).ravel()

@@ -45,7 +45,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
         found = analysis.batches[0].verdict.equilibria
         body = {
             "case": "",
-            "parameters": {name: analysis.column(name)[0] for name in model.parameters},
+            "parameters": {name: analysis.system[name][0] for name in model.parameters},
             **{name: analysis.column(name)[0] for name in analysis.columns},
             "equilibria": [
                 {

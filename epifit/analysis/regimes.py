@@ -15,7 +15,7 @@ from epifit.models.reduction import RULES
 REGIMES = ("elimination", "bistable", "endemic", *RULES, "unresolved")
 REASONS = {
     "failed_search": "the search for equilibria failed, or a declared one does not balance the flows",
-    "zero_eigenvalue": "an eigenvalue is zero to within rounding",
+    "zero_eigenvalue": "an eigenvalue is zero to within rounding, or does not exist",
     "outbreak": "an outbreak in a closed population grows and burns out, with no endemic state to settle in",
     "unstable_endemic": "every endemic state is unstable, so cycles are possible",
     "no_stable_state": "no stable equilibrium was found",

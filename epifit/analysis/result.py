@@ -18,9 +18,10 @@ from epifit.analysis.system import System
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression
 
-# Draws worked on together: enough to hide Python's overhead, few enough to bound the memory.
-_BATCH = 16384
-_SLOW_BATCH = 1024
+# Entries of the Jacobians that are worked on together: enough to hide Python's overhead, few enough to bound
+# the memory. The general search has a Jacobian for each start, and a seasonal model one for each step.
+_BATCH = 260_000
+_SLOW_BATCH = 20_000
 
 
 class Analysis:
@@ -58,7 +59,7 @@ class Analysis:
         self.system, self.model, self.size = system, system.model, system.size
         self.values, self.chains, self.prior = values, chains, prior
         self._notes, self._state = tuple(notes), state
-        step = _BATCH if system.reduction and not system.seasonal else _SLOW_BATCH
+        step = 1 + (_BATCH if system.quick else _SLOW_BATCH) // len(self.model.states) ** 2
         parts = np.array_split(np.arange(self.size), -(-self.size // step))
         self.batches = [Batch(system.take(rows), None if state is None else state[rows]) for rows in parts]
 

@@ -249,7 +249,7 @@ def distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
 
 
 def fate(system: System) -> tuple[Mask, Mask, Array]:
-    """Follow a small outbreak: whether the hosts die out, whether a state grows without limit, and the end."""
+    """After a small outbreak: whether hosts die out, whether a state grows without limit, and the end."""
     hosts = system.layout.hosts
     start = disease_free(system)
     start = seeded(system, np.where(np.isnan(start), system.start, start), [], 1e-4)

@@ -78,6 +78,11 @@ class System:
     def layout(self) -> Layout:
         return _layout(self.model)
 
+    @property
+    def quick(self) -> bool:
+        """Whether a regime costs so little that summaries need not thin the draws much."""
+        return self.reduction is not None and not self.seasonal
+
     def __getitem__(self, name: str) -> Array:
         return np.broadcast_to(self.values[name], self.size)
 

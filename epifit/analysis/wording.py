@@ -57,7 +57,8 @@ def caveats(analysis: "Analysis") -> Iterator[str]:
     if analysis.system.seasonal:
         yield (
             "R, the critical rates and the carriers' growth are those of the whole seasonal cycle (Floquet "
-            "multipliers). Equilibria, endemic levels and published conditions are those of mean rates."
+            "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
+            "and published conditions are those of mean rates."
         )
     fragile = np.concatenate([batch.verdict.fragile for batch in analysis.batches])
     if fragile.any():

@@ -27,9 +27,10 @@ def test_vaccination_thresholds_have_their_closed_forms(vaccination_oracle, wild
         np.testing.assert_allclose(analysis.column(name), values, rtol=1e-7, err_msg=name)
 
 
-def test_elimination_begins_at_phi_elimination(vaccination_oracle):
+@pytest.mark.parametrize("wild", [False, True])
+def test_elimination_begins_at_phi_elimination(vaccination_oracle, wild):
     oracle = vaccination_oracle
-    table = oracle.sample(150, seed=22)
+    table = oracle.sample(150, seed=22, wild=wild)
     analysis = analyze(oracle.name, table)
     rates, critical = analysis.column("phi_elimination"), analysis.column("phi_critical")
 
@@ -39,7 +40,9 @@ def test_elimination_begins_at_phi_elimination(vaccination_oracle):
 
     for parameters, rate in zip(table.to_dict("records"), rates, strict=True):
         if np.isinf(rate):
-            assert not eliminated(parameters, 1e5 * parameters["d"])
+            assert not eliminated(
+                parameters, 1e5 * (parameters["d"] + parameters["nu"] + parameters["alpha"])
+            )
         else:
             assert eliminated(parameters, 1.0001 * rate)
             assert rate == 0 or not eliminated(parameters, 0.9999 * rate)
@@ -81,9 +84,10 @@ def test_least_rate_reaches_the_probability_and_no_lower_rate_does(posterior):
     least = analyze("carrier_vaccination", posterior).least_rate(0.5)
     below, above = (
         analyze("carrier_vaccination", posterior.assign(phi=least.rate * k)).probability("elimination").value
-        for k in (0.9999, 1.0001)
+        for k in (0.9999, 1)
     )
     assert below < 0.5 <= above
+    assert least.interval[0] < least.rate < least.interval[1]
 
 
 def test_least_rate_says_why_there_is_none(posterior):

@@ -7,6 +7,8 @@ import pytest
 from scipy.stats import spearmanr
 
 from epifit import InputError, Model, analyze
+from epifit.analysis.dual import Dual
+from epifit.models.expressions import FUNCTIONS, parse_expression
 
 
 def compare_with_differences(model, parameters):
@@ -32,6 +34,14 @@ def test_elasticities(oracle, reduced):
 
 def test_elasticities_with_two_infected_classes():
     compare_with_differences("seir", {"beta": 1, "sigma": 0.1, "gamma": 0.2, "mu": 0.01, "A": 3, "phi": 0.01})
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_function_of_the_language_is_differentiated(name):
+    formula = parse_expression(f"{name}({', '.join(['x', '2 * x * x'][: FUNCTIONS[name][2]])})", where="")
+    x = np.array([0.3, 0.8])
+    expected = (formula({"x": x + 1e-6}) - formula({"x": x - 1e-6})) / 2e-6
+    np.testing.assert_allclose(formula({"x": Dual(x, {"x": 1.0})}).partials["x"], expected, rtol=1e-7)
 
 
 def test_rank_correlations_keep_infinite_rates(vaccination_oracle):
@@ -60,6 +70,11 @@ def test_diagram_in_a_quantity_keeps_the_other_quantities(backward):
     diagram = analyze("carrier_vaccination", backward).bifurcation("R0", span=(1, 8))
     crossing = diagram.points.query("kind == 'transcritical'")["value"].item()
     assert crossing == pytest.approx((0.02 + 0.3) / (0.02 + 0.15 * 0.3))
+
+
+def test_diagram_finds_a_fold_beside_harmless_carriers(backward):
+    diagram = analyze("carrier_vaccination", backward | {"lam": 0, "nu1": 0, "s1": 0.1}).bifurcation()
+    assert diagram.points["kind"].tolist() == ["transcritical", "hopf", "fold"]
 
 
 def test_diagram_finds_where_carriers_invade(backward):

@@ -106,13 +106,14 @@ def test_long_integration_ends_at_a_stable_state(oracle, size):
 
 
 @sizes(40)
-def test_general_search_finds_the_same_equilibria(oracle, size):
+def test_general_search_finds_the_same_equilibria(oracle, size, record_property):
     table = oracle.sample(size, seed=11)
     exact, general = analyze(oracle.name, table), analyze(edited(oracle.name, equilibria=None), table)
     pairs = list(zip(states_by_draw(general), states_by_draw(exact), strict=True))
     missed = sum(not same_states(found, expected) for found, expected in pairs)
     differs = exact.column("regime") != general.column("regime")
-    print(f"{oracle.name}: other equilibria in {missed} of {size} sets, another regime in {differs.sum()}")
+    record_property("sets with other equilibria", missed)
+    record_property("sets with another regime", differs.sum())
     # Only carrier_ecology has states far from every start; docs/analysis.md gives the rate.
     assert missed <= (0.02 * size if oracle.name == "carrier_ecology" else 0)
     assert set(general.column("regime")[differs]) <= {"unresolved"}

@@ -35,6 +35,10 @@ def test_closed_models(model, more):
     assert draws["unresolved_reason"].tolist() == ["", *["outbreak"] * 3]
 
 
+def test_without_recovery_everyone_is_infected():
+    assert analyze("sir", {"beta": 1, "gamma": 0}).column("final_size") == pytest.approx(1, abs=1e-5)
+
+
 def test_a_closed_population_starts_from_its_initial_states():
     analysis = analyze("sir", {"beta": 3, "gamma": 1, "initial_S": 299, "initial_I": 1, "initial_R": 700})
     row = analysis.draws.iloc[0]
