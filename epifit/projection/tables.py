@@ -1,6 +1,7 @@
 """The study file's tables on forecasts and scenarios."""
 
-from typing import Annotated, Literal
+import numbers
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt
 
@@ -9,10 +10,14 @@ from epifit.models.documents import Table
 from epifit.models.schema import Given
 
 
-class ForecastTable(Table):
-    """`horizon` is the forecast's, in periods or with a unit; `until` is the last day of scenarios and fade-out."""
+def _as_int(value: Any) -> Any:
+    return int(value) if isinstance(value, numbers.Integral) and not isinstance(value, bool) else value
 
-    horizon: StrictInt | str | None = None
+
+class ForecastTable(Table):
+    """`horizon` is the forecast's; `until` is the last day of scenarios and fade-out."""
+
+    horizon: Annotated[StrictInt | str, BeforeValidator(_as_int)] | None = None
     until: Moment | None = None
     threshold: float = Field(1.0, gt=0, allow_inf_nan=False)
     trend: Literal["wander", "hold"] = "wander"
@@ -40,3 +45,10 @@ class ScenarioTable(ChangeTable):
     then: Annotated[
         list[ChangeTable], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
     ] = Field([], max_length=50)
+
+
+class ScenarioFile(Table):
+    """Scenarios to run on a saved fit."""
+
+    forecast: ForecastTable = ForecastTable()
+    scenarios: list[ScenarioTable] = Field(min_length=1, max_length=50)

@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +17,7 @@ from epifit.inference.estimates import parameter_table
 from epifit.inference.posterior import Posterior
 from epifit.inference.specification import AnalysisTable
 from epifit.models.documents import validate
+from epifit.projection.tables import ForecastTable, ScenarioFile
 from epifit.workflow import storage
 from epifit.workflow.groups import arviz_groups, for_arviz
 from epifit.workflow.parcels import detached_text, read_text
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from epifit.checks import Review
+    from epifit.projection import FadeOut, Forecast, Scenarios
     from epifit.report import Findings
 
 _LIBRARIES = ("epifit", "pymc", "jax", "diffrax", "blackjax", "arviz", "numpy")
@@ -100,6 +103,85 @@ class Fit:
 
         return transmission(self._part(region)).table
 
+    def forecast(
+        self,
+        *,
+        horizon: int | str | None = None,
+        trend: str | None = None,
+        location: str | Mapping[str, str] | None = None,
+        target: str | None = None,
+        reference_date: Any = None,
+    ) -> "Forecast":
+        """Counts that could be reported after the data. Options default to the study's `[forecast]`.
+
+        Parameters
+        ----------
+        horizon : int or str, optional
+            Reporting periods ahead, or a length of time such as ``"8 weeks"``.
+        trend : {"wander", "hold"}, optional
+            Whether a trend goes on changing at random, or keeps its last value.
+        location, target, reference_date : optional
+            Labels of the hub format; with regions, `location` maps each to its code.
+
+        Examples
+        --------
+        >>> import epifit
+        >>> epifit.run("boarding_school").forecast(horizon=3).table["horizon"].tolist()
+        [1, 2, 3]
+        """
+        from epifit.projection import forecast
+
+        labels = {"location": location, "target": target, "reference_date": reference_date}
+        return forecast(self._posterior, self._outlook(horizon=horizon, trend=trend, **labels))
+
+    def fade_out(self, *, until: Any = None, trend: str | None = None) -> "FadeOut":
+        """The chance that nobody is infected, for each period to the date or day number `until`.
+
+        Examples
+        --------
+        >>> import epifit
+        >>> epifit.run("boarding_school").fade_out(until="1978-03-31").probability[""].value > 0.99
+        True
+        """
+        from epifit.projection import fade_out
+
+        return fade_out(self._posterior, self._outlook(until=until, trend=trend))
+
+    def scenarios(
+        self,
+        scenarios: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        *,
+        until: Any = None,
+        threshold: float | None = None,
+        trend: str | None = None,
+    ) -> "Scenarios":
+        """Compare scenarios with the baseline, draw by draw.
+
+        Parameters
+        ----------
+        scenarios : mapping or list of mappings, optional
+            Each has the keys of a study's `[[scenarios]]`; by default, the study's own.
+        until : date or day number, optional
+            The last day to count.
+        threshold : float, optional
+            Give the chance that a period's reported count is under this.
+
+        Examples
+        --------
+        >>> import epifit
+        >>> closure = {"name": "closure", "from": "1978-01-26", "scale": {"transmission": 0.3}}
+        >>> epifit.run("boarding_school").scenarios(closure).averted["p_fewer"].tolist()
+        [1.0]
+        """
+        from epifit.projection import compare_scenarios
+
+        tables = self._study.scenarios
+        if scenarios is not None:
+            listed = [scenarios] if isinstance(scenarios, Mapping) else scenarios
+            tables = validate(ScenarioFile, {"scenarios": listed}, "Scenarios").scenarios
+        outlook = self._outlook(until=until, threshold=threshold, trend=trend)
+        return compare_scenarios(self._posterior, tables, outlook)
+
     def plot(
         self, figure: str = "fit", *, region: str | None = None, ax: "Axes | None" = None, **options: Any
     ) -> "Axes":
@@ -127,6 +209,11 @@ class Fit:
         from epifit.report import as_html
 
         return as_html(self._findings)
+
+    def _outlook(self, **options: Any) -> ForecastTable:
+        own = (self._study.forecast or ForecastTable()).model_dump()
+        given = {key: value for key, value in options.items() if value is not None}
+        return validate(ForecastTable, own | given, "The options")
 
     def _part(self, region: str | None) -> Posterior:
         if region is None and self.regions:

@@ -1,0 +1,49 @@
+"""The `epifit backtest` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epifit.cli.cluster_options import SchedulerOption
+from epifit.cli.options import SeedOption
+from epifit.cli.stopping import stoppable
+from epifit.errors import InputError
+
+
+def backtest(
+    workflow: Annotated[
+        str, typer.Argument(metavar="WORKFLOW", help="A study file, a fit's folder, or a bundled study.")
+    ],
+    *,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    origins: Annotated[int | None, typer.Option(metavar="N", help="How many origins; 5 by default.")] = None,
+    origin: Annotated[
+        list[str] | None, typer.Option(metavar="DATE", help="The last day of one origin's data.")
+    ] = None,
+    horizon: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="Periods ahead, or a length of time; the study's, or else 4."),
+    ] = None,
+    seed: SeedOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Score forecasts from past origins against a last-value baseline.
+
+    Each origin is a new fit. A rerun does only those that are missing. The exit status is 3 if any fit failed
+    or did not converge.
+    """
+    from epifit.workflow import backtest as backtests
+
+    if origin and origins is not None:
+        raise InputError(
+            "--origins spaces the origins evenly, and --origin places each. Give one or the other."
+        )
+    chosen = origin or (backtests.ORIGINS if origins is None else origins)
+    with stoppable():
+        result = backtests.backtest(
+            workflow, origins=chosen, horizon=horizon, seed=seed, out=out, scheduler=scheduler, progress=True
+        )
+    typer.echo(f"{result!r}\n\nWrote backtest.csv, backtest_scores.csv and backtest_forecasts.csv in {out}")
+    if result.stamp or result.errors:
+        raise typer.Exit(3)

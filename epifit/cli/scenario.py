@@ -1,0 +1,102 @@
+"""The `epifit scenario` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from epifit.cli.options import assignments
+from epifit.cli.projection_options import SavedFit, TrendOption, UntilOption, finish, folder_of
+from epifit.errors import InputError
+
+_Text, _Texts = str | None, list[str] | None
+
+
+def scenario(
+    saved: SavedFit,
+    *,
+    values: Annotated[
+        _Texts, typer.Option("--set", metavar="K=V", help='A new value: "coverage=0.7".')
+    ] = None,
+    scale: Annotated[_Texts, typer.Option(metavar="K=F", help='A factor: "transmission=0.7".')] = None,
+    carrier_control: Annotated[
+        _Text, typer.Option(metavar="RATE", help='Further removal: "0.05 / day".')
+    ] = None,
+    doses: Annotated[
+        _Text, typer.Option(metavar="N", help="A campaign: 2e6 doses, or for 60% of people.")
+    ] = None,
+    over: Annotated[
+        _Text, typer.Option(metavar="TIME", help="The campaign's length; 30 days by default.")
+    ] = None,
+    without: Annotated[
+        _Texts, typer.Option(metavar="NAME", help="Take away the fitted doses, or a step.")
+    ] = None,
+    first: Annotated[
+        _Text,
+        typer.Option(
+            "--from", metavar="DATE", help="The first day of the changes; by default, after the data."
+        ),
+    ] = None,
+    last: Annotated[
+        _Text, typer.Option("--to", metavar="DATE", help="Their last day; by default they last.")
+    ] = None,
+    region: Annotated[_Texts, typer.Option(metavar="NAME", help="Make them only in this region.")] = None,
+    name: Annotated[_Text, typer.Option("--name", metavar="NAME", help="What to call this scenario.")] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="Run the [[scenarios]] of this file, or study file."),
+    ] = None,
+    until: UntilOption = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Give the chance of a report under this count; 1 by default."),
+    ] = None,
+    trend: TrendOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the tables; the fit's by default.")
+    ] = None,
+) -> None:
+    """Compare scenarios with the baseline, draw by draw.
+
+    With no change and no --file, it runs the scenarios of the fit's study. The exit status is 3 if the fit
+    did not converge.
+    """
+    import epifit
+    from epifit.models.documents import read_document, validate
+    from epifit.projection.tables import ScenarioFile
+
+    keys = {
+        "set": assignments(values, "--set"),
+        "scale": assignments(scale, "--scale"),
+        "carrier_control": carrier_control,
+        "doses": doses,
+        "without": without,
+    }
+    details = {"over": over, "from": first, "to": last, "regions": region, "name": name}
+    if any(details.values()) and not any(keys.values()):
+        raise InputError(
+            "The scenario has no change. Add --set, --scale, --carrier-control, --doses or --without."
+        )
+    scenarios: list[Any] = []
+    options: dict[str, Any] = {"until": until, "threshold": threshold, "trend": trend}
+    if file:
+        document = read_document(file)
+        if "model" in document:
+            document = {key: document[key] for key in ScenarioFile.model_fields if key in document}
+        read = validate(ScenarioFile, document, str(file))
+        scenarios += read.scenarios
+        own = read.forecast.model_dump(include=set(options), exclude_unset=True)
+        options = {key: own.get(key) if value is None else value for key, value in options.items()}
+    if any(keys.values()):
+        scenarios.append(
+            {"name": "scenario"} | {key: value for key, value in (keys | details).items() if value}
+        )
+    found = epifit.load(saved).scenarios(scenarios or None, **options)
+    folder = out or folder_of(saved)
+    tables = {
+        "scenarios": found.averted,
+        "scenario_probabilities": found.probabilities,
+        "scenario_paths": found.paths,
+        "scenario_draws": found.per_draw,
+    }
+    finish([found], {folder / f"{stem}.csv": table for stem, table in tables.items()})

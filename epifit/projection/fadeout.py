@@ -1,0 +1,155 @@
+"""The chance that nobody is infected by a date. An ODE never reaches zero, so people are simulated whole."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from epifit.analysis.probability import Probability
+from epifit.inference.forward import in_batches
+from epifit.inference.posterior import Posterior
+from epifit.inference.timeline import SAME_TIME
+from epifit.projection import leaping, periods, results
+from epifit.projection.changes import BASELINE, Plan
+from epifit.projection.compiled import for_each_draw
+from epifit.projection.tables import ForecastTable
+from epifit.projection.trajectories import Projector, Run
+
+# One course is simulated from each of at most this many draws, evenly spaced in every chain.
+DRAWS = 2000
+_ROWS_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FadeOut(results.Projection):
+    """How likely the infection is to have died out.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each region and period. `p_no_infected` is the chance that nobody is infected when the day
+        `end` is over, and `p_stays_clear` that nobody is from then to `until`.
+    probability : mapping of str to Probability
+        For each region, that nobody is infected on the last day. A fit without regions has the one key "".
+    until : str
+        That day.
+    """
+
+    table: pd.DataFrame
+    probability: Mapping[str, Probability]
+    until: str
+
+    def _shown(self) -> Mapping[str, pd.DataFrame | str]:
+        ends = self.table["end"].unique()
+        rows = self.table[self.table["end"].isin(ends[:: -int(np.ceil(len(ends) / _ROWS_SHOWN))])]
+        shown = {"p_no_infected": "nobody infected", "p_stays_clear": "and nobody again"}
+        answers = (f"{region}{': ' * bool(region)}{found}." for region, found in self.probability.items())
+        return {
+            "Chance of fade-out": rows[["region", "end", *shown]]
+            .round(dict.fromkeys(shown, 3))
+            .rename(columns=shown),
+            f"Chance that nobody is infected on {self.until}": " ".join(answers),
+        }
+
+
+class Courses(NamedTuple):
+    """Simulated courses, as (course, time), at the ends of the main stream's periods and at the very end."""
+
+    times: np.ndarray
+    infected: np.ndarray
+    stays_clear: np.ndarray
+    finished: np.ndarray
+    at_start: np.ndarray
+
+    def chance(self, chains: int, column: int = -1) -> Probability:
+        return results.chance(self.infected[:, column] == 0, self.finished, chains, self.at_start)
+
+
+def simulate(projector: Projector, region: str, plan: Plan, run: Run) -> Courses:
+    """Carry each draw on from its state in `run` at the end of the data. Plans share their random numbers."""
+    posterior, problem = projector.posterior, projector.problem
+    by_chain = posterior.by_chain(np.arange(posterior.size))
+    each = min(by_chain.shape[1], max(DRAWS // posterior.chains, 1))
+    rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
+    first = projector.edge(problem.end)
+    edges, states = projector.edges[first:], run.states[:, projector.mark(problem.end)]
+    rng = np.random.default_rng([posterior.seed, 72, list(posterior.parts).index(region)])
+    keys = rng.integers(2**32, size=(posterior.size, 2), dtype=np.uint32)
+
+    def course(draw: Any, widths: Any) -> Any:
+        scalars, levels, y0, bits = draw
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        return tuple(leaping.leap(projector.system, scalars | projector.zeros, y0, levels, widths, key))
+
+    def batch(rows: np.ndarray) -> Any:
+        drive = projector.drive(region, plan, rows, edges)
+        draws = drive.scalars, drive.levels, states[rows], keys[rows]
+        return for_each_draw(f"leap {projector.key}", course, draws, np.diff(edges))
+
+    infected, most, finished = in_batches(batch, rows)
+    # The most who are infected in any segment after each one.
+    later = np.maximum.accumulate(np.c_[most[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
+    ends = projector.streams[0].data.end
+    times = np.append(
+        ends[(ends > problem.end + SAME_TIME) & (ends < projector.until - SAME_TIME)], projector.until
+    )
+    columns = projector.edge(times) - first - 1
+    at_start = states[rows] @ np.isin(list(problem.structure.states), problem.structure.with_role("infected"))
+    return Courses(times, infected[:, columns], later[:, columns] == 0, finished & run.solved[rows], at_start)
+
+
+def fade_out(posterior: Posterior, table: ForecastTable | None = None) -> FadeOut:
+    """Simulate each region to `table.until`."""
+    problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
+    projector = Projector(posterior, periods.last_time(problem, table.until), table.trend == "wander")
+    courses = {
+        region: simulate(projector, region, BASELINE, projector.run(region)) for region in posterior.parts
+    }
+    finished = np.all([own.finished for own in courses.values()], axis=0)
+    failed, notes = results.failures(finished, "simulated")
+    frames, last = [], {}
+    for region, own in courses.items():
+        own = own._replace(finished=finished)
+        chances = [own.chance(posterior.chains, column) for column in range(len(own.times))]
+        columns = {
+            "region": region,
+            "end": periods.days(problem.clock, own.times),
+            "p_no_infected": [found.value for found in chances],
+            "mcse": [found.mcse for found in chances],
+            "p_stays_clear": own.stays_clear[finished].mean(axis=0),
+        }
+        frames.append(pd.DataFrame(columns))
+        last[region] = chances[-1]
+    notes += [*caveats(projector, courses), *results.assumptions(projector)]
+    until = problem.clock.label(projector.until, end_of_day=True)
+    return FadeOut(tuple(notes), stamp, len(finished), failed, results.joined(frames, stamp), last, until)
+
+
+def caveats(projector: Projector, courses: Mapping[str, Courses]) -> Iterator[str]:
+    """What the simulation assumes, and where it is on weak ground."""
+    problem, structure = projector.problem, projector.problem.structure
+    yield (
+        "Fade-out is simulated with whole people from each draw's last state. It counts all who are "
+        "infected, reported or not, and takes them to mix evenly, with no superspreading."
+    )
+    if sources := structure.carriers + structure.with_role("pathogen"):
+        yield (
+            f"Infection can come back from {' and '.join(sources)}, which stays a continuous amount, so a "
+            "day with nobody infected need not be the end."
+        )
+    if "imports" not in projector.zeros or "imports" in projector.system.varying:
+        yield "Imported infections can start transmission again after a day with nobody infected."
+    else:
+        yield "Nobody brings the infection in from outside" + (
+            ", or from another region." if problem.regions else "."
+        )
+    for region, own in courses.items():
+        if (few := np.mean(own.at_start[own.finished] < 10)) > 0.5:
+            yield (
+                f"In {few:.0%} of draws{f' for {region}' * bool(region)}, under 10 people are infected at "
+                "the end of the data. The fit's equations ignore chance at such numbers, so the chance of "
+                "fade-out is rough."
+            )

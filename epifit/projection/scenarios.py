@@ -1,0 +1,250 @@
+"""Scenarios against the baseline, draw by draw."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epifit.analysis import REGIMES, Analysis, Probability
+from epifit.errors import InputError
+from epifit.inference.effects import Season, Trend
+from epifit.inference.held import moment
+from epifit.inference.posterior import Posterior
+from epifit.projection import fadeout, periods, results
+from epifit.projection.changes import BASELINE, Plan, targets
+from epifit.projection.plans import last_time, read_plans
+from epifit.projection.regimes import long_run
+from epifit.projection.tables import ForecastTable, ScenarioTable
+from epifit.projection.trajectories import Projector, Run
+
+Totals = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenarios(results.Projection):
+    """Scenarios beside the baseline. With regions, rows whose `region` is "" are their sum.
+
+    Attributes
+    ----------
+    descriptions : mapping of str to str
+        What each scenario changes.
+    until : str
+        The last day that is counted.
+    threshold : float
+        The count that ``under_threshold`` refers to.
+    averted : DataFrame
+        For each outcome: the baseline's median total, the mean and quantiles of the baseline less the
+        scenario, the chance that this is above 0, and the extra doses for each one averted.
+    probabilities : DataFrame
+        Of each regime, of a last report under the threshold, and of nobody infected on the last day.
+    paths : DataFrame
+        The main stream's expected reports in each period, and the chance of a report under the threshold.
+    per_draw : DataFrame
+        What each draw averts, and its extra doses. Empty cells mark a draw that could not be solved.
+    """
+
+    descriptions: Mapping[str, str]
+    until: str
+    threshold: float
+    averted: pd.DataFrame
+    probabilities: pd.DataFrame
+    paths: pd.DataFrame
+    per_draw: pd.DataFrame
+
+    def _shown(self) -> Mapping[str, pd.DataFrame | str]:
+        rows = self.averted
+        averted = rows[["region", "scenario", "outcome"]].assign(
+            baseline=rows["baseline"].map(results.figure),
+            averted=results.intervals(rows["median"], rows["q025"], rows["q975"]),
+        )
+        if rows["doses_per_averted"].notna().any():
+            ratios = (rows[f"doses_per_averted{end}"] for end in ("", "_q025", "_q975"))
+            averted["doses for each"] = results.intervals(*ratios)
+        events = self.probabilities
+        seen = events.groupby("event")["value"].transform("max") > 0
+        wide = events[seen | ~events["event"].isin(REGIMES[1:])].pivot_table(
+            "text", ["region", "event"], "scenario", "first", sort=False
+        )
+        wide.columns = [f"{name} " if name in ("region", "event") else name for name in wide.columns]
+        chances = wide.reset_index().replace(
+            {"event": {"under_threshold": f"report under {self.threshold:g}"}}
+        )
+        return {f"Scenario {name}": words for name, words in list(self.descriptions.items())[1:]} | {
+            f"Averted by {self.until}: median (95% interval)": averted,
+            f"Probabilities: regimes in the long run, the rest on {self.until}": chances.fillna(""),
+        }
+
+
+def compare_scenarios(
+    posterior: Posterior, scenarios: Sequence[ScenarioTable], table: ForecastTable | None = None
+) -> Scenarios:
+    """Run each scenario and the baseline with the same draws, future trends and random numbers."""
+    problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
+    if not scenarios:
+        raise InputError(
+            "There is no scenario. Give a change, as with --scale transmission=0.7 or --doses 1e6, "
+            "or add [[scenarios]] to the study file."
+        )
+    plans = tuple(read_plans(problem, scenarios, posterior.size, posterior.seed))
+    until = last_time(problem, plans, table.until)
+    last_day = problem.clock.label(until, end_of_day=True)
+    projector = Projector(posterior, until, table.trend == "wander", plans)
+    runs = {plan: {region: projector.run(region, plan) for region in posterior.parts} for plan in plans}
+    solved = np.all([run.solved for by_region in runs.values() for run in by_region.values()], axis=0)
+    failed, notes = results.failures(solved)
+
+    averted, per_draw, probabilities, paths = [], [], [], []
+    for plan in plans[1:]:
+        priced = plan.vaccinates(problem.structure)
+        for region, base, own in _totals(projector, plan, runs):
+            labels = {"region": region, "scenario": plan.name}
+            averted.append(pd.DataFrame([labels | row for row in _averted(base, own, solved, priced)]))
+            gains = {f"{name}_averted": base[name] - own[name] for name in base if name != "doses"}
+            gains |= {"extra_doses": own["doses"] - base["doses"]} if "doses" in base else {}
+            columns = {name: np.where(solved, gain, np.nan) for name, gain in gains.items()}
+            per_draw.append(pd.DataFrame(labels | {"draw": np.arange(posterior.size)} | columns))
+
+    courses = {p: {r: fadeout.simulate(projector, r, p, run) for r, run in runs[p].items()} for p in plans}
+    finished = np.all([own.finished for by_region in courses.values() for own in by_region.values()], axis=0)
+    unresolved: dict[str, None] = {}
+    for region in posterior.parts:
+        analyses = {plan: long_run(projector, region, plan, runs[plan][region]) for plan in plans}
+        unresolved |= {reason: None for analysis in analyses.values() for reason in analysis.unresolved()}
+        bistable = any(np.any(analysis.column("regime") == "bistable") for analysis in analyses.values())
+        for plan in plans:
+            labels = {"region": region, "scenario": plan.name}
+            path, under = _path(projector, region, runs[plan][region], solved, table.threshold)
+            paths.append(pd.DataFrame(labels | path))
+            events = _regimes(analyses[plan], bistable) | under
+            if finished.any():
+                events["no_infected"] = (
+                    courses[plan][region]._replace(finished=finished).chance(posterior.chains)
+                )
+            rows = [
+                {"event": name, "value": p.value, "mcse": p.mcse, "text": p.text}
+                for name, p in events.items()
+            ]
+            probabilities.append(pd.DataFrame([labels | row for row in rows]))
+
+    notes += [*_caveats(projector, runs, solved), *results.assumptions(projector)]
+    notes += [f"Unresolved: {reason}" for reason in unresolved]
+    if finished.any():
+        notes += [*results.failures(finished, "simulated")[1], *fadeout.caveats(projector, courses[BASELINE])]
+    else:
+        notes.append("No draw could be simulated with whole people, so there is no chance of fade-out.")
+    tables = (results.joined(frames, stamp) for frames in (averted, probabilities, paths, per_draw))
+    descriptions = {plan.name: plan.description for plan in plans}
+    return Scenarios(
+        tuple(notes), stamp, posterior.size, failed, descriptions, last_day, table.threshold, *tables
+    )
+
+
+def _totals(
+    projector: Projector, plan: Plan, runs: Mapping[Plan, Mapping[str, Run]]
+) -> Iterator[tuple[str, Totals, Totals]]:
+    """The baseline's totals and the plan's, from the end of the data or from an earlier change."""
+    mark = projector.mark(min([projector.problem.end, *plan.breaks]))
+    base, own = (
+        {
+            region: {name: total[:, mark] for name, total in run.totals.items()}
+            for region, run in runs[one].items()
+        }
+        for one in (BASELINE, plan)
+    )
+    if regions := projector.problem.regions:
+        for totals in (base, own):
+            totals[""] = {
+                name: sum(totals[region][name] for region in regions) for name in totals[regions[0]]
+            }
+    return ((region, base[region], own[region]) for region in base)
+
+
+def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Iterator[dict[str, Any]]:
+    doses = (own["doses"] - base["doses"])[solved] if "doses" in base else np.zeros(1)
+    extra = float(np.median(doses))
+    for name in (name for name in base if name != "doses"):
+        gain = (base[name] - own[name])[solved]
+        ratio = np.full(1, np.nan)
+        # Any change in who is susceptible moves routine doses a little, which is no price of that change.
+        if extra and priced:
+            with np.errstate(all="ignore"):
+                # Doses that avert nothing have no finite price. For doses taken away, both signs turn.
+                ratio = np.where(gain * np.sign(extra) > 0, doses / gain, np.inf)
+        low, median, high = results.quantiles(ratio, (0.025, 0.5, 0.975))
+        yield {
+            "outcome": name,
+            "baseline": np.median(base[name][solved]),
+            **results.summary(gain),
+            "p_fewer": np.mean(gain > 0),
+            "extra_doses": extra,
+            "doses_per_averted": median,
+            "doses_per_averted_q025": low,
+            "doses_per_averted_q975": high,
+        }
+
+
+def _path(
+    projector: Projector, region: str, run: Run, solved: np.ndarray, threshold: float
+) -> tuple[dict[str, Any], dict[str, Probability]]:
+    stream, expected = projector.streams[0], run.expected["cases"]
+    under = results.reports(projector, region, stream, expected) < threshold
+    columns = periods.period_columns(projector.problem.clock, stream.data) | results.summary(expected[solved])
+    if stream.trials is not None and threshold >= 1:
+        return columns | {"p_under_threshold": np.nan}, {}
+    last = results.chance(under[:, -1], solved, projector.posterior.chains, expected[:, -1])
+    return columns | {"p_under_threshold": under[solved].mean(axis=0)}, {"under_threshold": last}
+
+
+def _regimes(analysis: Analysis, bistable: bool) -> dict[str, Probability]:
+    found = analysis.probabilities()
+    if bistable:
+        found["heading_for_elimination"] = analysis.probability("heading == 'elimination'")
+    return found
+
+
+def _caveats(
+    projector: Projector, runs: Mapping[Plan, Mapping[str, Run]], solved: np.ndarray
+) -> Iterator[str]:
+    problem, structure, plans = projector.problem, projector.problem.structure, projector.plans[1:]
+    yield (
+        "Each draw is run with and without the scenario, so a difference is the model's answer for that "
+        "draw. Totals run from the end of the data, or from an earlier change. An infection that is only "
+        "put off beyond the last day counts as averted."
+    )
+    yield (
+        f"Regimes hold the rates {moment(problem, problem.spec.analysis)[2]} for ever, with the changes that "
+        "have no end. Campaigns pass, so they do not move a regime."
+    )
+    alterations = [one for plan in plans for one in plan.alterations]
+    if any(one.doses for one in alterations):
+        yield (
+            "Doses go at random to anyone not in a vaccinated state, the immune included, and protect at "
+            "once. What they avert rests on the model's vaccine, of which case counts say little."
+        )
+    if problem.trends and any(one.first < problem.end for one in alterations):
+        yield (
+            "A change in the past keeps the fitted trend as it was. The trend may have taken up part of "
+            "what a campaign did, and people may have behaved otherwise without it."
+        )
+    waves = {
+        name for effect in problem.effects if isinstance(effect, Trend | Season) for name in effect.targets
+    }
+    for plan in plans:
+        fixed = (move.name for one in plan.alterations for move in one.moves if move.kind == "set")
+        for name in dict.fromkeys(name for name in fixed if waves & {name, *targets(structure, name)}):
+            yield f"In {plan.name!r}, setting {name} replaces its trend or season. To keep those, scale it."
+        pairs = ((run.totals, runs[BASELINE][region].totals) for region, run in runs[plan].items())
+        if plan.alterations and all(
+            np.array_equal(a["infections"][solved], b["infections"][solved]) for a, b in pairs
+        ):
+            yield (
+                f"{plan.name!r} changes no infections in this fit. Check that what it scales is not 0, and "
+                "that what it sets has an effect: routine coverage, for one, has none without births or "
+                "waning."
+            )
+        if (late := max((one.doses_end for one in plan.alterations), default=-math.inf)) > projector.until:
+            day = problem.clock.label(late, end_of_day=True)
+            yield f"The campaign of {plan.name!r} runs to {day}; doses after the last day are not counted."

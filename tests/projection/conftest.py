@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+
+from epifit.inference.posterior import Posterior
+from epifit.inference.problem import pose
+from epifit.inference.unknowns import prior_draws
+from epifit.workflow.inputs import gather
+from epifit.workflow.result import Fit
+from epifit.workflow.study import checked_study
+
+
+def _weekly(count=6, value=50, first="2024-01-01", name="cases"):
+    start = pd.date_range(first, periods=count, freq="7D")
+    return pd.DataFrame({"start": start, "end": start + pd.Timedelta(days=6), name: value})
+
+
+def _made(*, draws=100, divergent=False, **keys):
+    """A fit whose posterior is its prior, so that the truth is known and nothing is sampled."""
+    study = checked_study({"model": "sir", "population": 1e6, "seed": 1, "data": _weekly()} | keys, "test")
+    problem = pose(gather(study))
+    found = prior_draws(problem, draws, np.random.default_rng(0)).found
+    dims, values = ({name: item[part] for name, item in found.items()} for part in (0, 1))
+    statistics = {"diverging": np.full((2, draws // 2), divergent)}
+    return Fit(study, Posterior(problem, 1, 2, dims, values, values, {}, statistics, {}))
+
+
+@pytest.fixture(scope="session")
+def weekly():
+    return _weekly
+
+
+@pytest.fixture(scope="session")
+def made():
+    return _made
+
+
+@pytest.fixture(scope="session")
+def sir():
+    """SciPy's solution for a million people, of whom 100 are ill at first. Inputs may be functions of time."""
+
+    def solve(times, beta=0.3, gamma=0.2, doses=0.0, phi=0.0):
+        def slopes(t, y):
+            b, g, given, routine = (x(t) if callable(x) else x for x in (beta, gamma, doses, phi))
+            new, vaccinated = b * y[0] * y[1] / 1e6, (given / 1e6 + routine) * y[0]
+            return [-new - vaccinated, new - g * y[1], new, routine * y[0]]
+
+        start = [1e6 - 100, 100, 0, 0]
+        found = solve_ivp(slopes, (0, times[-1]), start, t_eval=times, rtol=1e-10, atol=1e-9, max_step=0.5)
+        return dict(zip(("S", "I", "infections", "routine"), found.y, strict=True))
+
+    return solve
