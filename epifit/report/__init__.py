@@ -1,27 +1,30 @@
 """A fit in words, in figures and as one HTML page."""
 
-import html
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from epifit.report.findings import Findings
+if TYPE_CHECKING:
+    from epifit.report.figures import plot
+    from epifit.report.findings import Findings
+    from epifit.report.index import render_index
+    from epifit.report.notebook import as_html
+    from epifit.report.page import render
+    from epifit.report.text import as_text
+
+__all__ = ["Findings", "as_html", "as_text", "plot", "render", "render_index"]
+
+# Imported on first use, so that printing a fit does not wait for Matplotlib.
+_HOMES = {
+    "Findings": "findings",
+    "as_html": "notebook",
+    "as_text": "text",
+    "plot": "figures",
+    "render": "page",
+    "render_index": "index",
+}
 
 
-def as_text(findings: Findings) -> str:
-    lines = [findings.title]
-    for name, part in findings.posterior.parts.items():
-        lines += [f"{name} {key}: {p}" for key, p in part.analysis.probabilities().items()]
-    return "\n".join([*lines, *(f"Warning: {w.message}" for w in findings.review.warnings)])
-
-
-def as_html(findings: Findings) -> str:
-    return f"<pre>{html.escape(as_text(findings))}</pre>"
-
-
-def render(findings: Findings) -> str:
-    return f'<!doctype html><meta charset="utf-8">{as_html(findings)}'
-
-
-def plot(
-    findings: Findings, figure: str, *, region: str | None = None, ax: Any = None, **options: Any
-) -> Any:
-    raise NotImplementedError
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(name)

@@ -1,0 +1,259 @@
+"""The question, and its answer in plain words."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifit.analysis import Analysis, Probability
+from epifit.report import numerals as n
+from epifit.report.findings import Findings, Place
+
+STATEMENTS = {
+    "elimination": ("Elimination", "the disease dies out and no endemic state exists"),
+    "bistable": ("Either outcome", "it can die out or persist; the starting point decides"),
+    "endemic": ("Endemic", "the disease persists"),
+    "host_extinction": ("Population dies out", "the model's population falls to zero"),
+    "unbounded": ("Unlimited growth", "a state of the model grows without limit"),
+    "unresolved": ("Unresolved", "the analysis could not decide"),
+    "R_phi_below_1": ("R(φ) below 1", "spread between people cannot start an epidemic"),
+    "carriers_die_out": ("Carriers die out", "their population cannot sustain itself"),
+}
+DRIVERS = {"data": "the data", "prior": "the priors", "both": "data and priors"}
+# A share of draws that is worth a sentence of its own.
+NOTABLE = 0.05
+
+
+@dataclass(frozen=True)
+class Row:
+    """One probability, as text."""
+
+    key: str
+    label: str
+    meaning: str
+    value: str
+    error: str
+    prior: str
+    driver: str
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: str
+    sentence: str
+    details: tuple[str, ...]
+    rows: tuple[Row, ...]
+
+
+def likelihood(value: float) -> str:
+    if value >= 0.66:
+        return "very likely" if value >= 0.9 else "likely"
+    return "uncertain" if value > 0.33 else "unlikely" if value > 0.1 else "very unlikely"
+
+
+def answer(findings: Findings, place: Place | None = None) -> Answer:
+    """Of the whole fit, or of one of its regions."""
+    whole = place is None and bool(findings.regions)
+    first = place or next(iter(findings.places.values()))
+    found = findings.probabilities if whole else first.prospects.probabilities
+    closed = findings.closed if whole else first.analysis.closed
+    statements = (findings.review if whole else findings.review.lessons[first.name]).statements
+    drivers = {} if findings.posterior.prior_only else {key: s.driver for key, s in statements.items()}
+
+    if closed:
+        question = "Can this infection cause an outbreak here, how large, and what would prevent it?"
+        claim = _outbreak_anywhere(found) if whole else _outbreak(first, found)
+        details = _by_region(findings, closed) if whole else _of_outbreak(first)
+    else:
+        question = "Can this disease be eliminated, and what would it take?"
+        claim = _elimination(found, "elimination in every region" if whole else "elimination")
+        details = _by_region(findings, closed) if whole else _of_elimination(first, found)
+    if first.held:
+        claim = f"if conditions stay as they were {first.held}, {claim}"
+    elif not closed:
+        claim = f"under present conditions, {claim}"
+    sentence = _qualified(findings, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
+    if whole and not closed:
+        details = iter([*details, *_undecided(found)])
+    rows = _rows(found, drivers, closed, first.prospects.symbol)
+    asked = (
+        {}
+        if whole
+        else {text: first.analysis.probability(text) for text in first.problem.spec.analysis.probabilities}
+    )
+    rows += [_row(text, text, "as the study asks", value, "") for text, value in asked.items()]
+    return Answer(question, sentence, tuple(details), tuple(rows))
+
+
+def _qualified(findings: Findings, claim: str, driver: str | None) -> str:
+    """Whatever undoes the claim goes in the same breath, because this is the line that gets quoted."""
+    codes = {warning.code for warning in findings.review.warnings if warning.serious}
+    if findings.posterior.prior_only:
+        return f"No data were fitted. By the priors alone, {claim}."
+    if findings.stamp:
+        return (
+            "There is no answer yet: the sampler did not converge, so none of the figures here can be used."
+        )
+    if "poor_fit" in codes:
+        return f"The model fits these data badly, so its answer is not to be relied on. It says that {claim}."
+    if driver == "prior":
+        return f"The data do not settle this. Resting mainly on the prior assumptions: {claim}."
+    if codes - {"prior_dominated", "unresolved_regime"}:
+        return f"{n.sentence(claim)} But a check has failed, and this may be wrong."
+    if "prior_dominated" in codes:
+        return f"{n.sentence(claim)} This rests in part on the prior assumptions."
+    return n.sentence(claim)
+
+
+def _elimination(found: Mapping[str, Probability], subject: str) -> str:
+    sure = found["elimination"]
+    either, unknown = found["bistable"].value, found["unresolved"].value
+    # Bistable and unresolved draws may end without disease too, so "unlikely" has to allow for them.
+    if sure.value >= 0.66 or likelihood(sure.value) == likelihood(sure.value + either + unknown):
+        return f"{subject} is {likelihood(sure.value)} (probability {n.odds(sure)})"
+    if either + unknown < NOTABLE:
+        return f"{subject} is {likelihood(sure.value + either + unknown)} (probability {n.odds(sure)})"
+    if either >= unknown:
+        rest = (
+            f"with probability {n.odds(found['bistable'])} the outcome depends on how much infection there is"
+        )
+    else:
+        rest = f"with probability {n.odds(found['unresolved'])} the analysis cannot tell what happens"
+    return f"{subject} is not assured: its probability is {n.odds(sure)}, and {rest}"
+
+
+def _outbreak(place: Place, found: Mapping[str, Probability]) -> str:
+    spreads = complement(found["R_phi_below_1"])
+    cases = n.spread(place.analysis.column("R_phi"), n.threshold, named=True)
+    if place.prospects.has_carriers:
+        return f"each case at first infects {cases} others directly, and carriers may infect more"
+    return (
+        f"each case at first infects {cases} others, so the infection is {_able(spreads)} "
+        f"to spread through this population (probability {n.odds(spreads)})"
+    )
+
+
+def _outbreak_anywhere(found: Mapping[str, Probability]) -> str:
+    spreads = complement(found["R_phi_below_1"])
+    return (
+        f"the infection is {_able(spreads)} to spread in at least one region (probability {n.odds(spreads)})"
+    )
+
+
+def _able(spreads: Probability) -> str:
+    word = likelihood(spreads.value)
+    return ("neither likely nor unlikely" if word == "uncertain" else word) + " to be able"
+
+
+def complement(probability: Probability) -> Probability:
+    def flip(value: float | None) -> float | None:
+        return None if value is None else 1 - value
+
+    others = (flip(value) for value in (probability.prior, probability.bound, probability.prior_bound))
+    return Probability(1 - probability.value, probability.mcse, *others)  # type: ignore[arg-type]
+
+
+def _of_outbreak(place: Place) -> Iterator[str]:
+    size = place.analysis.column("final_size")
+    if np.isfinite(size).mean() > 1 - NOTABLE:
+        start = (
+            "An outbreak that ran from the start under those conditions"
+            if place.held
+            else "Left to itself, the outbreak"
+        )
+        yield f"{start} would infect {n.spread(size, n.percent)} of the population, reported or not."
+    yield "Nobody is born or loses immunity in this model, so lasting elimination is not a question it can answer."
+
+
+def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[str]:
+    analysis, symbol = place.analysis, place.prospects.symbol
+    below, regimes = analysis.column("R_phi") < 1, analysis.column("regime")
+    vaccinated = analysis.vaccinates and np.any(
+        analysis.system[str(analysis.model.file.vaccination_rate)] > 0
+    )
+    routine = (
+        "" if not analysis.vaccinates else f", with {'present' if vaccinated else 'no'} routine vaccination"
+    )
+    yield (
+        f"{symbol}, the number of people that one case infects directly once past outbreaks have left no immunity"
+        f"{routine}, is {n.spread(analysis.column('R_phi'), n.threshold, named=True)}."
+    )
+    if place.prospects.has_carriers:
+        carried = below & (regimes == "endemic") & (analysis.column("carrier_growth") > 0)
+        if carried.mean() >= NOTABLE:
+            yield (
+                f"{symbol} below 1 is not enough here: with probability {n.odds(analysis.share(carried))} it is "
+                "below 1, yet carriers persist and keep infecting people."
+            )
+    if found["bistable"].value >= NOTABLE:
+        yield _bistable(analysis, found["bistable"], symbol)
+    yield from _undecided(found, analysis)
+
+
+def _bistable(analysis: Analysis, either: Probability, symbol: str) -> str:
+    text = (
+        f"With probability {n.odds(either)} a little infection dies out but a lot of it persists, "
+        f"although {symbol} is below 1."
+    )
+    if "heading" not in analysis.columns:
+        return text
+    heading = analysis.column("heading")[analysis.column("regime") == "bistable"]
+    share = n.share_of(float(np.mean(heading == "elimination")), len(heading))
+    return f"{text} If so, the chance that the fitted epidemic is on course to die out is {share}."
+
+
+def _undecided(found: Mapping[str, Probability], analysis: Analysis | None = None) -> Iterator[str]:
+    if found["unresolved"].value >= NOTABLE:
+        reasons = analysis.unresolved() if analysis else {}
+        why = f", most often because {max(reasons, key=reasons.__getitem__)}" if reasons else ""
+        yield f"With probability {n.odds(found['unresolved'])} the outcome is unresolved{why}."
+    for key in ("host_extinction", "unbounded"):
+        if found[key].value >= NOTABLE:
+            yield (
+                f"With probability {n.odds(found[key])} {STATEMENTS[key][1]}, "
+                "which suggests that the model does not hold in the long run."
+            )
+
+
+def _by_region(findings: Findings, closed: bool) -> Iterator[str]:
+    key = "R_phi_below_1" if closed else "elimination"
+    found = {name: place.prospects.probabilities[key] for name, place in findings.places.items()}
+    least, *_, most = sorted([*found] * 2, key=lambda name: found[name].value)
+    subject = "that it cannot spread between people" if closed else "of elimination"
+    if n.odds(found[least]) == n.odds(found[most]):
+        yield f"In each region by itself, the probability {subject} is {n.odds(found[least])}."
+    else:
+        yield (
+            f"Region by region, the probability {subject} runs from {n.odds(found[least])} in {least} "
+            f"to {n.odds(found[most])} in {most}."
+        )
+    yield "The model has no spread from one region to another."
+
+
+def _row(key: str, label: str, meaning: str, value: Probability, driver: str) -> Row:
+    if value.undefined:
+        meaning += f"; counted as false where undefined ({n.percent(value.undefined)} of draws)"
+    return Row(
+        key, label, meaning, n.odds(value), n.error(value), n.prior_odds(value), DRIVERS.get(driver, "")
+    )
+
+
+def _rows(
+    found: Mapping[str, Probability], drivers: Mapping[str, str], closed: bool, symbol: str
+) -> list[Row]:
+    """A regime that no draw is in is left out, apart from the two that everyone asks about."""
+    if closed:
+        keys = [key for key in ("R_phi_below_1", "carriers_die_out") if key in found]
+    else:
+        always = ("elimination", "endemic", "R_phi_below_1", "carriers_die_out")
+        keys = [key for key in STATEMENTS if key in found and (key in always or found[key].value > 0)]
+    return [
+        _row(
+            key,
+            STATEMENTS[key][0].replace("R(φ)", symbol),
+            STATEMENTS[key][1],
+            found[key],
+            drivers.get(key, ""),
+        )
+        for key in keys
+    ]

@@ -1,0 +1,91 @@
+"""The report's figures by name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from matplotlib.axes import Axes
+
+from epifit.analysis import Analysis
+from epifit.errors import InputError, choose_from
+from epifit.report.figures import diagram, estimates, series, stability, style, thresholds
+from epifit.report.findings import Findings
+from epifit.report.prospects import Prospects
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`draw` takes what `needs` names, then the axes."""
+
+    draw: Callable[..., None]
+    needs: Literal["findings", "place", "prospects", "model"]
+
+
+FIGURES = {
+    "fit": Kind(series.fit, "place"),
+    "forecast": Kind(series.forecast, "place"),
+    "transmission": Kind(series.transmission, "place"),
+    "carrier_share": Kind(series.carrier_share, "place"),
+    "fade_out": Kind(series.fade_out, "place"),
+    "scenarios": Kind(series.scenarios, "place"),
+    "reproduction": Kind(thresholds.reproduction, "prospects"),
+    "regimes": Kind(thresholds.regimes, "prospects"),
+    "vaccination": Kind(thresholds.vaccination, "prospects"),
+    "elimination": Kind(thresholds.elimination, "prospects"),
+    "control": Kind(thresholds.control, "prospects"),
+    "bifurcation": Kind(stability.bifurcation, "prospects"),
+    "eigenvalues": Kind(stability.eigenvalues, "prospects"),
+    "elasticities": Kind(stability.elasticities, "prospects"),
+    "parameters": Kind(estimates.learning, "place"),
+    "residuals": Kind(series.residuals, "place"),
+    "trace": Kind(estimates.trace, "place"),
+    "regions": Kind(estimates.regions, "findings"),
+    "flows": Kind(diagram.flows, "model"),
+}
+
+
+def _subject(source: Findings | Analysis, name: str, region: str | None) -> Any:
+    needs = FIGURES[name].needs
+    if isinstance(source, Analysis):
+        if needs not in ("prospects", "model"):
+            others = ", ".join(key for key, kind in FIGURES.items() if kind.needs in ("prospects", "model"))
+            raise InputError(f"The figure {name!r} needs a fit. An analysis alone has: {others}.")
+        return source.model if needs == "model" else Prospects(source)
+    if needs in ("findings", "model"):
+        return source if needs == "findings" else source.posterior.problem.structure
+    place = source.place(region)
+    return place if needs == "place" else place.prospects
+
+
+def plot(
+    source: Findings | Analysis,
+    figure: str,
+    *,
+    region: str | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw one figure on `ax`, or on a new pyplot figure."""
+    if not isinstance(figure, str) or figure not in FIGURES:
+        raise InputError(f"There is no figure {figure!r}. {choose_from(str(figure), FIGURES)}")
+    draw, subject = FIGURES[figure].draw, _subject(source, figure, region)
+    known = list(inspect.signature(draw).parameters)[2:]
+    for name in sorted(options.keys() - set(known)):
+        raise InputError(f"The figure {figure!r} has no option {name!r}. {choose_from(name, known)}")
+    if ax is not None:
+        draw(subject, ax, **options)
+    else:
+        from matplotlib import pyplot
+
+        canvas, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
+        try:
+            draw(subject, ax, **options)
+        except InputError:
+            pyplot.close(canvas)
+            raise
+        if region:
+            canvas.suptitle(style.plain(region))
+    if isinstance(source, Findings):
+        style.stamp(ax, source.stamp)
+    return ax

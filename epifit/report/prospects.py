@@ -1,0 +1,100 @@
+"""The costly consequences of an analysis, each worked out once, on no more draws than it needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from epifit.analysis import Analysis, Probability
+from epifit.analysis.bifurcation import Bifurcation
+from epifit.analysis.matrices import spread
+from epifit.analysis.programmes import LeastRate
+from epifit.analysis.system import System
+
+# The probability of elimination that advice aims at.
+AIM = 0.9
+
+
+def _analysis_of(system: System, values: dict[str, np.ndarray], chains: int) -> Analysis:
+    return Analysis(system, values, chains=chains, prior=None, state=None, notes=())
+
+
+@dataclass(frozen=True, eq=False)
+class Prospects:
+    analysis: Analysis
+
+    @property
+    def quick(self) -> bool:
+        """Seasons, or a search for equilibria from many starts, make each draw far more work."""
+        return self.analysis.system.reduction is not None and not self.analysis.system.seasonal
+
+    @cached_property
+    def thin(self) -> Analysis:
+        """Evenly spaced draws, enough for a curve."""
+        analysis, most = self.analysis, 1000 if self.quick else 200
+        if analysis.size <= most:
+            return analysis
+        rows = spread(analysis.size, most)
+        values = {name: value[rows] if np.ndim(value) else value for name, value in analysis.values.items()}
+        return _analysis_of(analysis.system.take(rows), values, 1)
+
+    @property
+    def for_advice(self) -> Analysis:
+        return self.analysis if self.quick else self.thin
+
+    @cached_property
+    def probabilities(self) -> dict[str, Probability]:
+        found = self.analysis.probabilities()
+        if self.has_carriers:
+            found["carriers_die_out"] = self.analysis.probability("carrier_growth < 0")
+        return found
+
+    @property
+    def has_carriers(self) -> bool:
+        return "carrier_growth" in self.analysis.columns
+
+    @property
+    def controls_carriers(self) -> bool:
+        return "control_critical" in self.analysis.columns and not self.analysis.closed
+
+    @cached_property
+    def symbol(self) -> str:
+        """R(φ) is called R0 where nobody is vaccinated or immune, so that one number has one name."""
+        analysis = self.analysis
+        same = np.allclose(analysis.column("R_phi"), analysis.column("R0"), rtol=1e-9, equal_nan=True)
+        return "R0" if same and not analysis.vaccinates else "R(φ)"
+
+    @cached_property
+    def least(self) -> LeastRate:
+        return self.for_advice.least_rate(AIM)
+
+    @cached_property
+    def controlled(self) -> tuple[float, Analysis] | None:
+        """The extra control that stops carriers in 99% of draws, and the analysis with it; None if needless."""
+        if not self.controls_carriers:
+            return None
+        analysis = self.for_advice
+        name, system = str(analysis.model.file.carrier_control), analysis.system
+        lacking = np.nan_to_num(analysis.column("control_critical") - system[name], nan=np.inf, posinf=np.inf)
+        needed = np.quantile(lacking, 0.99, method="higher")
+        if not 0 < needed < np.inf:
+            return None
+        # Rounded up to the two digits that are printed, so that the figure given is the one that was tried.
+        step = 10.0 ** (np.floor(np.log10(needed)) - 1)
+        extra = float((np.floor(needed / step) + 1) * step)
+        changed = system[name] + extra
+        values = {**analysis.values, name: changed}
+        return extra, _analysis_of(system.at(name, changed), values, analysis.chains)
+
+    @cached_property
+    def curve(self) -> pd.DataFrame:
+        return self.thin.vaccination_curve()
+
+    @cached_property
+    def control_map(self) -> pd.DataFrame:
+        return self.thin.control_map()
+
+    @cached_property
+    def bifurcation(self) -> Bifurcation:
+        return self.thin.bifurcation()
