@@ -32,7 +32,8 @@ def save(path: str | os.PathLike[str], content: bytes) -> Path:
         write_whole(target, content, durable=True)
     except OSError as error:
         raise InputError(
-            f"Cannot write {target} ({error.strerror}). Free some space, or choose a path that you may write to."
+            f"Cannot write {target} ({error.strerror}). "
+            "Free some space, or choose a path that you may write to."
         ) from None
     return target
 

@@ -1,12 +1,17 @@
 """The `epifit fit` and `epifit run` commands."""
 
+import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from epifit.cli.cluster_options import SchedulerOption
 from epifit.cli.options import SeedOption, SetOption, assignments
 from epifit.cli.reader_options import with_reader_options
+from epifit.cli.stopping import stoppable
+from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
 
 if TYPE_CHECKING:
@@ -14,6 +19,13 @@ if TYPE_CHECKING:
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 PriorOnly = Annotated[bool, typer.Option("--prior-only", help="Show what the priors imply, without fitting.")]
+Each = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMN",
+        help='Fit each place in this column on its own. With "columns", each column of counts is a place.',
+    ),
+]
 Probabilities = Annotated[
     list[str] | None,
     typer.Option(
@@ -26,7 +38,10 @@ Probabilities = Annotated[
 def fit(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table of cases, or - for standard input.")],
     *,
-    model: Annotated[str, typer.Option(metavar="M", help="A built-in model's name, or a model file.")],
+    model: Annotated[
+        list[str],
+        typer.Option(metavar="M", help="A built-in model's name, or a model file. Repeat it to fit several."),
+    ],
     population: Annotated[
         str, typer.Option(metavar="N", help="People at the start, or a file of places and populations.")
     ],
@@ -53,20 +68,22 @@ def fit(
     prior_only: PriorOnly = False,
     draws: Annotated[int | None, typer.Option(help="Draws for each chain; 1000 by default.")] = None,
     seed: SeedOption = None,
+    each: Each = None,
+    scheduler: SchedulerOption = None,
     reader: ReaderOptions,
 ) -> None:
     """Fit a model to a file of case counts.
 
-    DIR gets fit.nc, report.html, summary.json, and the workflow.toml that repeats the run.
-    The exit status is 3 if the sampler did not converge.
+    DIR gets fit.nc, report.html, summary.json, and the workflow.toml that repeats the run. A run that was cut
+    off resumes. The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
     """
-    from epifit.workflow.study import checked_study
+    from epifit.workflow.study import checked_study, with_each
 
     def given(**keys: Any) -> dict[str, Any]:
         return {key: value for key, value in keys.items() if value is not None}
 
     document = given(
-        model=model,
+        **({"model": model[0]} if len(model) == 1 else {"each": {"models": model}}),
         data={"file": file, **reader.model_dump(exclude_defaults=True)},
         population=_population(population),
         set=assignments(values, "--set"),
@@ -79,14 +96,14 @@ def fit(
         prior_only=prior_only,
         seed=seed,
     )
-    _run(checked_study(document, "epifit fit"), out)
+    _run(checked_study(with_each(document, each), "epifit fit"), out, scheduler)
 
 
 def _population(text: str) -> Any:
     try:
         return float(text)
     except ValueError:
-        return {"file": text} if Path(text).suffix[1:].isalpha() else text
+        return {"file": text} if os.path.exists(text) else text
 
 
 def run(
@@ -100,26 +117,56 @@ def run(
     probability: Probabilities = None,
     prior_only: PriorOnly = False,
     seed: SeedOption = None,
+    each: Each = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Run a study file.
 
     DIR gets fit.nc, report.html, summary.json and workflow.toml. A run that was cut off resumes.
-    The exit status is 3 if the sampler did not converge.
+    The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
     """
     from epifit.workflow.study import read_study, study_path
 
-    study = read_study(workflow, seed=seed, prior_only=prior_only or None)
+    study = read_study(workflow, each=each, seed=seed, prior_only=prior_only or None)
     asked = list(dict.fromkeys([*study.analysis.probabilities, *(probability or [])]))
     study = study.model_copy(update={"analysis": study.analysis.model_copy(update={"probabilities": asked})})
-    _run(study, out or Path("results") / study_path(workflow).stem)
+    path = study_path(workflow).absolute()
+    name = path.parent.name if path.name == "workflow.toml" else path.stem
+    _run(study, out or Path("results") / name, scheduler)
 
 
-def _run(study: "Study", out: Path) -> None:
+def _say(sentence: str) -> None:
+    # Standard error is looked up now, as a progress bar may have taken it over.
+    typer.echo(_printable(sentence), file=sys.stderr)
+
+
+def _printable(text: str) -> str:
+    """A place's name must not steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _run(study: "Study", out: Path, scheduler: str | None) -> None:
+    if scheduler is not None and not study.each:
+        raise InputError("--scheduler spreads many fits, and this is one. Add --each, or drop --scheduler.")
+    with stoppable():
+        status = _run_each(study, out, scheduler) if study.each else _run_one(study, out)
+    raise typer.Exit(status)
+
+
+def _run_one(study: "Study", out: Path) -> int:
     from epifit.workflow.running import fit_into
 
-    result = fit_into(study, out, progress=True)
+    result = fit_into(study, out, progress=True, say=_say)
     for note in result.summary["notes"]:
-        typer.echo(note, err=True)
+        _say(note)
     typer.echo(f"{result!r}\n\nReport: {out / 'report.html'}")
-    if not result.converged:
-        raise typer.Exit(3)
+    return 0 if result.converged else 3
+
+
+def _run_each(study: "Study", out: Path, scheduler: str | None) -> int:
+    from epifit.workflow.each import FAILED, INDEX, NOT_CONVERGED, fit_each, overview
+
+    table = fit_each(study, out, scheduler=scheduler, progress=True, say=_say)
+    typer.echo("\n".join(map(_printable, overview(table))) + f"\n\nIndex: {out / INDEX}")
+    statuses = set(table["status"])
+    return 4 if FAILED in statuses else 3 if NOT_CONVERGED in statuses else 0

@@ -1,9 +1,11 @@
 """The ways in from Python: `fit`, `build` and `run`."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epifit.errors import InputError
 from epifit.workflow.study import Study, checked_study, read_study
 
 if TYPE_CHECKING:
@@ -98,8 +100,10 @@ def run(
     *,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    each: str | None = None,
+    scheduler: str | None = None,
     progress: "bool | Progress" = True,
-) -> "Fit":
+) -> Any:
     """Run a study file, or a bundled one by name.
 
     Parameters
@@ -109,6 +113,16 @@ def run(
     out : path, optional
         A folder for `fit.nc`, `report.html`, `summary.json` and `workflow.toml`. A run into a folder that is
         cut off resumes when it is repeated.
+    each : str, optional
+        Fit each place named in this column of the data on its own; with "columns", each column of counts.
+    scheduler : str, optional
+        The address of a Dask scheduler for those fits.
+
+    Returns
+    -------
+    Fit or DataFrame
+        A study that repeats over places or models needs `out`, and gives the table of `fits.csv`. Each row's
+        `folder`, within `out`, is for `epifit.load`. A fit that failed gets a warning, and its row says why.
 
     Examples
     --------
@@ -118,7 +132,16 @@ def run(
     """
     from epifit.workflow.running import fit_into, fit_study
 
-    study = read_study(workflow, seed=seed)
-    return (
-        fit_study(study, progress=progress) if out is None else fit_into(study, Path(out), progress=progress)
-    )
+    study = read_study(workflow, each=each, seed=seed)
+    if study.each and out is not None:
+        from epifit.workflow.each import FAILED, fit_each
+
+        table = fit_each(study, Path(out), scheduler=scheduler, progress=progress)
+        for row in table[table["status"] == FAILED].itertuples():
+            warnings.warn(f"{row.name} was not fitted. {row.message}", stacklevel=2)
+        return table
+    if scheduler is not None and not study.each:
+        raise InputError("A scheduler spreads many fits, and this is one. Give `each`, or drop `scheduler`.")
+    if out is None:
+        return fit_study(study, progress=progress)
+    return fit_into(study, Path(out), progress=progress)

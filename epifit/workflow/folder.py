@@ -57,6 +57,7 @@ class Folder:
         draft = self.state / "draft"
         with _writing(self.path):
             try:
+                draft.mkdir()
                 for name, content in files.items():
                     self.check(name)
                     (draft / name).parent.mkdir(parents=True, exist_ok=True)

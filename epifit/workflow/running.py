@@ -1,23 +1,51 @@
 """Running one study: into memory, or into a folder."""
 
-import secrets
+import hashlib
+import json
+import os
+import shutil
+import time
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from epifit.errors import InputError
+from epifit.files import write_whole
 from epifit.inference.journal import Journal
-from epifit.inference.problem import Problem, pose
-from epifit.inference.sampler import Progress, sample, sample_prior
-from epifit.workflow.inputs import gather
-from epifit.workflow.progress import progress_bar
-from epifit.workflow.result import Fit
-from epifit.workflow.study import Study
+from epifit.workflow.folder import Folder, claim, new_seed
+from epifit.workflow.repeat import WORKFLOW, settle, workflow_file
+from epifit.workflow.study import Study, named_files
+
+if TYPE_CHECKING:
+    from epifit.inference.problem import Problem
+    from epifit.inference.sampler import Progress
+    from epifit.workflow.result import Fit
+
+RESULTS = ("fit.nc", "report.html", "summary.json")
+TABLE = "fits.csv"
+# Told, in a sentence, what a run does that its user may not expect.
+Say = Callable[[str], None]
 
 
-def new_seed() -> int:
-    return secrets.randbelow(2**31)
+def _posed(study: Study) -> "Problem":
+    from epifit.workflow.inputs import gather
+
+    if study.each:
+        raise InputError("A study with `each` makes many fits. Run it with epifit.run(FILE, out=FOLDER).")
+    inputs = gather(study)
+
+    from epifit.workflow.preflight import pose_checked
+
+    return pose_checked(study, inputs)
 
 
-def fit_problem(study: Study, problem: Problem, journal: Journal, progress: bool | Progress) -> Fit:
+def fit_problem(study: Study, problem: "Problem", journal: Journal, progress: "bool | Progress") -> "Fit":
     """Sample a posed study, whose seed is set."""
+    from epifit.inference.sampler import sample, sample_prior
+    from epifit.workflow.progress import progress_bar
+    from epifit.workflow.result import Fit
+
     assert study.seed is not None
     with progress_bar(progress) as report:
         if study.prior_only:
@@ -25,18 +53,94 @@ def fit_problem(study: Study, problem: Problem, journal: Journal, progress: bool
         return Fit(study, sample(problem, study.seed, journal=journal, progress=report))
 
 
-def fit_study(study: Study, *, progress: bool | Progress = False) -> Fit:
-    problem = pose(gather(study))
+def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
+    began = time.perf_counter()
+    problem = _posed(study)
     if study.seed is None:
         study = study.model_copy(update={"seed": new_seed()})
-    return fit_problem(study, problem, Journal(), progress)
-
-
-def fit_into(study: Study, folder: Path, *, progress: bool | Progress = False) -> Fit:
-    import json
-
-    fit = fit_study(study, progress=progress)
-    folder.mkdir(parents=True, exist_ok=True)
-    fit.save(folder / "fit.nc")
-    (folder / "summary.json").write_text(json.dumps(fit.summary, indent=1))
+    fit = fit_problem(study, problem, Journal(), progress)
+    fit._posterior.timing["total_s"] = time.perf_counter() - began
     return fit
+
+
+def result_files(fit: "Fit", began: float) -> dict[str, bytes]:
+    """The `RESULTS` of a run that began at this reading of `time.perf_counter`."""
+    from epifit.report import render
+
+    report = render(fit._findings).encode()
+    fit.summary["timing"]["total_s"] = fit._posterior.timing["total_s"] = time.perf_counter() - began
+    summary = json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"
+    return dict(zip(RESULTS, (fit._encoded(), report, summary.encode()), strict=True))
+
+
+def check_folder(study: Study, out: Path, names: Collection[str], foreign: str) -> None:
+    """Refuse a folder that cannot take the files `names`, or that holds the file `foreign`."""
+    Folder(out).check(*names, WORKFLOW)
+    if os.path.exists(out / foreign):
+        holds = "many fits" if foreign == TABLE else "a single fit"
+        raise InputError(f"{out} holds the results of {holds}. Choose another --out.")
+    for file in named_files(study):
+        if any(os.path.exists(out / name) and file.samefile(out / name) for name in names):
+            raise InputError(
+                f"The results would replace {file}, which the study reads. Choose another --out."
+            )
+
+
+def say_if_renamed(workflow: Collection[str], out: Path, say: Say) -> None:
+    for name in set(workflow) - {WORKFLOW}:
+        say(f"{out / WORKFLOW} is yours, and is left as it is. {out / name} repeats this run.")
+
+
+def fit_into(
+    study: Study, out: Path, *, progress: "bool | Progress" = False, say: Say = lambda _: None
+) -> "Fit":
+    """Fit a study, resuming from what an earlier run left in `out`, and write the results there."""
+    began = time.perf_counter()
+    check_folder(study, out, RESULTS, TABLE)
+    problem = _posed(study)
+
+    from epifit.workflow.progress import progress_bar
+
+    with claim(out) as folder:
+        study = study.model_copy(update={"seed": folder.seed(study.seed)})
+        settled, copies = settle(study, problem.inputs, out)
+        folder.check(*copies)
+        sampling = folder.state / "sampling"
+        journal = Journal(sampling / _key(study, problem))
+        if journal.begun:
+            say(f"Resuming the run that was cut off in {out}.")
+        with progress_bar(progress) as report:
+            fit = fit_problem(study, problem, journal, report)
+            report("Checking the fit and writing the report", 0, None)
+            try:
+                files = result_files(fit, began)
+            except InputError as error:
+                raise InputError(f"{error} {_rescue(fit, sampling)}") from None
+            except Exception as error:
+                error.add_note(_rescue(fit, sampling))
+                raise
+        workflow = workflow_file(settled, out)
+        folder.write(copies | workflow | files)
+        say_if_renamed(workflow, out, say)
+        shutil.rmtree(sampling, ignore_errors=True)
+        folder.forget_seed()
+    return fit
+
+
+def _key(study: Study, problem: "Problem") -> str:
+    """All that the draws depend on. What is asked of them afterwards may change without losing them."""
+    from epifit.inference.cache import code_digest
+
+    parts = [problem.inputs.digest(), study.sampler.model_dump(), study.seed, code_digest()]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def _rescue(fit: "Fit", sampling: Path) -> str:
+    """Save a fit that has no report, if it can be saved, and say what is kept."""
+    kept = "The sampling is kept: the same command will not repeat it."
+    # The fault that stopped the report may stop this too, and is the one to tell of.
+    with suppress(Exception):
+        sampling.mkdir(exist_ok=True)
+        write_whole(sampling / "fit.nc", fit._encoded(), durable=True)
+        return f"{kept} The fit itself is in {sampling / 'fit.nc'}."
+    return kept

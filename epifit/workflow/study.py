@@ -1,17 +1,17 @@
 """The study file: its keys, where its paths lead, and the text that repeats it."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from epifit.errors import InputError, choose_from
-from epifit.inference.specification import Specification
+from epifit.inference.specification import Names, Specification
 from epifit.models import Model, Structure, builtin_names
-from epifit.models.documents import read_document, validate
+from epifit.models.documents import Table, read_document, validate
 from epifit.projection.tables import ForecastTable, ScenarioTable
 
 _PACKAGE = Path(__file__).parents[1]
@@ -19,15 +19,52 @@ _PACKAGE = Path(__file__).parents[1]
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 
 
+def _as_each(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return {"columns": True} if value == "columns" else {"column": value}
+
+
+class EachTable(Table):
+    """Places are the values in `column`, or else the `columns` of counts; `places` picks among them."""
+
+    column: str | None = Field(None, min_length=1)
+    columns: bool = False
+    places: Names = Field(default_factory=list)
+    population_names: dict[str, str] = Field(default_factory=dict)
+    models: list[Any] = Field([], max_length=100)
+
+    @property
+    def over_places(self) -> bool:
+        return self.columns or self.column is not None
+
+    @model_validator(mode="after")
+    def _repeats_over_something(self) -> "EachTable":
+        if self.columns and self.column is not None:
+            raise ValueError("Places are either in one column or are the columns. Drop `column` or `columns`")
+        if not self.over_places and (self.places or self.population_names or not self.models):
+            raise ValueError('Say what to repeat over: column = "NAME", columns = true, or models = [...]')
+        return self
+
+
 class Study(Specification):
     format: Literal[1] = 1
     title: str = ""
     description: str = ""
-    model: Any
+    model: Any = None
     prior_only: bool = False
-    each: dict[str, Any] | None = None
+    each: Annotated[EachTable | None, BeforeValidator(_as_each)] = None
     forecast: ForecastTable | None = None
     scenarios: list[ScenarioTable] = Field([], max_length=50)
+
+    @model_validator(mode="after")
+    def _has_one_way_to_a_model(self) -> "Study":
+        several = bool(self.each and self.each.models)
+        if self.model is None and not several:
+            raise ValueError('model is missing. Add it, as in model = "sir"')
+        if self.model is not None and several:
+            raise ValueError("Both model and each.models are given. Drop one")
+        return self
 
     def specification(self) -> Specification:
         """The part that the posterior depends on."""
@@ -55,24 +92,44 @@ def study_path(name_or_path: str | os.PathLike[str]) -> Path:
     )
 
 
-def read_study(name_or_path: str | os.PathLike[str], **changes: Any) -> Study:
+def read_study(name_or_path: str | os.PathLike[str], *, each: str | None = None, **changes: Any) -> Study:
     """Read a study file, with `changes` to its top-level keys. Its paths are relative to itself."""
     path = study_path(name_or_path)
     document = read_document(path) | {key: value for key, value in changes.items() if value is not None}
-    return checked_study(document, str(path), path.parent)
+    return checked_study(with_each(document, each), str(path), path.parent)
+
+
+def with_each(document: dict[str, Any], column: str | None) -> dict[str, Any]:
+    """The document repeated over the places in `column`, as well as over any models of its own."""
+    if column is None:
+        return document
+    own = document.get("each")
+    kept = {k: v for k, v in own.items() if k not in ("column", "columns")} if isinstance(own, dict) else {}
+    return document | {"each": kept | _as_each(column)}
 
 
 def checked_study(document: Mapping[str, Any], source: str, folder: Path = Path()) -> Study:
     """Validate a study's keys, and make its paths lead from `folder`."""
 
-    def locate(file: Any, _: str) -> Any:
+    def locate(file: Any, key: str) -> Any:
+        if isinstance(file, Mapping):
+            return {region: locate(own, key) for region, own in file.items()}
         if not isinstance(file, str | os.PathLike) or file == "-":
             return file
         # A study written on Windows may be run elsewhere.
-        given, forward = folder / Path(file).expanduser(), folder / os.fspath(file).replace("\\", "/")
-        return os.fspath(forward if os.path.exists(forward) and not os.path.exists(given) else given)
+        given, forward = folder / os.path.expanduser(file), folder / os.fspath(file).replace("\\", "/")
+        found = os.fspath(forward if os.path.exists(forward) and not os.path.exists(given) else given)
+        if key == "model" and str(file).isidentifier() and not any(map(os.path.exists, (found, file))):
+            # A built-in model misspelt, which the error can then name.
+            return file
+        # A file may have the name of a built-in model.
+        return os.path.join(os.curdir, found) if found in builtin_names() else found
 
-    return validate(Study, with_files(validate(Study, document, source).document(), locate), source)
+    checked = validate(Study, document, source).document()
+    people = checked.get("population")
+    if isinstance(people, str) and Path(people).suffix[1:].isalpha():
+        checked["population"] = {"file": people}
+    return validate(Study, with_files(checked, locate), source)
 
 
 def with_files(document: Mapping[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
@@ -92,11 +149,22 @@ def with_files(document: Mapping[str, Any], change: Callable[[Any, str], Any]) -
             for name, item in value.items()
         }
 
+    def model(given: Any) -> Any:
+        return given if isinstance(given, str) and given in builtin_names() else change(given, "model")
+
     changed = visit(dict(document), "")
-    model = changed["model"]
-    if not (isinstance(model, str) and model in builtin_names()):
-        changed["model"] = change(model, "model")
+    if "model" in changed:
+        changed["model"] = model(changed["model"])
+    if "models" in changed.get("each", {}):
+        changed["each"]["models"] = [model(given) for given in changed["each"]["models"]]
     return changed
+
+
+def named_files(study: Study) -> Iterator[Path]:
+    """The files on disk that a study reads."""
+    found: list[Any] = []
+    with_files(study.document(), lambda f, _: found.extend(f.values() if isinstance(f, Mapping) else [f]))
+    return (Path(file) for file in found if isinstance(file, str) and os.path.isfile(file))
 
 
 # Tables whose keys are the user's own names, one of which might be "file".
@@ -106,7 +174,10 @@ _USERS_KEYS = ("where", "set", "priors", "population_names")
 def study_text(document: Mapping[str, Any]) -> str:
     """TOML, from a document whose files are all text."""
     first = {key: document[key] for key in ("title", "description", "model") if key in document}
-    return tomli_w.dumps({"format": 1, **first, **document})
+    try:
+        return tomli_w.dumps({"format": 1, **first, **document})
+    except TypeError as error:
+        raise InputError(f"The study cannot be saved: {error}. Give numbers and text only.") from None
 
 
 def file_label(file: Any, key: str) -> str:

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import tomli_w
+
+import epifit.report
+from epifit.inference import kernel
+from epifit.models.documents import read_document
+from epifit.workflow.study import study_path
+
+SCHOOL = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+
+
+class Studies:
+    """Short runs of the boarding school's study, which all share its compiled code."""
+
+    counts = SCHOOL
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def document(self, **changes):
+        short = {"data": {"file": "cases.csv"}, "sampler": {"draws": 50, "tune": 50, "retries": 0}}
+        document = read_document(study_path("boarding_school")) | short | changes
+        return {key: value for key, value in document.items() if value is not None}
+
+    def write(self, name="study.toml", counts=SCHOOL, **changes):
+        (self.folder / "cases.csv").write_text("date,in_bed\n" + "".join(self.rows(counts)))
+        (self.folder / name).write_text(tomli_w.dumps(self.document(**changes)))
+        return self.folder / name
+
+    def write_places(self, places, **changes):
+        """`places` maps each name to its counts."""
+        rows = [row for place, counts in places.items() for row in self.rows(counts, f'"{place}",')]
+        (self.folder / "places.csv").write_text("school,date,in_bed\n" + "".join(rows), "utf-8")
+        keys = {"data": {"file": "places.csv"}, "each": "school", "population": dict.fromkeys(places, 763)}
+        return self.write(**keys | changes)
+
+    @staticmethod
+    def rows(counts, prefix=""):
+        return [f"{prefix}{np.datetime64('1978-01-22') + day},{count}\n" for day, count in enumerate(counts)]
+
+
+@pytest.fixture
+def studies(tmp_path):
+    return Studies(tmp_path)
+
+
+@pytest.fixture
+def bare_report(monkeypatch):
+    """Drawing the report takes longer than these fits, and has tests of its own."""
+    monkeypatch.setattr(epifit.report, "render", lambda findings: f"report of {findings.title}")
+
+
+@pytest.fixture
+def no_compiling(monkeypatch):
+    monkeypatch.setattr(kernel.Kernel, "_compile", lambda *_: pytest.fail("something was compiled"))
+
+
+@pytest.fixture
+def stretches(monkeypatch):
+    """Grows by one for each stretch of a chain that is computed."""
+    calls, stretch = [], kernel.Kernel.stretch
+    monkeypatch.setattr(kernel.Kernel, "stretch", lambda *given: calls.append(1) or stretch(*given))
+    return calls
+
+
+@pytest.fixture(scope="session")
+def same_draws():
+    def compare(one, other):
+        first, second = one._posterior.values, other._posterior.values
+        return first.keys() == second.keys() and all(np.array_equal(first[k], second[k]) for k in first)
+
+    return compare
+
+
+@pytest.fixture(scope="session")
+def contents():
+    """The results in a folder, by name."""
+
+    def read(folder):
+        files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+        return {file.as_posix(): (folder / file).read_bytes() for file in files if file.parts[0] != ".epifit"}
+
+    return read

@@ -1,0 +1,77 @@
+import arviz
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import epifit
+from epifit import InputError
+from epifit.files import sealed
+from epifit.workflow import netcdf, storage
+
+
+@pytest.fixture(scope="module")
+def content(school):
+    return school._encoded()
+
+
+def test_a_fit_comes_back_whole(school, tmp_path, same_draws):
+    again = epifit.load(school.save(tmp_path / "new" / "fit.nc").parent)
+    assert same_draws(again, school)
+    assert again.summary == school.summary
+    assert again._posterior.problem.inputs.digest() == school._posterior.problem.inputs.digest()
+    for name, group in school._groups.items():
+        xr.testing.assert_identical(again._groups[name], group)
+
+
+def test_arviz_reads_the_same_groups(school, tmp_path):
+    opened = arviz.from_netcdf(school.save(tmp_path / "fit.nc"))
+    for name, group in school._groups.items():
+        found = opened[name]
+        xr.testing.assert_identical(found.to_dataset() if isinstance(found, xr.DataTree) else found, group)
+    assert opened["sample_stats"]["diverging"].dtype == bool
+
+
+def test_xarray_reads_every_kind_of_array_as_we_do(tmp_path):
+    days = np.array(["1891-01-01", "2024-02-29T12:00:01"], "datetime64[s]")
+    data = xr.Dataset(
+        {
+            "x": (("region", "cell"), [[np.nan, np.inf], [-0.0, 1e-300]]),
+            "yes": ("cell", [True, False]),
+            "n": 3,
+        },
+        {"region": ["São Tomé", "06/7"], "cell": [0, 1], "day": ("cell", days), "who": ("cell", ["a", ""])},
+        {"words": "a b", "none": "", "number": 1},
+    )
+    groups = {"full": data, "empty": xr.Dataset()}
+    (tmp_path / "x.nc").write_bytes(sealed(content := netcdf.write_groups(groups, {})))
+    for name, group in groups.items():
+        xr.testing.assert_identical(xr.load_dataset(tmp_path / "x.nc", group=name, engine="h5netcdf"), group)
+        xr.testing.assert_identical(netcdf.read_groups(content)[name], group)
+
+
+def test_a_file_that_is_cut_off_or_has_one_bit_flipped_is_refused(content):
+    size = len(content)
+    places = [0, 9, 100, *np.random.default_rng(0).integers(size, size=15), size - 80, size - 70, size - 1]
+    for place in places:
+        flipped = content[:place] + bytes([content[place] ^ 4]) + content[place + 1 :]
+        for damaged in (content[:place], flipped):
+            with pytest.raises(InputError, match=r"fit\.nc is cut off, damaged"):
+                storage.decode(damaged, "fit.nc")
+
+
+def test_other_files_are_told_apart(content, tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.raises(InputError, match="no saved fit"):
+        epifit.load(tmp_path)
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(InputError, match="not saved by epifit"):
+        epifit.load(path)
+    path.write_bytes(sealed(netcdf.write_groups({}, {"epifit_format": 2})))
+    with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
+        epifit.load(path)
+    path.write_bytes(content)
+    with h5py.File(path, "a") as file:
+        file["posterior/beta"][0, 0] = 9
+    with pytest.raises(InputError, match="changed by another program"):
+        epifit.load(path)
