@@ -21,7 +21,7 @@ LEARNT = 0.5
 UNLEARNT = 0.1
 # The share of one parameter's posterior variance that others must explain for it to be tied to them.
 TIED = 0.8
-CONFLICT_LEVEL = 0.01
+CONFLICT_LEVEL = 0.02
 LEAST_CONFLICT = 2.3
 # As far out as some thousands of draws from the prior can place a quantile.
 _GRID = np.linspace(-3.25, 3.25, 27)
@@ -130,7 +130,9 @@ def conflict_check(posterior: Posterior, scores: Mapping[str, Mapping[str, np.nd
 
 
 def _conflicts(cases: Mapping[str, tuple[Posterior, str, Learning]]) -> Iterator[str]:
-    limit = -special.ndtri(CONFLICT_LEVEL / 2 / max(len(cases), 4))
+    # The level is shared among the parameters that the data can move.
+    informed = sum(max(found.contraction, 0) for *_, found in cases.values())
+    limit = -special.ndtri(CONFLICT_LEVEL / 2 / max(informed, 1))
     for label, (part, name, found) in sorted(cases.items(), key=lambda item: -abs(item[1][2].shift)):
         variable = part.problem.variables[name]
         if _harmless(variable, found.shift):

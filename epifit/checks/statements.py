@@ -4,6 +4,7 @@ Power scaling alone cannot tell. A prior centred on a threshold, as that of the 
 however it is widened or narrowed. So the priors are also moved.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -60,7 +61,8 @@ def _weighted(holds: np.ndarray, log_weights: Sequence[np.ndarray]) -> Pair:
 
 def _power_weights(log_density: np.ndarray) -> list[np.ndarray]:
     try:
-        with np.errstate(all="ignore"):
+        # ArviZ warns of a short sample, which has warnings of its own here.
+        with warnings.catch_warnings(action="ignore"):
             return [array_stats.power_scale_lw(log_density, alpha=power) for power in POWERS]
     except ValueError:
         # Too few distinct draws for a Pareto tail, so the weights stay unsmoothed.
@@ -209,7 +211,11 @@ def dominance_check(
 
 
 def _threshold(below: Statement, thresholds: Mapping[str, Learning]) -> Iterator[Caution]:
-    weak = {region: found.contraction for region, found in thresholds.items() if found.contraction < LEARNT}
+    weak = {
+        region: found.contraction
+        for region, found in thresholds.items()
+        if found.contraction < LEARNT and abs(found.shift) < 1
+    }
     causes = []
     if weak:
         where = f" in {listed(weak)}" * any(weak)

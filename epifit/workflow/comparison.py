@@ -19,7 +19,7 @@ _SMALL = 4.0
 _DISAGREEMENT = 0.2
 _PREDICTION = (
     "Each count is predicted from all the others, later ones too. If the question is which fit forecasts "
-    "better, score each on the future with `epifit forecast DIR --backtest`."
+    "better, score each on the future with `epifit backtest WORKFLOW`."
 )
 # A cell's stream, region, whether it is dated, and its period.
 Cell = tuple[str, str, bool, float, float]
