@@ -8,6 +8,7 @@ import typer
 
 from epifit.cli.cluster_options import SchedulerOption
 from epifit.cli.options import SeedOption
+from epifit.cli.stopping import stoppable
 
 # With fewer runs than this, only a gross fault shows.
 _ENOUGH = 100
@@ -37,18 +38,19 @@ def calibrate(
     DIR gets calibration.json, runs.csv, ranks.png and reliability.png. Run again to resume, or to add runs.
     The exit status is 3 if the calibration fails.
     """
-    from epifit.workflow import calibration
-    from epifit.workflow.study import read_study, study_path
+    with stoppable():
+        from epifit.workflow import calibration
+        from epifit.workflow.study import read_study, study_path
 
-    out = out or Path("results") / f"{study_path(workflow).stem}-calibration"
-    summary = calibration.calibrate(
-        read_study(workflow, seed=seed),
-        runs,
-        out,
-        wrong_likelihood=wrong_likelihood,
-        scheduler=scheduler,
-        progress=True,
-    )
+        out = out or Path("results") / f"{study_path(workflow).stem}-calibration"
+        summary = calibration.calibrate(
+            read_study(workflow, seed=seed),
+            runs,
+            out,
+            wrong_likelihood=wrong_likelihood,
+            scheduler=scheduler,
+            progress=True,
+        )
     typer.echo("\n".join([*_lines(summary), f"Results: {out}"]))
     if not summary["passed"]:
         raise typer.Exit(3)

@@ -161,8 +161,8 @@ def _notes(entries: Sequence[_Entry], fits: Sequence[Mapping[str, Any]]) -> Iter
     values = [fit["elimination"]["value"] for fit in fits]
     if np.ptp(values) >= _DISAGREEMENT:
         yield (
-            f"P(elimination) runs from {min(values):.2f} to {max(values):.2f} among the fits. The weights reward "
-            "predicting these counts, not being right about the long run: report that range with the average."
+            f"P(elimination) runs from {min(values):.2f} to {max(values):.2f} among the fits. The weights "
+            "reward predicting these counts, not being right about the long run: report that range too."
         )
     if rigid := listed(entry.name for entry in entries if "poor_fit" in entry.codes):
         yield f"The residuals of {rigid} are more than noise (poor_fit), so the standard errors are too small."
