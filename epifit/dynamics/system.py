@@ -20,6 +20,8 @@ IMPORTS = Variable("imports", "parameter", "infections from outside, if all were
 
 # Where in a segment a smooth level is given; the solver follows the cubic through those four values.
 SMOOTH_NODES = np.array([0.0, 0.25, 0.75, 1.0])
+# Keeps the count away from 0, where a relative tolerance would ask for needless accuracy.
+FORCED_OFFSET = 10.0
 _TO_CUBIC = np.linalg.inv(np.vander(SMOOTH_NODES, increasing=True)).T
 
 
@@ -50,12 +52,17 @@ def import_flow(structure: Structure) -> Flow:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Everything that the solver integrates. `variables` holds the model's and any that `changes` name."""
+    """Everything that the solver integrates. `variables` holds the model's and any that `changes` name.
+
+    The `forced` flows are all multiplied so that new infections are the exponential of one more level. The
+    logarithm of that multiplier, plus `FORCED_OFFSET`, is then counted in place of any `counters`.
+    """
 
     structure: Structure
     variables: Mapping[str, Variable]
     changes: tuple[Change, ...] = ()
     counters: tuple[Counter, ...] = ()
+    forced: tuple[str, ...] = ()
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -159,8 +166,11 @@ class System:
 
         def rates_at(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> Any:
             here = [_horner(row[a:b], position) for a, b in zip(columns, columns[1:], strict=False)]
-            now = self.conditions({**values, **dict(zip(free, constants, strict=True))}, here, jnp)
-            rates = self.rates(now | dict(zip(names, y, strict=False)), here, jnp)
+            own = here[: len(self.changes)]
+            now = self.conditions({**values, **dict(zip(free, constants, strict=True))}, own, jnp)
+            rates = self.rates(now | dict(zip(names, y, strict=False)), own, jnp)
+            if self.forced:
+                return now, *self._force(rates, jnp.exp(here[-1]))
             return now, rates, [sum(rates.get(name, 0.0) for name in c.flows) for c in self.counters]
 
         def field(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> list[Any]:
@@ -180,15 +190,21 @@ class System:
         _, _, first = rates_at(0.0, list(y0), list(constants), list(inputs[0]))
         queued = [
             flow * values[counter.delay] / counter.stages
-            for counter, flow in zip(self.counters, first, strict=True)
+            for counter, flow in zip(self.counters, first, strict=False)
             if counter.delay
             for _ in range(counter.stages)
         ]
         start = jnp.concatenate([y0, jnp.asarray(queued, float)])
-        path = integrate(
-            field, len(self.counters), solver, start, constants, inputs, jnp.asarray(widths), tighten
-        )
+        path = integrate(field, len(first), solver, start, constants, inputs, jnp.asarray(widths), tighten)
         return path._replace(states=path.states[:, : len(names)])
+
+    def _force(self, rates: dict[str, Any], wanted: Any) -> tuple[dict[str, Any], list[Any]]:
+        scaled = [name for name in self.forced if name in rates]
+        others = sum(rates.get(f.name, 0.0) for f in self.flows if f.new_infection and f.name not in scaled)
+        ratio = sum(rates[name] for name in scaled) / jnp.maximum(wanted - others, wanted / 20)
+        # At most 30, so that running out of susceptibles is neither singular nor stiff.
+        inverse = jnp.sqrt(jnp.sqrt(ratio**4 + 30.0**-4))
+        return rates | {name: rates[name] / inverse for name in scaled}, [FORCED_OFFSET - jnp.log(inverse)]
 
     def _needed(self, values: Mapping[str, Any]) -> list[str]:
         needed = {name for flow in self.flows for name in flow.rate.names}

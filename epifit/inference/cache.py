@@ -95,3 +95,28 @@ def lowered(name: str, make: Callable[[], Callable[..., Any]], *example: Any) ->
     """The function stored under `name`, ready to `compile()` for arguments shaped like `example`."""
     content = _stored(name, lambda: bytes(jax.export.export(jax.jit(make()))(*example).serialize()))
     return jax.jit(jax.export.deserialize(bytearray(content)).call).lower(*example)
+
+
+# The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains nothing,
+# and a library kernel among them would stop XLA from compiling the sampler's whole loop as one function.
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA renames its options now and then, and refuses those that it does not know."""
+    probe, known = jax.jit(lambda: 0).lower(), {}
+    for name, value in _OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            probe.compile({name: value})
+            known[name] = value
+    return known
+
+
+def compiled(function: Any) -> Any:
+    """Compile what `lowered` gave."""
+    return function.compile(_known_options())

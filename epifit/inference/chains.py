@@ -29,7 +29,7 @@ STATISTICS = (
     "step_size",
 )
 # The share of the warm-up in each window. The last only tunes the step size.
-_WINDOWS = (0.06, 0.12, 0.24, 0.4, 0.18)
+_WINDOWS = (0.02, 0.03, 0.05, 0.1, 0.22, 0.4, 0.18)
 
 
 class Run(NamedTuple):
@@ -52,21 +52,28 @@ class Chains:
     advance: Callable[[int], None]
 
     def warm_up(
-        self, attempt: int, points: np.ndarray, geometry: Geometry, tune: int, target: float, *, fresh: bool
-    ) -> tuple[Run, Geometry]:
-        """Without `fresh`, the points are already in the posterior's bulk and the geometry is a fair one."""
-        shares = np.cumsum((0, *(_WINDOWS if fresh else (0.75, 0.25))))
-        counts = np.diff(np.round(tune * shares).astype(int))
+        self, attempt: int, points: np.ndarray, geometry: Geometry, tune: int, target: float | None
+    ) -> tuple[Run, Geometry, float]:
+        """Gives the last window, the geometry, and the acceptance rate that was aimed at in the end.
+
+        After the first attempt, the points are already in the posterior's bulk and the geometry is a fair one.
+        """
+        shares = np.cumsum((0, *((0.7, 0.3) if attempt else _WINDOWS)))
+        counts = np.diff(np.unique(np.round(tune * shares).astype(int)))
         step_size, earlier = points.shape[1] ** -0.25 / 2, None
         for window, count in enumerate(counts):
-            run = self.run((attempt, window), points, geometry, count, step_size, target)
+            last = window == len(counts) - 1
+            # A posterior that had to be straightened keeps corners, which need shorter steps.
+            curved = last and (self.kernel.guide is not None or geometry.pick.any())
+            aim = target or (0.92 if curved else 0.8)
+            run = self.run((attempt, window), points, geometry, count, step_size, aim)
             points, step_size = run.x[:, -1], run.step_size
-            if window < len(counts) - 1:
+            if not last:
                 x, gradient = run.x, run.gradient
                 if earlier is not None and window > 1:
                     x, gradient = np.hstack([earlier.x, x]), np.hstack([earlier.gradient, gradient])
                 geometry, earlier = self.relearn(f"{attempt}-{window}", geometry, x, gradient), run
-        return run, geometry
+        return run, geometry, aim
 
     def relearn(self, name: str, geometry: Geometry, x: np.ndarray, gradient: np.ndarray) -> Geometry:
         owners = self.kernel.owners

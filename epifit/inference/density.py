@@ -46,17 +46,9 @@ class Density:
         parts = zip(np.cumsum(self.sizes), self.sizes, self.shapes.values(), strict=True)
         return [x[stop - size : stop].reshape(shape) for stop, size, shape in parts]
 
-    def value_and_gradient(self) -> Callable[[jax.Array, Data], tuple[jax.Array, jax.Array]]:
-        """The log density. Where it or its gradient is not finite, it is -inf with a zero gradient."""
+    def log_density(self) -> Callable[[jax.Array, Data], jax.Array]:
         graph = self._function([self.model.logp()])
-
-        def evaluate(x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
-            value, slopes = jax.value_and_grad(lambda parts: graph(parts, data)[0])(self._split(x))
-            gradient = jnp.concatenate([slope.ravel() for slope in slopes])
-            good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-            return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
-
-        return evaluate
+        return lambda x, data: graph(self._split(x), data)[0]
 
     def variables(
         self, names: list[str]

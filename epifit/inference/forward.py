@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from epifit.dynamics.stepping import Solver
-from epifit.dynamics.system import SMOOTH_NODES, Change, Counter, System
+from epifit.dynamics.system import FORCED_OFFSET, SMOOTH_NODES, Change, Counter, System
 from epifit.inference import cache
 from epifit.inference.effects import Effect, Season, Trend, Values
 from epifit.inference.problem import Problem
@@ -107,31 +107,21 @@ class Forward:
         """Solve one region. `values` need not hold the constants; `tighten` multiplies the tolerances."""
         problem, structure = self.problem, self.problem.structure
         values = {**problem.constants, **values}
-        groups = group(problem.effects)
         counted = [stream for stream in problem.streams if stream.counter]
         counters = (*(stream.counter for stream in counted if stream.counter), *self.counters)
-        system = System(structure, problem.variables, tuple(groups), counters)
-        starts, widths = self.edges[:-1, None], np.diff(self.edges)
-
-        def levels(nodes: np.ndarray | None) -> list[Array]:
-            found = []
-            for change, effects in groups.items():
-                own = SMOOTH_NODES if any(effect.smooth for effect in effects) else np.array([0.5])
-                t = starts + widths[:, None] * (own if nodes is None else nodes)
-                found.append(jnp.broadcast_to(level(change, effects, values, t, index, jnp), t.shape))
-            return found
-
-        y0 = jnp.asarray([values[name] for name in structure.initials], float)
-        valid = jnp.all(y0 >= 0)
-        if problem.spec.equilibrium_start:
-            y0, valid = system.equilibrium(values, y0)
-        path = system.solve(values, y0, levels(None), widths, self.solver, tighten)
+        system = System(structure, problem.variables, tuple(group(problem.effects)), counters)
+        y0, valid = self._start(system, values)
+        path = system.solve(
+            values, y0, self._levels(values, index), np.diff(self.edges), self.solver, tighten
+        )
         solved = path.solved & valid
 
         expected = []
         for stream in problem.streams:
             nodes = np.array([1 - 1e-9 if stream.state else 0.5])
-            now = system.conditions(values, [level[:, 0] for level in levels(nodes)], jnp)
+            now = system.conditions(
+                values, [level[:, 0] for level in self._levels(values, index, nodes)], jnp
+            )
             if stream.state:
                 amount = stream.state(now | dict(zip(structure.states, path.states.T, strict=True)), jnp)
             else:
@@ -139,6 +129,37 @@ class Forward:
             expected.append(self._expected(stream, amount * now[stream.scale], values))
         states = jnp.concatenate([y0[None, :], path.states])
         return Solution(tuple(expected), states, path.totals[:, len(counted) :], solved, path.steps)
+
+    def forced(
+        self, values: Values, index: Any, flows: tuple[str, ...], infections: Array
+    ) -> tuple[Array, Array]:
+        """Each segment's mean log multiplier on `flows` that gives these infections, and whether it solved.
+
+        `infections` is the logarithm of their daily number, at each segment's `SMOOTH_NODES`.
+        """
+        problem, widths = self.problem, np.diff(self.edges)
+        values = {**problem.constants, **values}
+        system = System(problem.structure, problem.variables, tuple(group(problem.effects)), forced=flows)
+        y0, valid = self._start(system, values)
+        # Its errors only move the sampler's coordinates, not the posterior.
+        rough = replace(self.solver, rtol=3e-4, atol=1e-6)
+        path = system.solve(values, y0, [*self._levels(values, index), infections], widths, rough)
+        return path.totals[:, 0] / widths - FORCED_OFFSET, path.solved & valid
+
+    def _start(self, system: System, values: Values) -> tuple[Array, Array]:
+        y0 = jnp.asarray([values[name] for name in self.problem.structure.initials], float)
+        return (
+            system.equilibrium(values, y0) if self.problem.spec.equilibrium_start else (y0, jnp.all(y0 >= 0))
+        )
+
+    def _levels(self, values: Values, index: Any, nodes: np.ndarray | None = None) -> list[Array]:
+        """Each change's level at `nodes` in every segment, or at those that the solver needs."""
+        found = []
+        for change, effects in group(self.problem.effects).items():
+            own = SMOOTH_NODES if any(effect.smooth for effect in effects) else np.array([0.5])
+            t = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (own if nodes is None else nodes)
+            found.append(jnp.broadcast_to(level(change, effects, values, t, index, jnp), t.shape))
+        return found
 
     def _expected(self, stream: Stream, by_segment: Array, values: Values) -> Array:
         data = stream.data
@@ -157,11 +178,15 @@ class Forward:
 
     def __call__(self, values: Values, tighten: Any = 1.0) -> Solution:
         """Solve every region; each result has a leading region axis, even for a lone one."""
+        return self.over_regions(lambda own, index: self.region(own, index, tighten), values)
+
+    def over_regions(self, function: Callable[[Values, Any], Any], values: Values) -> Any:
+        """Stack `function(values, index)` of each region."""
         if not self.problem.regions:
-            return jax.tree.map(lambda part: part[None], self.region(values, 0, tighten))
+            return jax.tree.map(lambda part: part[None], function(values, 0))
         own = {name: jnp.asarray(value) for name, value in values.items() if name in self.problem.regional}
         indices = jnp.arange(len(self.problem.regions))
-        return lax.map(lambda item: self.region({**values, **item[0]}, item[1], tighten), (own, indices))
+        return lax.map(lambda item: function({**values, **item[0]}, item[1]), (own, indices))
 
     @cached_property
     def _batch(self) -> Any:

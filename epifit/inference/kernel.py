@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -15,13 +16,16 @@ from epifit.errors import InputError
 from epifit.inference import cache
 from epifit.inference.forward import BATCH, Forward, Solution, in_batches, infection_counters
 from epifit.inference.geometry import Geometry
+from epifit.inference.guide import Guide, guide_of
 from epifit.inference.problem import SEED, Problem, SeedPrior
 
 if TYPE_CHECKING:
     from epifit.inference.density import Density
 
 PRIOR_DRAWS = 4000
+GUIDE = "guide"
 Arrays = dict[str, np.ndarray]
+Data = dict[str, Any]
 
 _KEPT = 4
 _kernels: OrderedDict[str, "Kernel"] = OrderedDict()
@@ -62,8 +66,54 @@ class Kernel:
         return Density(build_model(self._problem))
 
     @cached_property
+    def _values(self) -> Any:
+        # First wanted in the middle of a trace, whose tracers must not be kept.
+        with jax.ensure_compile_time_eval():
+            return self._density.variables(list(self.dims))
+
+    @cached_property
+    def guide(self) -> Guide | None:
+        return guide_of(self._problem, self.owners)
+
+    def _to_model(self, point: Any, data: Any) -> tuple[Any, Any, Any]:
+        if self.guide is None:
+            return point, 0.0, 0.0
+        return self.guide.to_model(point, self._values(point, data)[0], data[GUIDE])
+
+    @cached_property
     def _log_density(self) -> Any:
-        return jax.jit(self._density.value_and_gradient())
+        """With its gradient. Where either is not finite, it is -inf with a zero gradient."""
+        of_model = self._density.log_density()
+
+        def density(point: Any, data: Any) -> Any:
+            x, log_jacobian, _ = self._to_model(point, data)
+            return of_model(x, data) + log_jacobian
+
+        def evaluate(point: Any, data: Any) -> Any:
+            value, gradient = jax.value_and_grad(density)(point, data)
+            good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+            return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
+
+        return jax.jit(evaluate)
+
+    def data(self, problem: Problem) -> Data:
+        """The arguments for this problem's counts, with the model's own coordinates."""
+        return data_of(problem) | ({GUIDE: self.guide.unset()} if self.guide else {})
+
+    def guided(self, point: np.ndarray, data: Data) -> tuple[np.ndarray, Data]:
+        """Make `point` the guide's reference. Gives the same point in the new coordinates, and their data."""
+        assert self.guide is not None
+        x, _, values, _ = self._describe(point[None], data)
+        plain, solution = data | {GUIDE: self.guide.unset()}, self.solve(values)
+        reference = self.guide.reference(
+            x[0],
+            {name: value[0] for name, value in values.items()},
+            (self.forward.edges, solution.totals[0, :, :, 0]),
+            lambda x: self.evaluate(x, plain)[1],
+        )
+        reference["needed"] = self._describe(x, data | {GUIDE: reference})[1][0]
+        x[0, self.guide.block] = 0
+        return x[0], data | {GUIDE: reference}
 
     @cached_property
     def _layout(self) -> Arrays:
@@ -103,7 +153,7 @@ class Kernel:
         if name not in self._compiled:
             lowered = cache.lowered(f"{self._key} {name}", make, *example)
             pool = ThreadPoolExecutor(1)
-            self._compiled[name] = pool.submit(lowered.compile)
+            self._compiled[name] = pool.submit(cache.compiled, lowered)
             pool.shutdown(wait=False)
         return self._compiled[name]
 
@@ -116,16 +166,20 @@ class Kernel:
         x, number = self.prior[0], np.float64(0)
         geometry = tuple(Geometry.linear(x, np.eye(len(x))))
         example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), geometry, np.zeros(5), number
-        return self._compile("stretch", make, *example, data_of(self._problem))
+        return self._compile("stretch", make, *example, self.data(self._problem))
 
     def _evaluate(self) -> "Future[Any]":
-        return self._compile("density", lambda: self._log_density, self.prior[0], data_of(self._problem))
+        return self._compile("density", lambda: self._log_density, self.prior[0], self.data(self._problem))
 
     def _variables(self) -> "Future[Any]":
         def make() -> Any:
-            return jax.vmap(self._density.variables(list(self.dims)), (0, None))
+            def describe(point: Any, data: Any) -> Any:
+                x, _, needed = self._to_model(point, data)
+                return x, needed, *self._values(x, data)
 
-        return self._compile("variables", make, self.prior[:BATCH], data_of(self._problem))
+            return lambda points, data: lax.map(lambda point: describe(point, data), points)
+
+        return self._compile("variables", make, self.prior[:BATCH], self.data(self._problem))
 
     def _solve(self, values: Mapping[str, np.ndarray]) -> "Future[Any]":
         def make() -> Any:
@@ -142,11 +196,11 @@ class Kernel:
     def prepare(self) -> None:
         """Compile all that sampling needs."""
         futures = [self._evaluate(), self._stretch(), self._variables()]
-        futures.append(self._solve(self.variables(self.prior[:1], data_of(self._problem))[0]))
+        futures.append(self._solve(self.variables(self.prior[:1], self.data(self._problem))[0]))
         for future in futures:
             future.result()
 
-    def evaluate(self, x: np.ndarray, data: Arrays) -> tuple[float, np.ndarray]:
+    def evaluate(self, x: np.ndarray, data: Data) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
         value, gradient = (self._compiled.get("density") or self._evaluate()).result()(x, data)
         return float(value), np.asarray(gradient)
@@ -155,10 +209,13 @@ class Kernel:
         """See `nuts.stretch_kernel`."""
         return [np.asarray(part) for part in self._compiled["stretch"].result()(*arguments)]
 
-    def variables(self, x: np.ndarray, data: Arrays) -> tuple[Arrays, Arrays]:
-        """From (draw, coordinate) to every variable's draws, and each free variable's log prior."""
+    def _describe(self, points: np.ndarray, data: Data) -> Any:
         function = self._variables().result()
-        values, log_prior = in_batches(lambda batch: function(batch, data), x)
+        return in_batches(lambda batch: function(batch, data), points)
+
+    def variables(self, points: np.ndarray, data: Data) -> tuple[Arrays, Arrays]:
+        """From (draw, coordinate) to every variable's draws, and each free variable's log prior."""
+        *_, values, log_prior = self._describe(points, self.data(self._problem) | data)
         return {name: values[name] for name in self.dims}, log_prior
 
     def solve(self, values: Mapping[str, np.ndarray], tighten: float = 1.0) -> Solution:

@@ -13,13 +13,9 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _NEGLIGIBLE = 6.0
 
 
-def find_peaks(evaluate: Evaluate, prior: np.ndarray, starts: int) -> dict[str, np.ndarray]:
-    """Climb from the most promising of the `prior` points.
-
-    Returns the distinct peaks, most massive first: `position`, `logp`, Laplace's estimate `log_mass`, and
-    `root`, a square root of the covariance at each.
-    """
-    centre, spread = np.median(prior, axis=0), np.std(prior, axis=0)
+def promising(evaluate: Evaluate, prior: np.ndarray, count: int) -> np.ndarray:
+    """The best starts for a climb, from `prior` points."""
+    centre = np.median(prior, axis=0)
     # Far in the priors' tails an epidemic is absent or explosive, and its gradient leads nowhere.
     candidates = centre + (prior - centre) * np.linspace(0, 1, len(prior))[:, None] ** 0.5
     heights = np.array([evaluate(point)[0] for point in candidates])
@@ -28,11 +24,18 @@ def find_peaks(evaluate: Evaluate, prior: np.ndarray, starts: int) -> dict[str, 
             f"The model could not be solved at any of {len(prior)} points from the priors. If it is stiff, set "
             'method = "implicit" under [solver], or raise max_steps there; otherwise check that rates are per day.'
         )
-    climbs = [
-        _climb(evaluate, candidates[i], spread) for i in np.argsort(-heights)[:starts] if heights[i] > -np.inf
-    ]
+    return candidates[[index for index in np.argsort(-heights)[:count] if heights[index] > -np.inf]]
+
+
+def find_peaks(evaluate: Evaluate, starts: np.ndarray, spread: np.ndarray) -> dict[str, np.ndarray]:
+    """Climb from each start; `spread` is the prior's.
+
+    Returns the distinct peaks, most massive first: `position`, `logp`, Laplace's estimate `log_mass`, and
+    `root`, a square root of the covariance at each.
+    """
+    climbs = [climb(evaluate, start, spread) for start in starts]
     peaks: list[tuple[np.ndarray, float, float, np.ndarray]] = []
-    for position, logp in sorted(climbs, key=lambda climb: -climb[1]):
+    for position, logp in sorted(climbs, key=lambda top: -top[1]):
         if not any(np.sum(np.linalg.solve(root, position - other) ** 2) < 1 for other, _, _, root in peaks):
             root = _covariance_root(evaluate, position, spread)
             peaks.append((position, logp, logp + np.linalg.slogdet(root)[1], root))
@@ -42,7 +45,7 @@ def find_peaks(evaluate: Evaluate, prior: np.ndarray, starts: int) -> dict[str, 
     )
 
 
-def _climb(evaluate: Evaluate, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
+def climb(evaluate: Evaluate, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
     best = start, evaluate(start)[0]
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,8 +11,8 @@ from epifit.inference.chains import STATISTICS, Chains
 from epifit.inference.convergence import LEAST_ESS, Convergence
 from epifit.inference.geometry import Geometry
 from epifit.inference.journal import Journal
-from epifit.inference.kernel import data_of, kernel_of
-from epifit.inference.optima import find_peaks, starting_points
+from epifit.inference.kernel import GUIDE, kernel_of
+from epifit.inference.optima import climb, find_peaks, promising, starting_points
 from epifit.inference.posterior import Posterior
 from epifit.inference.problem import Problem
 from epifit.inference.specification import SamplerTable
@@ -42,35 +41,52 @@ def sample(
     return posterior
 
 
+def _start(problem: Problem, seed: int) -> dict[str, np.ndarray]:
+    """The peaks, the chains' starting `points`, and the guide's reference if there is one."""
+    kernel, settings, rng = kernel_of(problem), problem.spec.sampler, np.random.default_rng(seed)
+    data, prior = kernel.data(problem), rng.permutation(kernel.prior)[: max(200, 2 * settings.starts)]
+    spread = prior.std(axis=0)
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        return kernel.evaluate(point, data)
+
+    def best(starts: np.ndarray) -> np.ndarray:
+        return max((climb(evaluate, start, spread) for start in starts), key=lambda top: top[1])[0]
+
+    if kernel.guide:
+        # Any fair fit will do as the first reference; in its coordinates the search is far easier.
+        point, data = kernel.guided(best(promising(evaluate, prior, 2)), data)
+        point, data = kernel.guided(best(point[None]), data)
+        prior[:, kernel.guide.block] = 0
+        starts = np.vstack([point, promising(evaluate, prior, settings.starts)[1:]])
+    else:
+        starts = promising(evaluate, prior, settings.starts)
+    peaks = find_peaks(evaluate, starts, spread)
+    reference = {f"{GUIDE}_{name}": value for name, value in data.get(GUIDE, {}).items()}
+    return peaks | reference | {"points": starting_points(evaluate, peaks, settings.chains, rng)}
+
+
 def _attempts(problem: Problem, seed: int, journal: Journal, progress: Progress) -> Posterior:
-    kernel, data, settings = kernel_of(problem), data_of(problem), problem.spec.sampler
-    evaluate = partial(kernel.evaluate, data=data)
+    kernel, settings = kernel_of(problem), problem.spec.sampler
     progress("Finding starting points", 0, None)
-
-    def start() -> dict[str, np.ndarray]:
-        rng = np.random.default_rng(seed)
-        peaks = find_peaks(
-            evaluate, rng.permutation(kernel.prior)[: max(200, 2 * settings.starts)], settings.starts
-        )
-        points = starting_points(evaluate, peaks, settings.chains, rng)
-        return peaks | {"points": points}
-
-    peaks = journal.step("peaks", start)
+    peaks = journal.step("peaks", lambda: _start(problem, seed))
+    data = kernel.data(problem)
+    if kernel.guide:
+        data[GUIDE] = {name: peaks[f"{GUIDE}_{name}"] for name in data[GUIDE]}
     points, geometry = peaks["points"], Geometry.linear(peaks["position"][0], peaks["root"][0].T)
     attempts: list[dict[str, float | int | str | bool]] = []
     while True:
         attempt = len(attempts)
         stage = f"Sampling again ({attempt} of at most {settings.retries})" if attempt else "Sampling"
         chains = Chains(kernel, data, seed, journal, _counter(progress, stage, settings))
-        warm, geometry = chains.warm_up(
-            attempt, points, geometry, settings.tune, settings.target_accept, fresh=not attempt
-        )
+        warm, geometry, aim = chains.warm_up(attempt, points, geometry, settings.tune, settings.target_accept)
+        settings = settings.model_copy(update={"target_accept": aim})
         run = chains.run((attempt, 99), warm.x[:, -1], geometry, settings.draws, warm.step_size, 0.0)
         values, log_prior = kernel.variables(run.x.reshape(-1, run.x.shape[-1]), data)
         statistics = dict(zip(STATISTICS, np.moveaxis(run.statistics, -1, 0), strict=True))
         statistics |= {name: statistics[name].astype(bool) for name in ("diverging", "failed_solve")}
         statistics |= {name: statistics[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
-        prior = kernel.variables(kernel.prior, data)[0]
+        prior = kernel.variables(kernel.prior, kernel.data(problem))[0]
         record = {"attempts": attempts, "peaks": _peak_record(dict(peaks), run.x)}
         posterior = Posterior(
             problem, seed, settings.chains, kernel.dims, values, prior, log_prior, statistics, record
@@ -97,7 +113,7 @@ def _counter(progress: Progress, stage: str, settings: SamplerTable) -> Callable
 
 def _stronger(settings: SamplerTable, verdict: Convergence) -> SamplerTable:
     """Shorter steps against divergences, and more draws against slow mixing."""
-    target, draws = settings.target_accept, settings.draws
+    target, draws = settings.target_accept or 0.8, settings.draws
     if verdict.divergences:
         target = 1 - (1 - target) / (4 if verdict.diverges else 2)
     if not verdict.mixed:
@@ -123,8 +139,8 @@ def _peak_record(peaks: dict[str, np.ndarray], x: np.ndarray) -> list[dict[str, 
 
 def sample_prior(problem: Problem, seed: int) -> Posterior:
     """What the priors imply, in the shape of a posterior: independent draws, laid out as chains."""
-    kernel, data = kernel_of(problem), data_of(problem)
-    values, log_prior = kernel.variables(kernel.prior, data)
+    kernel = kernel_of(problem)
+    values, log_prior = kernel.variables(kernel.prior, kernel.data(problem))
     return Posterior(
         problem, seed, 4, kernel.dims, values, values, log_prior, {}, {"attempts": [], "peaks": []}
     )

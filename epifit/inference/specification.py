@@ -125,7 +125,7 @@ class SamplerTable(Table):
     draws: int = Field(1000, ge=10, le=1_000_000)
     tune: int = Field(500, ge=20, le=1_000_000)
     chains: int = Field(4, ge=1, le=64)
-    target_accept: float = Field(0.8, gt=0, lt=1)
+    target_accept: float | None = Field(None, gt=0, lt=1)
     max_tree_depth: int = Field(10, ge=1, le=15)
     starts: int = Field(8, ge=1, le=1000)
     retries: int = Field(2, ge=0, le=5)
