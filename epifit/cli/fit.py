@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -86,7 +87,7 @@ def fit(
         **({"model": model[0]} if len(model) == 1 else {"each": {"models": model}}),
         data={"file": file, **reader.model_dump(exclude_defaults=True)},
         population=_population(population),
-        set=assignments(values, "--set"),
+        set={name: _number(text) for name, text in assignments(values, "--set").items()},
         priors=assignments(prior, "--prior"),
         trend=trend,
         seasonal=seasonal,
@@ -99,11 +100,17 @@ def fit(
     _run(checked_study(with_each(document, each), "epifit fit"), out, scheduler)
 
 
+def _number(text: str) -> int | float | str:
+    """As a study file would have it."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
 def _population(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return {"file": text} if os.path.exists(text) else text
+    given = _number(text)
+    return {"file": text} if isinstance(given, str) and os.path.exists(text) else given
 
 
 def run(

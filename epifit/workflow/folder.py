@@ -72,10 +72,10 @@ class Folder:
         """Refuse now what would stop one of these files from taking its place later."""
         for target in (self.path / name for name in names):
             parent = next(folder for folder in target.parents if os.path.lexists(folder))
-            if target.is_dir() or not parent.is_dir():
-                blocked = target if target.is_dir() else parent
+            if os.path.isdir(target) or not os.path.isdir(parent):
+                blocked = target if os.path.isdir(target) else parent
                 raise InputError(f"{blocked} is in the way of the results. Move it, or choose another --out.")
-            if not os.access(parent, os.W_OK):
+            if not os.access(parent, os.W_OK | os.X_OK):
                 raise _unwritable(parent, os.strerror(errno.EACCES))
 
     def _complete(self) -> None:

@@ -80,6 +80,11 @@ def _places(study: Study, each: EachTable) -> list[str]:
         raise InputError("`regions` fits the places together, and `each` fits them one by one. Drop one.")
     if each.columns and study.data.count:
         raise InputError("Each column is to be fitted, but `count` names one. Drop it.")
+    for column, place in (study.data.where or {}).items():
+        if each.column and folded(column) == folded(each.column):
+            raise InputError(
+                f"Each {each.column} is to be fitted, but `where` keeps only {place!r}. Drop that."
+            )
     if isinstance(study.data.file, Mapping):
         found = list(study.data.file)
     else:
@@ -132,11 +137,13 @@ def study_of(study: Study, member: Member, populations: Mapping[str, Any] | None
     """The study of one member, as a user would write it for that place and model alone."""
     each = study.each
     assert each is not None
-    changes = {"each": None, "title": ": ".join(filter(None, [study.title, member.name]))}
+    changes: dict[str, Any] = {"each": None, "title": ": ".join(filter(None, [study.title, member.name]))}
     if each.models:
         changes["model"] = each.models[member.model]
     if populations is not None:
         changes["population"] = _population(populations, each, member.place)
+    if member.place and study.forecast and isinstance(codes := study.forecast.location, dict):
+        changes["forecast"] = study.forecast.model_copy(update={"location": codes.get(member.place)})
     single = study.model_copy(update=changes)
     return _narrowed(single, each, member.place) if member.place else single
 

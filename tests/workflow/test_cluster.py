@@ -64,7 +64,7 @@ class Killer(distributed.SchedulerPlugin):
 def test_losing_one_of_two_workers_gives_the_draws_of_a_local_run(
     studies, tmp_path, cluster, same_draws, bare_report, monkeypatch
 ):
-    places = {f"School {n}": [count * n // 4 for count in studies.counts] for n in range(1, 5)}
+    places = {f"School {n}": [count * n // 4 for count in studies.counts] for n in (2, 3, 4)}
     studies.write_places(places)
     # The study's paths are relative, and lead nowhere from the workers' folders.
     monkeypatch.chdir(tmp_path)

@@ -118,6 +118,7 @@ def test_standard_input_serves_every_place(monkeypatch):
         ({"each": {"models": ["sir", "seir"]}}, "Both model and each.models"),
         ({"each": {"models": ["sir", "sier"]}, "model": None}, "Did you mean"),
         ({"each": {"models": ["sir", "sir"]}, "model": None}, "Two of the models"),
+        ({"data": {"file": "places.csv", "where": {"School": "North"}}}, "keeps only 'North'"),
         ({"population": 763}, "its own population"),
         ({"regions": {"column": "school"}}, "Drop one"),
         ({"priors": {"betta": "1 to 2"}}, "None of the fits.*betta"),

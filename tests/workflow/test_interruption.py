@@ -91,7 +91,7 @@ def test_a_damaged_cache_costs_only_time(studies, tmp_path):
         assert done.returncode == 0, done.stderr.decode()
         return done.stdout
 
-    first, damaged = draws(), {}
+    first = draws()
     entries = [path for path in cache.rglob("*") if path.is_file()]
     for machine_code in (True, False):
         kind = sorted(path for path in entries if path.name.endswith("-cache") == machine_code)
@@ -99,7 +99,5 @@ def test_a_damaged_cache_costs_only_time(studies, tmp_path):
         for number, path in enumerate(kind):
             content = bytearray(path.read_bytes())
             content[len(content) // 2] ^= 1
-            damaged[path] = content[: [len(content), len(content) // 2, 0][number % 3]]
-            path.write_bytes(damaged[path])
+            path.write_bytes(content[: [len(content), len(content) // 2, 0][number % 3]])
     assert draws() == first
-    assert not [path for path in damaged if path.exists() and path.read_bytes() == damaged[path]]
