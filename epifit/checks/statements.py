@@ -25,7 +25,8 @@ POWERS = (0.8, 1.25)
 # A statement that is this near to certain has too few draws against it to show what moves them.
 SETTLED = 0.01
 # The prior's share of the remaining doubt, below which the data drive a statement and above which it does.
-DATA_SHARE, PRIOR_SHARE = 0.2, 0.5
+# At the first, moving the priors takes a probability of a half through `LEAST_SWING`.
+DATA_SHARE, PRIOR_SHARE = 0.064, 0.5
 # Where both drive it, a warning needs a probability that the priors can move by this much.
 LEAST_SWING = 0.2
 CARRIERS = "carriers_die_out"
@@ -131,7 +132,9 @@ class Influence:
         names, scores = self._scores
         # How fast the probability rises as each prior's centre does.
         slopes = scores @ (holds - found.value) / len(holds)
-        direction = slopes / (np.linalg.norm(slopes) or 1) @ scores
+        # Monte Carlo error inflates every slope's square, and is taken off; the step is shortened to match.
+        squares = slopes**2 - found.mcse**2 * scores.var(axis=1)
+        direction = np.sqrt(max(squares.sum(), 0)) * slopes / (slopes @ slopes or 1) @ scores
         shifted = _weighted(holds, [-direction, direction])
         statement = Statement(
             found.value,
@@ -153,8 +156,6 @@ class Influence:
             return replace(
                 statement, reason=f"The model and its priors settle it before any data: {prior.text}."
             )
-        # Monte Carlo error inflates every slope's square, and is taken off.
-        squares = slopes**2 - found.mcse**2 * scores.var(axis=1)
         driver = _driver(found.value, prior.value, squares.sum(), learnt)
         swing = f"between {shifted[0]:.2f} and {shifted[1]:.2f}"
         reason = f"Moving the priors by one standard deviation leaves it {swing}."
@@ -225,7 +226,7 @@ def _threshold(below: Statement, thresholds: Mapping[str, Learning]) -> Iterator
         )
     if _leans(below):
         causes.append(
-            f"P(R(φ) < 1), {below.text}, rests on the priors, and so may P(elimination). {below.reason}"
+            f"P(R(φ) < 1), {below.text}, depends on the priors, and so may P(elimination). {below.reason}"
         )
     if causes:
         remedy = (
@@ -259,8 +260,8 @@ def _carriers(posterior: Posterior, statements: Mapping[str, Statement]) -> Iter
         )
         return
     source = "the prior on the carriers, not from the data"
-    if die.driver == "both":
-        source = "the prior on the carriers as much as from the data"
+    if (elimination if _leans(elimination) else die).driver == "both":
+        source = "the prior on the carriers as well as from the data"
     need = f"the chance that the carriers die out is {die.text}, against {die.prior:.2f} before any data"
     if _leans(elimination):
         cause = f"P(elimination), {elimination.text}, comes from {source}: {need}. {elimination.reason}"

@@ -151,8 +151,8 @@ def _notes(entries: Sequence[_Entry], fits: Sequence[Mapping[str, Any]]) -> Iter
         yield f"NOT CONVERGED: {stuck}. The weights and the averages may be wrong. Refit before using them."
     for entry in (entry for entry in entries if entry.doubtful):
         yield (
-            f"In {entry.name}, Pareto k is above {entry.loo.most_k:.2g} for {listed(entry.doubtful)}. The fit "
-            "leans on those counts, so its elpd is probably too high."
+            f"In {entry.name}, Pareto k is above {entry.loo.most_k:.2g} for {listed(entry.doubtful)}. "
+            "The fit leans on those counts, so its elpd is probably too high."
         )
     if close := listed(
         fit["name"] for fit in fits[1:] if -fit["elpd_diff"] < max(_SMALL, 2 * fit["diff_se"])
@@ -165,6 +165,6 @@ def _notes(entries: Sequence[_Entry], fits: Sequence[Mapping[str, Any]]) -> Iter
             "reward predicting these counts, not being right about the long run: report that range too."
         )
     if rigid := listed(entry.name for entry in entries if "poor_fit" in entry.codes):
-        yield f"The residuals of {rigid} are more than noise (poor_fit), so the standard errors are too small."
+        yield f"The residuals of {rigid} are more than noise (poor_fit), so standard errors are too small."
     if led := listed(entry.name for entry in entries if "prior_dominated" in entry.codes):
         yield f"The answer of {led} leans on the priors (prior_dominated). Averaging does not remove that."
