@@ -132,7 +132,7 @@ class System:
             if not any(isinstance(now[name], float) and now[name] == 0 for name in factors(flow.rate))
         }
 
-    def _balance(self, rates: Mapping[str, Any]) -> list[Any]:
+    def balance(self, rates: Mapping[str, Any]) -> list[Any]:
         active = replace(self.structure, flows=tuple(flow for flow in self.flows if flow.name in rates))
         return active.balance(list(rates.values()))
 
@@ -143,7 +143,7 @@ class System:
 
         def derivative(y: Array) -> Array:
             rates = constant.rates({**values, **dict(zip(names, y, strict=True))}, (), jnp)
-            return jnp.stack([jnp.asarray(change, float) for change in self._balance(rates)])
+            return jnp.stack([jnp.asarray(change, float) for change in self.balance(rates)])
 
         return settle(derivative, y0, np.isin(names, self.structure.infected + self.structure.carriers))
 
@@ -175,7 +175,7 @@ class System:
 
         def field(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> list[Any]:
             now, rates, counted = rates_at(position, y, constants, row)
-            derivatives, waiting = self._balance(rates), iter(y[len(names) :])
+            derivatives, waiting = self.balance(rates), iter(y[len(names) :])
             for index, counter in enumerate(self.counters):
                 for _ in range(counter.stages if counter.delay else 0):
                     leaving = next(waiting) * counter.stages / now[counter.delay]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epifit.dynamics.response import response
 from epifit.dynamics.stepping import Solver
 from epifit.dynamics.system import FORCED_OFFSET, SMOOTH_NODES, Change, Counter, System
 from epifit.inference import cache
@@ -131,9 +132,10 @@ class Forward:
         return Solution(tuple(expected), states, path.totals[:, len(counted) :], solved, path.steps)
 
     def forced(
-        self, values: Values, index: Any, flows: tuple[str, ...], infections: Array
-    ) -> tuple[Array, Array]:
-        """Each segment's mean log multiplier on `flows` that gives these infections, and whether it solved.
+        self, values: Values, index: Any, flows: tuple[str, ...], infections: Array, shapes: np.ndarray
+    ) -> tuple[Array, Array, Array]:
+        """Each segment's mean log multiplier on `flows` that gives these infections; their `response` to
+        `shapes` added to it; and whether it solved.
 
         `infections` is the logarithm of their daily number, at each segment's `SMOOTH_NODES`.
         """
@@ -144,7 +146,11 @@ class Forward:
         # Its errors only move the sampler's coordinates, not the posterior.
         rough = replace(self.solver, rtol=3e-4, atol=1e-6)
         path = system.solve(values, y0, [*self._levels(values, index), infections], widths, rough)
-        return path.totals[:, 0] / widths - FORCED_OFFSET, path.solved & valid
+        multiplier = jnp.where(path.solved, path.totals[:, 0] / widths - FORCED_OFFSET, 0.0)
+        levels = [level[:, 0] for level in self._levels(values, index, np.array([0.5]))]
+        middles = (jnp.concatenate([y0[None, :], path.states[:-1]]) + path.states) / 2
+        changes = response(system, values, levels, middles, multiplier, widths, shapes)
+        return multiplier, changes, path.solved & valid
 
     def _start(self, system: System, values: Values) -> tuple[Array, Array]:
         y0 = jnp.asarray([values[name] for name in self.problem.structure.initials], float)

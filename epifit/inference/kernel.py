@@ -104,13 +104,7 @@ class Kernel:
         """Make `point` the guide's reference. Gives the same point in the new coordinates, and their data."""
         assert self.guide is not None
         x, _, values, _ = self._describe(point[None], data)
-        plain, solution = data | {GUIDE: self.guide.unset()}, self.solve(values)
-        reference = self.guide.reference(
-            x[0],
-            {name: value[0] for name, value in values.items()},
-            (self.forward.edges, solution.totals[0, :, :, 0]),
-            lambda x: self.evaluate(x, plain)[1],
-        )
+        reference = self.guide.reference(*jax.tree.map(lambda part: part[0], (x, values, self.solve(values))))
         reference["needed"] = self._describe(x, data | {GUIDE: reference})[1][0]
         x[0, self.guide.block] = 0
         return x[0], data | {GUIDE: reference}

@@ -56,7 +56,8 @@ def _start(problem: Problem, seed: int) -> dict[str, np.ndarray]:
     if kernel.guide:
         # Any fair fit will do as the first reference; in its coordinates the search is far easier.
         point, data = kernel.guided(best(promising(evaluate, prior, 2)), data)
-        point, data = kernel.guided(best(point[None]), data)
+        for _ in range(3):
+            point, data = kernel.guided(best(point[None]), data)
         prior[:, kernel.guide.block] = 0
         starts = np.vstack([point, promising(evaluate, prior, settings.starts)[1:]])
     else:
