@@ -68,11 +68,11 @@ class Courses(NamedTuple):
         return results.chance(self.infected[:, column] == 0, self.finished, chains, self.at_start)
 
 
-def simulate(projector: Projector, region: str, plan: Plan, run: Run) -> Courses:
+def simulate(projector: Projector, region: str, plan: Plan, run: Run, draws: int) -> Courses:
     """Carry each draw on from its state in `run` at the end of the data. Plans share their random numbers."""
     posterior, problem = projector.posterior, projector.problem
     by_chain = posterior.by_chain(np.arange(posterior.size))
-    each = min(by_chain.shape[1], max(DRAWS // posterior.chains, 1))
+    each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
     rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
     first = projector.edge(problem.end)
     edges, states = projector.edges[first:], run.states[:, projector.mark(problem.end)]
@@ -106,7 +106,8 @@ def fade_out(posterior: Posterior, table: ForecastTable | None = None) -> FadeOu
     problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
     projector = Projector(posterior, periods.last_time(problem, table.until), table.trend == "wander")
     courses = {
-        region: simulate(projector, region, BASELINE, projector.run(region)) for region in posterior.parts
+        region: simulate(projector, region, BASELINE, projector.run(region), DRAWS)
+        for region in posterior.parts
     }
     finished = np.all([own.finished for own in courses.values()], axis=0)
     failed, notes = results.failures(finished, "simulated")

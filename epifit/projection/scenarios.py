@@ -20,6 +20,8 @@ from epifit.projection.regimes import long_run
 from epifit.projection.tables import ForecastTable, ScenarioTable
 from epifit.projection.trajectories import Projector, Run
 
+# Fade-out is the slow part, and is run for every scenario. This many give a Monte Carlo error near 0.02.
+COURSES = 600
 Totals = Mapping[str, np.ndarray]
 
 
@@ -107,7 +109,9 @@ def compare_scenarios(
             columns = {name: np.where(solved, gain, np.nan) for name, gain in gains.items()}
             per_draw.append(pd.DataFrame(labels | {"draw": np.arange(posterior.size)} | columns))
 
-    courses = {p: {r: fadeout.simulate(projector, r, p, run) for r, run in runs[p].items()} for p in plans}
+    courses = {
+        p: {r: fadeout.simulate(projector, r, p, run, COURSES) for r, run in runs[p].items()} for p in plans
+    }
     finished = np.all([own.finished for by_region in courses.values() for own in by_region.values()], axis=0)
     unresolved: dict[str, None] = {}
     for region in posterior.parts:

@@ -38,7 +38,7 @@ def made():
 
 @pytest.fixture(scope="session")
 def sir():
-    """SciPy's solution for a million people, of whom 100 are ill at first. Inputs may be functions of time."""
+    """SciPy's solution for a million people, 100 of them ill. Inputs may be functions of time."""
 
     def solve(times, beta=0.3, gamma=0.2, doses=0.0, phi=0.0):
         def slopes(t, y):

@@ -56,13 +56,6 @@ def test_the_branching_result_with_many_more_courses(made, monkeypatch, beta, in
     monkeypatch.setattr(fadeout, "DRAWS", 40_000)
     table = frozen_at_first(made, beta, infected, 40_000, population=1e9).fade_out(until=32).table
     expected = kendall(beta, 0.25, np.arange(1, 31)) ** infected
-    print(
-        beta,
-        infected,
-        table["p_no_infected"].iloc[-1],
-        expected[-1],
-        np.abs(table["p_no_infected"] - expected).max(),
-    )
     assert_agrees(table["p_no_infected"], expected, 40_000)
 
 

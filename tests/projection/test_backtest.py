@@ -1,0 +1,128 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from epifit import InputError
+from epifit.inference.kernel import data_of
+from epifit.inference.problem import pose
+from epifit.projection import scores
+from epifit.projection.hub import HUB_LEVELS
+from epifit.workflow.backtest import assess, backtest
+from epifit.workflow.inputs import gather
+from epifit.workflow.jobs import Job, Outcome
+from epifit.workflow.origins import choose_origins, known_at
+from epifit.workflow.study import checked_study
+
+COUNTS = [3, 5, 9, 14, 20, 31, 40, 38, 30, 22, 12, 7]
+
+
+def posed(**keys):
+    study = checked_study({"model": "sir", "population": 1e5, "seed": 1} | keys, "test")
+    return study, pose(gather(study))
+
+
+def test_the_score_is_the_weighted_interval_score_of_its_definition():
+    rng = np.random.default_rng(0)
+    quantiles, observed = np.sort(rng.gamma(3, 10, (50, 23)), axis=1), rng.gamma(1, 40, 50)
+    total = np.abs(observed - quantiles[:, 11]) / 2
+    for k, level in enumerate(HUB_LEVELS[:11]):
+        low, high = quantiles[:, k], quantiles[:, -1 - k]
+        misses = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
+        total += level * (high - low + misses / level)
+    np.testing.assert_allclose(scores.interval_score(observed, quantiles), total / 11.5)
+
+
+def test_the_baseline_is_a_random_walk_from_the_last_count():
+    counts = 1000 + np.cumsum(np.random.default_rng(0).normal(0, 5, 3000))
+    found = scores.last_value(np.append(counts, np.nan), 3)
+    assert np.all(found[:, 11] == counts[-1])
+    assert found[:, HUB_LEVELS.index(0.95)] - counts[-1] == pytest.approx(8.22 * np.sqrt([2, 3, 4]), rel=0.05)
+    assert scores.last_value(np.array([9.0, 1.0]), 2).min() == 0
+
+
+def test_nothing_after_an_origin_reaches_its_job(weekly):
+    def job(later):
+        def series(values, name="cases", known=6):
+            return weekly(12, np.where(np.arange(12) < known, values, later), name=name)
+
+        months = pd.DataFrame({"year": 2024, "month": [1, 2, 3], "births": [300, 9 * later + 50, later + 20]})
+        corrected = series(COUNTS).assign(cases=lambda f: f["cases"].mask(f.index == 6, -later))
+        study, problem = posed(
+            data={"file": corrected, "negative": "redistribute"},
+            streams={"late": {"data": weekly(3, later, "2024-02-26")}},
+            trend=True,
+            steps=[{"date": "2024-03-01"}, {"date": "2024-01-20"}],
+            covariates={"data": series(np.arange(12.0) % 4, "rain")},
+            schedules={"parameter": "A", "data": {"file": months, "count": "births"}},
+            doses=series(100, "doses"),
+            priors={"step_1_factor": "0.1 to 0.5", "late_reporting_fraction": "0.1 to 0.2"},
+            analysis={"at": "2024-03-10"},
+        )
+        return Job("origin", posed, study, known_at(study, problem, 42.0)), problem
+
+    (one, whole), (other, changed) = job(1), job(25)
+    assert not np.array_equal(whole.streams[0].data.values[0, :6], changed.streams[0].data.values[0, :6])
+    assert one.inputs.digest() == other.inputs.digest()
+    problem = pose(one.inputs)
+    assert problem.end == 42
+    assert data_of(problem)["cases_data"].tolist() == COUNTS[:6]
+    assert problem.trends[0].spacing * (problem.trends[0].size - 3) == pytest.approx(42)
+    assert "step_2_factor" in problem.priors
+    assert "step_1_factor" not in problem.variables
+
+
+def test_an_undated_running_total_is_read_only_up_to_the_origin():
+    totals = np.cumsum(COUNTS) - 45 * (np.arange(12) >= 6)
+    file = pd.DataFrame({"week": range(1, 13), "total": totals})
+    study, problem = posed(data={"file": file, "cumulative": True, "negative": "redistribute"})
+    assert known_at(study, problem, 42.0).series["data"][""].count[-5:].tolist() == COUNTS[1:6]
+
+
+def test_origins_leave_room_before_and_after(weekly):
+    _, problem = posed(data=weekly(12, COUNTS))
+    assert choose_origins(problem, 3, 2) == [28, 49, 70]
+    assert choose_origins(problem, ["2024-02-14", "2024-02-11"], 2) == [42]
+    for origins, message in [
+        (8, "room for 7"),
+        (0, "not 0"),
+        (["2024-01-10"], "Move"),
+        (["2025-01-01"], "Move"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            choose_origins(problem, origins, 2)
+
+
+def test_forecasts_meet_the_right_counts_and_every_gap_is_told(weekly):
+    data = {"NA": weekly(12, COUNTS), "07": weekly(12, np.where(np.arange(12) == 7, np.nan, 5))}
+    study, problem = posed(data=data, regions={}, population={"NA": 1e4, "07": 1e4})
+    rows = {"region": ["NA", "NA", "07", "07"], "stream": ["cases"] * 4, "horizon": [1, 2] * 2}
+    hub = pd.DataFrame(
+        {"target": "t", "location": rows["region"], "target_end_date": ["2024-02-18", "2024-02-25"] * 2}
+    )
+    files = {
+        "record.json": json.dumps({"rows": rows, "stamp": "NOT CONVERGED", "draws": 100, "failed": 2}),
+        "hub.csv": hub.loc[hub.index.repeat(23)].assign(value=38).to_csv(index=False).encode(),
+    }
+    outcomes = [Outcome("first", files), Outcome("second", error="No start.")]
+    found = assess(problem, {"first": known_at(study, problem, 42.0)}, outcomes, 1)
+    assert found.scores["observed"].tolist() == [40, 38, 5]
+    assert found.scores["wis"].tolist() == pytest.approx([2, 0, 33])
+    assert found.scores["baseline_median"].tolist() == [31, 31, 5]
+    assert found.summary.iloc[-1][["forecasts", "coverage_90"]].tolist() == pytest.approx([3, 1 / 3])
+    assert set(found.hub["location"]) == {"NA", "07"}
+    assert (found.stamp, found.errors) == ("NOT CONVERGED", {"second": "No start."})
+    for words in ("second gave no forecast", "2 of 100 draws", "1 forecasts are not scored"):
+        assert words in " ".join(found.notes)
+
+
+@pytest.mark.slow
+def test_a_real_backtest_is_kept_for_a_rerun(tmp_path, monkeypatch):
+    first = backtest("boarding_school", origins=["1978-01-31"], horizon=3, out=tmp_path)
+    assert first.scores["observed"].tolist() == [68, 29, 14]
+    monkeypatch.setattr("epifit.workflow.backtest.sample", None)
+    assert backtest("boarding_school", origins=["1978-01-31"], horizon=3, out=tmp_path).scores.equals(
+        first.scores
+    )
+    assert len(pd.read_csv(tmp_path / "backtest_forecasts.csv")) == 3 * 23
