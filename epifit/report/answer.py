@@ -1,7 +1,7 @@
 """The question, and its answer in plain words."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from epifit.report import numerals as n
 from epifit.report.findings import Findings, Place
 
 STATEMENTS = {
-    "elimination": ("Elimination", "the disease dies out and no endemic state exists"),
+    "elimination": ("Elimination", "in the long run it dies out, and no endemic state exists"),
     "bistable": ("Either outcome", "it can die out or persist; the starting point decides"),
     "endemic": ("Endemic", "the disease persists"),
     "host_extinction": ("Population dies out", "the model's population falls to zero"),
@@ -62,14 +62,15 @@ def answer(findings: Findings, place: Place | None = None) -> Answer:
 
     if closed:
         question = "Can this infection cause an outbreak here, how large, and what would prevent it?"
-        claim = _outbreak_anywhere(found) if whole else _outbreak(first, found)
+        claim = _spreads(found, "in at least one region") if whole else _outbreak(first, found)
         details = _by_region(findings, closed) if whole else _of_outbreak(first)
     else:
         question = "Can this disease be eliminated, and what would it take?"
-        claim = _elimination(found, "elimination in every region" if whole else "elimination")
+        local = " of local spread" * bool(np.any(first.analysis.values.get("imports", 0) > 0))
+        claim = _elimination(found, f"elimination{local}" + " in every region" * whole)
         details = _by_region(findings, closed) if whole else _of_elimination(first, found)
     if first.held:
-        claim = f"if conditions stay as they were {first.held}, {claim}"
+        claim = f"{'with rates' if closed else 'if conditions stay'} as they were {first.held}, {claim}"
     elif not closed:
         claim = f"under present conditions, {claim}"
     sentence = _qualified(findings, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
@@ -82,6 +83,8 @@ def answer(findings: Findings, place: Place | None = None) -> Answer:
         else {text: first.analysis.probability(text) for text in first.problem.spec.analysis.probabilities}
     )
     rows += [_row(text, text, "as the study asks", value, "") for text, value in asked.items()]
+    if findings.posterior.prior_only:
+        rows = [replace(row, prior="") for row in rows]
     return Answer(question, sentence, tuple(details), tuple(rows))
 
 
@@ -95,7 +98,9 @@ def _qualified(findings: Findings, claim: str, driver: str | None) -> str:
             "There is no answer yet: the sampler did not converge, so none of the figures here can be used."
         )
     if "poor_fit" in codes:
-        return f"The model fits these data badly, so its answer is not to be relied on. It says that {claim}."
+        return (
+            f"The model fits these data badly, so its answer is not to be relied on. By this model: {claim}."
+        )
     if driver == "prior":
         return f"The data do not settle this. Resting mainly on the prior assumptions: {claim}."
     if codes - {"prior_dominated", "unresolved_regime"}:
@@ -123,29 +128,19 @@ def _elimination(found: Mapping[str, Probability], subject: str) -> str:
 
 
 def _outbreak(place: Place, found: Mapping[str, Probability]) -> str:
-    spreads = complement(found["R_phi_below_1"])
-    cases = n.spread(place.analysis.column("R_phi"), n.threshold, named=True)
-    if place.prospects.has_carriers:
-        return f"each case at first infects {cases} others directly, and carriers may infect more"
-    return (
-        f"each case at first infects {cases} others, so the infection is {_able(spreads)} "
-        f"to spread through this population (probability {n.odds(spreads)})"
-    )
+    cases = n.others(place.analysis.column("R_phi"))
+    return f"{_spreads(found, 'in the population as it was at the start')}: one case infects {cases}"
 
 
-def _outbreak_anywhere(found: Mapping[str, Probability]) -> str:
-    spreads = complement(found["R_phi_below_1"])
-    return (
-        f"the infection is {_able(spreads)} to spread in at least one region (probability {n.odds(spreads)})"
-    )
-
-
-def _able(spreads: Probability) -> str:
+def _spreads(found: Mapping[str, Probability], where: str) -> str:
+    spreads = _complement(found["R_phi_below_1"])
+    how = "without carriers " * ("carriers_die_out" in found)
     word = likelihood(spreads.value)
-    return ("neither likely nor unlikely" if word == "uncertain" else word) + " to be able"
+    opening = "it is uncertain whether" if word == "uncertain" else f"it is {word} that"
+    return f"{opening} an outbreak can take off {how}{where} (probability {n.odds(spreads)})"
 
 
-def complement(probability: Probability) -> Probability:
+def _complement(probability: Probability) -> Probability:
     def flip(value: float | None) -> float | None:
         return None if value is None else 1 - value
 
@@ -156,13 +151,14 @@ def complement(probability: Probability) -> Probability:
 def _of_outbreak(place: Place) -> Iterator[str]:
     size = place.analysis.column("final_size")
     if np.isfinite(size).mean() > 1 - NOTABLE:
-        start = (
-            "An outbreak that ran from the start under those conditions"
-            if place.held
-            else "Left to itself, the outbreak"
-        )
-        yield f"{start} would infect {n.spread(size, n.percent)} of the population, reported or not."
-    yield "Nobody is born or loses immunity in this model, so lasting elimination is not a question it can answer."
+        start = "With those rates throughout" if place.held else "Left to itself"
+        yield f"{start}, an outbreak would infect {n.spread(size, n.percent)} of people, reported or not."
+    if not place.posterior.prior_only:
+        yield f"By the end of the data, one case infects about {place.latest[0]} others."
+    yield (
+        "Nobody is born or loses immunity in this model, so it cannot say whether the disease would persist "
+        "or be eliminated."
+    )
 
 
 def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[str]:
@@ -171,23 +167,27 @@ def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[
     vaccinated = analysis.vaccinates and np.any(
         analysis.system[str(analysis.model.file.vaccination_rate)] > 0
     )
-    routine = (
-        "" if not analysis.vaccinates else f", with {'present' if vaccinated else 'no'} routine vaccination"
-    )
+    routine = f", with {'present' if vaccinated else 'no'} routine vaccination" * analysis.vaccinates
     yield (
-        f"{symbol}, the number of people that one case infects directly once past outbreaks have left no immunity"
-        f"{routine}, is {n.spread(analysis.column('R_phi'), n.threshold, named=True)}."
+        f"Once any immunity from past outbreaks has passed{routine}, one case directly infects "
+        f"{n.others(analysis.column('R_phi'))}: this is {symbol}."
     )
     if place.prospects.has_carriers:
         carried = below & (regimes == "endemic") & (analysis.column("carrier_growth") > 0)
         if carried.mean() >= NOTABLE:
             yield (
-                f"{symbol} below 1 is not enough here: with probability {n.odds(analysis.share(carried))} it is "
-                "below 1, yet carriers persist and keep infecting people."
+                f"{symbol} below 1 is not enough here: with probability {n.odds(analysis.share(carried))} it "
+                "is below 1, yet carriers persist and keep infecting people."
             )
     if found["bistable"].value >= NOTABLE:
         yield _bistable(analysis, found["bistable"], symbol)
     yield from _undecided(found, analysis)
+    if not place.posterior.prior_only:
+        now, shrinking = place.latest
+        if shrinking >= 0.9 and found["elimination"].value < 0.66:
+            yield f"Spread was shrinking at the end of the data (effective R {now}), but that need not last."
+        elif shrinking <= 0.1 and found["elimination"].value >= 0.66:
+            yield f"Even so, spread was growing at the end of the data (effective R {now})."
 
 
 def _bistable(analysis: Analysis, either: Probability, symbol: str) -> str:

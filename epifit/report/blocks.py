@@ -22,6 +22,11 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class Aside:
+    text: str
+
+
+@dataclass(frozen=True)
 class Points:
     """A list, whose items may have a label in bold."""
 
@@ -51,7 +56,7 @@ class Section:
     blocks: "Sequence[Block]"
 
 
-Block = str | Chart | Table | Points | Formulas | Code | Section
+Block = str | Aside | Chart | Table | Points | Formulas | Code | Section
 
 
 def chart(place: Place, name: str, title: str, caption: str, **options: Any) -> Block:

@@ -17,6 +17,7 @@ from epifit.inference.posterior import Posterior
 from epifit.inference.problem import Problem
 from epifit.inference.regions import overall_probabilities
 from epifit.inference.transmission import Transmission, transmission
+from epifit.report import numerals as n
 from epifit.report.prospects import Prospects
 
 if TYPE_CHECKING:
@@ -120,11 +121,17 @@ class Place:
 
     @cached_property
     def prospects(self) -> Prospects:
-        return Prospects(self.analysis)
+        return Prospects(self.analysis, self.posterior.prior_only)
 
     @cached_property
     def transmission(self) -> Transmission:
         return transmission(self.posterior)
+
+    @property
+    def latest(self) -> tuple[str, float]:
+        """The effective R at the end of the data, and the share of draws in which it is below 1."""
+        last = self.transmission.table.iloc[-1]
+        return n.threshold(last["R_effective_median"]), float(last["p_R_effective_below_1"])
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -142,7 +149,7 @@ class Place:
 
     @property
     def drifts(self) -> bool:
-        """Whether the model's rates differ from one year to the next, so that the answer depends on the date."""
+        """Whether rates differ from one year to the next, so that the answer depends on the date."""
         parameters = self.problem.structure.variables.keys() - {"imports"}
         return any(
             parameters & set(effect.targets)

@@ -1,6 +1,6 @@
 """The sections on what may come next: the forecast, fade-out and scenarios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from epifit.report import numerals as n
 from epifit.report.answer import STATEMENTS
 from epifit.report.blocks import Block, chart, notes
 from epifit.report.findings import Findings, Place
-from epifit.report.observations import measure
+from epifit.report.observations import measure, period
 from epifit.report.tables import Table, interval
 
 _MOST_ROWS = 6
@@ -35,6 +35,12 @@ def has_scenarios(findings: Findings) -> bool:
         return False
 
 
+def _new(findings: Findings, texts: Sequence[str]) -> list[str]:
+    """The notes that the forecast has not already given."""
+    given = findings.forecast.notes if obstacle(findings) is None else ()
+    return [text for text in texts if text not in given]
+
+
 def _day(value: Any) -> str:
     return (
         str(pd.Timestamp(value).date())
@@ -43,7 +49,7 @@ def _day(value: Any) -> str:
     )
 
 
-def forecast(place: Place) -> Iterator[Block]:
+def forecast(place: Place, *, drawn: bool) -> Iterator[Block]:
     stream, whole = place.problem.streams[0], place.own(place.findings.forecast.table)
     table = whole[whole["stream"] == stream.name]
     shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, min(_MOST_ROWS, len(table))).astype(int))]
@@ -58,7 +64,12 @@ def forecast(place: Place) -> Iterator[Block]:
         for row in shown.itertuples()
     ]
     title = f"Forecast: {measure(stream)[:1].lower()}{measure(stream)[1:]}"
-    yield Table(("Period ending", "Median", "50% interval", "90% interval"), rows, title=title, data=whole)
+    if drawn:
+        caption = f"The last {period(stream)}s of the fit and what follows, with 50% and 90% bands."
+        yield chart(place, "forecast", "The forecast, close up", caption, height=1.9)
+    yield Table(
+        ("Period ending", "Median", "50% interval", "90% interval"), rows, title=title, data=whole, half=drawn
+    )
 
 
 def fade_out(place: Place) -> Iterator[Block]:
@@ -72,11 +83,12 @@ def fade_out(place: Place) -> Iterator[Block]:
         yield f"Fade-out was not simulated. {error}"
         return
     caption = (
-        "The same model with whole individuals, in which an infection can die out by chance. The probability that "
-        f"nobody is infected on {found.until} is {n.odds(found.probability[place.name])}."
+        "The same model with whole individuals, in which an infection can die out by chance. The "
+        f"probability that nobody is infected on {found.until} is {n.odds(found.probability[place.name])}."
     )
     yield chart(place, "fade_out", "Probability of fade-out", caption, wide=True, height=1.7)
-    yield from notes("", () if place.name else found.notes)
+    if not place.name:
+        yield from notes("Assumed in fade-out", _new(findings, found.notes))
 
 
 def scenarios(findings: Findings) -> Iterator[Block]:
@@ -92,7 +104,7 @@ def scenarios(findings: Findings) -> Iterator[Block]:
     if not findings.regions:
         yield scenario_paths(findings.places[""])
     yield from scenario_tables(findings, "")
-    yield from notes("Assumed in the scenarios", found.notes)
+    yield from notes("Assumed in the scenarios", _new(findings, found.notes))
 
 
 def scenario_paths(place: Place) -> Block:

@@ -1,4 +1,4 @@
-"""What would change the answer: vaccination, carrier control, transmission, the date, and better knowledge."""
+"""What would change the answer: vaccination, carrier control, the date, and better knowledge."""
 
 import math
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from epifit.inference.held import held_analysis
 from epifit.report import numerals as n
 from epifit.report.findings import Findings, Place
 from epifit.report.prospects import AIM, Prospects
+from epifit.report.trust import FAULTS
 
 _AIM = n.percent(AIM)
 
@@ -22,13 +23,20 @@ class Lever:
     text: str
 
 
-def levers(findings: Findings, place: Place | None = None) -> list[Lever]:
-    """Of the whole fit, or of one of its regions. Draws that did not converge support no advice."""
+def levers(findings: Findings) -> list[Lever]:
+    """Draws that did not converge support no advice."""
     if findings.stamp and not findings.posterior.prior_only:
         return [Lever("A fit that converges", "Follow the remedies in the warnings, and run it again.")]
-    if place is None and findings.regions:
-        return list(_across_regions(findings))
-    place = place or findings.places[""]
+    faults = [warning for warning in findings.review.warnings if warning.serious and warning.code in FAULTS]
+    mend = [
+        Lever("A sounder fit", f"{fault.remedy} Until then, doubt the figures here too.")
+        for fault in faults[:1]
+    ]
+    return [*mend, *(_across_regions(findings) if findings.regions else levers_in(findings.places[""]))]
+
+
+def levers_in(place: Place) -> list[Lever]:
+    """Those of one place."""
     if place.analysis.closed:
         return [*_immunity(place), *_transmission(place)]
     prospects = place.prospects
@@ -37,10 +45,17 @@ def levers(findings: Findings, place: Place | None = None) -> list[Lever]:
 
 
 def _programme(least: LeastRate) -> str:
-    doses = f" (about {n.count(least.doses_per_year)} doses a year)" if least.doses_per_year >= 1 else ""
     if not 0 < least.coverage < 1:
-        return f"vaccination of {n.number(least.rate)} of the susceptible a day{doses}"
-    return f"keeping {n.requirement(least.coverage)} of people vaccinated{doses}"
+        return f"vaccinating {n.number(least.rate)} of the susceptible a day"
+    return f"keeping {n.requirement(least.coverage)} of people vaccinated"
+
+
+def _upkeep(prospects: Prospects) -> str:
+    doses = prospects.least.doses_per_year
+    if not doses >= 1:
+        return ""
+    lasting = ", if protection is for life as assumed" * prospects.protection_lasts
+    return f" Once reached, that needs about {n.number(doses, 2)} doses a year{lasting}."
 
 
 def _vaccination(prospects: Prospects) -> Iterator[Lever]:
@@ -54,7 +69,7 @@ def _vaccination(prospects: Prospects) -> Iterator[Lever]:
             f"elimination is {ceiling}. {_obstacle(prospects)}"
         )
     else:
-        text = f"A {_AIM} probability of elimination takes {_programme(least)}."
+        text = f"A {_AIM} probability of elimination takes {_programme(least)}.{_upkeep(prospects)}"
     yield Lever("Vaccination", text.strip())
 
 
@@ -92,13 +107,19 @@ def _carriers(prospects: Prospects) -> Iterator[Lever]:
 def _transmission(place: Place) -> Iterator[Lever]:
     high, symbol = _high(place.analysis.column("R_phi")), place.prospects.symbol
     if 1 < high < math.inf:
-        text = f"Cutting spread between people by {n.requirement(1 - 1 / high)} brings {symbol} below 1 with probability {_AIM}."
+        text = (
+            f"Cutting spread between people by {n.requirement(1 - 1 / high)} brings {symbol} below 1 with "
+            f"probability {_AIM}."
+        )
         if place.prospects.has_carriers:
             text += " That does not stop infection by carriers."
         yield Lever("Less transmission", text)
     elif 0 < high < 1:
         rise = n.count(math.floor(100 * (1 / high - 1)))
-        text = f"{symbol} stays below 1 with probability {_AIM} unless spread between people rises by over {rise}%."
+        text = (
+            f"{symbol} stays below 1 with probability {_AIM} unless spread between people rises by over "
+            f"{rise}%."
+        )
         yield Lever("More transmission", text)
 
 
@@ -111,8 +132,8 @@ def _immunity(place: Place) -> Iterator[Lever]:
     if 0 < _high(needed) < 1:
         yield Lever(
             "Immunity",
-            f"Spread between people cannot take off if {n.spread(needed, n.percent)} are immune beforehand: the "
-            f"herd-immunity threshold. To be {_AIM} sure takes {n.requirement(_high(needed))}.",
+            f"Spread between people cannot take off if {n.spread(needed, n.percent)} are immune beforehand: "
+            f"the herd-immunity threshold. To be {_AIM} sure takes {n.requirement(_high(needed))}.",
         )
 
 
@@ -134,8 +155,9 @@ def _other_times(place: Place) -> Iterator[Lever]:
     other = Prospects(other).for_advice
     yield Lever(
         "Other conditions",
-        f"With rates as they were {when}, {place.prospects.symbol} is {n.spread(other.column('R_phi'), n.threshold)} "
-        f"and the probability of elimination is {n.odds(other.share(eliminated(other.system)))}.",
+        f"With rates as they were {when}, {place.prospects.symbol} is "
+        f"{n.spread(other.column('R_phi'), n.threshold)} and the probability of elimination is "
+        f"{n.odds(other.share(eliminated(other.system)))}.",
     )
 
 
@@ -186,6 +208,6 @@ def _across_regions(findings: Findings) -> Iterator[Lever]:
             f"Even with no routine vaccination, each region's probability of elimination is at least {_AIM}."
         )
         yield Lever("Vaccination", " ".join(parts) or none)
-    for lever in levers(findings, worst):
+    for lever in levers_in(worst):
         if lever.name != "Vaccination":
             yield Lever(f"{lever.name}, in {worst.name}", lever.text)

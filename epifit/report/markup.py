@@ -8,8 +8,17 @@ from typing import Any
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup
 
 from epifit.tables import csv_bytes
+
+
+def _unbroken(text: str) -> Markup:
+    """Escaped, with no line break inside a date or a flag."""
+    pieces = re.split(r"(\d{4}-\d\d-\d\d|--[a-z][a-z-]{1,20})", text)
+    return Markup().join(
+        Markup("<span class=word>{}</span>").format(p) if k % 2 else p for k, p in enumerate(pieces)
+    )
 
 
 def _csv_address(frame: pd.DataFrame) -> str:
@@ -28,6 +37,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {
         "kind": lambda block: type(block).__name__,
         "csv": _csv_address,
+        "prose": _unbroken,
         "file_name": lambda title: re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:60] or "table",
     }
     return environment

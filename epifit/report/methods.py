@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from epifit.analysis.formulas import equations, reproduction_formulas
+from epifit.models import Structure
 from epifit.report import numerals as n
 from epifit.report.blocks import Block, Code, Formulas, Points, Section, chart, notes
 from epifit.report.figures.diagram import MOST_STATES
@@ -17,7 +18,7 @@ def checks(findings: Findings) -> Iterator[Block]:
             (f"{'Warning' if w.serious else 'Minor warning'} ({w.code})", w.message) for w in review.warnings
         ]
         yield Points("Warnings, and what to do about them", items)
-    rows = [(check.title, "✓ passed" if check.passed else "⚠ warning") for check in review.checks]
+    rows = [(check.title, "passed" if check.passed else "WARNING") for check in review.checks]
     yield Table(("Check", "Result"), rows, [check.finding for check in review.checks])
     if findings.posterior.prior_only:
         return
@@ -58,13 +59,15 @@ def model(findings: Findings) -> Iterator[Block]:
         )
     )
     if len(structure.states) <= MOST_STATES:
-        key = ", ".join(f"{k} {flow.name.replace('_', ' ')}" for k, flow in enumerate(structure.flows, 1))
+        key = ", ".join(
+            f"{k}\u00a0{flow.name.replace('_', ' ')}" for k, flow in enumerate(structure.flows, 1)
+        )
         place, height = next(iter(findings.places.values())), 0.8 * len(structure.states)
         yield chart(
             place,
             "flows",
             "Flows between states",
-            f"Orange arrows are new infections. {key}.",
+            f"Orange arrows are new infections. {_influences(structure)}Flows: {key}.",
             height=height,
             key=False,
         )
@@ -82,9 +85,22 @@ def model(findings: Findings) -> Iterator[Block]:
     yield Section("The rate of each flow", [table])
 
 
+def _influences(structure: Structure) -> str:
+    """No arrow shows that carriers, or water, drive a flow of people."""
+    text = ""
+    for state in (state for state in structure.states if state not in structure.hosts):
+        flows = enumerate(structure.flows, 1)
+        driven = [str(k) for k, f in flows if state in f.rate.names and state not in (f.source, f.target)]
+        text += f"{state} acts on {n.listing(driven, 20)}. " if driven else ""
+    return text
+
+
 def repeating(findings: Findings) -> Iterator[Block]:
     posterior = findings.posterior
-    yield "Run “epifit run workflow.toml” in the folder of results. The same inputs, seed and versions give the same draws."
+    yield (
+        "Run “epifit run workflow.toml” in the folder of results. The same inputs, seed and versions give "
+        "the same draws."
+    )
     rows = [
         ("Hash of the data, model and priors (SHA-256)", posterior.problem.inputs.digest()),
         ("Seed", str(posterior.seed)),

@@ -28,10 +28,10 @@ def count(value: float) -> str:
 
 
 def threshold(value: float) -> str:
-    """A reproduction number, with digits enough to show which side of 1 it is on."""
+    """A reproduction number, with a further digit if that shows which side of 1 it is on."""
     if not 0.1 <= value < 10:
         return number(value, 2 if value < 1 else 3)
-    return next((f"{value:.{k}f}" for k in (2, 3, 4) if round(value, k) != 1), "1.00")
+    return next((f"{value:.{k}f}" for k in (2, 3) if round(value, k) != 1), "1.00")
 
 
 def percent(share: float, *, rounding: Callable[[float], float] = round) -> str:
@@ -94,6 +94,12 @@ def spread(draws: np.ndarray, form: Callable[[float], str] = number, *, named: b
     """As in "3.20 (2.74 to 3.87)". With `named`, the interval says what it is."""
     median, low, high = (form(value) for value in middle(draws))
     return median if low == high else f"{median} ({'95% interval ' if named else ''}{low} to {high})"
+
+
+def others(draws: np.ndarray) -> str:
+    """As in "3.20 others (95% interval 2.74 to 3.87)"."""
+    median, bracket, interval = spread(draws, threshold, named=True).partition(" (")
+    return f"{median} others{bracket}{interval}"
 
 
 def duration(days: float) -> str:

@@ -7,7 +7,7 @@ from epifit.report import futures, methods, results, tables
 from epifit.report.answer import answer
 from epifit.report.blocks import Block, Points, Section, chart, notes
 from epifit.report.findings import Findings, Place
-from epifit.report.levers import levers
+from epifit.report.levers import levers, levers_in
 from epifit.report.markup import fill
 from epifit.report.observations import extent
 from epifit.report.trust import trust
@@ -15,9 +15,9 @@ from epifit.report.trust import trust
 # Past this many regions, each gets its fit but no other figure, to keep the page quick to make and to send.
 _DETAILED_REGIONS = 12
 _PROBABILITIES = (
-    "A probability is the share of plausible parameter sets (draws) in which the statement holds, if the model is "
-    "right. Monte Carlo error, in percentage points, is only what comes from having a finite number of draws; "
-    "“below” and “above” give a 95% bound where no draw, or every draw, agrees."
+    "A probability is the share of plausible parameter sets (draws) in which the statement holds, if the "
+    "model is right. Monte Carlo error, in percentage points, is only what comes from having a finite "
+    "number of draws; “below” and “above” give a 95% bound where no draw, or every draw, agrees."
 )
 
 
@@ -53,7 +53,7 @@ def _series(place: Place) -> Iterator[Block]:
     obstacle = futures.obstacle(findings)
     yield from results.fitted_series(place, forecast=obstacle is None)
     if obstacle is None:
-        yield from futures.forecast(place)
+        yield from futures.forecast(place, drawn=not place.name)
     if not place.name:
         yield from _about_forecast(findings)
     yield from futures.fade_out(place)
@@ -81,7 +81,9 @@ def _of_one(place: Place) -> Iterator[Section]:
 
 def _of_regions(findings: Findings) -> Iterator[Section]:
     places = list(findings.places.values())
-    caption = "Probabilities are followed by their Monte Carlo error. The last two columns are about the one before."
+    caption = "Probabilities are followed by their Monte Carlo error. "
+    if not findings.posterior.prior_only:
+        caption += "“Before the data” and “Driven by” are about the last probability in each row."
     height = 0.3 + 0.24 * len(places)
     title = f"{places[0].prospects.symbol} by region"
     sharing = findings.posterior.problem.sharing
@@ -111,8 +113,8 @@ def _of_region(place: Place, *, detailed: bool) -> Iterator[Block]:
     said = answer(findings, place)
     yield " ".join([said.sentence, *said.details])
     yield tables.probabilities(said.rows)
-    if detailed:
-        yield Points("What would change it", [(lever.name, lever.text) for lever in levers(findings, place)])
+    if detailed and not findings.stamp and (found := levers_in(place)):
+        yield Points("What would change it", [(lever.name, lever.text) for lever in found])
     yield from _series(place)
     if detailed:
         yield from results.through_time(place, wide=not place.analysis.vaccinates)

@@ -16,7 +16,7 @@ from epifit.report.figures import plot, style
 from epifit.report.findings import Findings
 
 # In inches, so that 10 pt type stays about 13 px on a phone, in half of a desktop's column, and in all of it.
-NARROW, WIDE = 3.9, 8.6
+NARROW, WIDE = 4.1, 8.8
 _SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "epifit",
@@ -24,7 +24,7 @@ _SETTINGS = {
     "timezone": "UTC",
 }
 _FONTS = b"system-ui, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
-_LETTER, _LINE = 0.6 * style.SIZE / 72, 1.3 * style.SIZE / 72
+_LETTER, _LINE = 0.64 * style.SIZE / 72, 1.3 * style.SIZE / 72
 # Matplotlib's settings are global, and several reports may be made at once.
 _SETTINGS_LOCK = threading.Lock()
 
@@ -79,8 +79,8 @@ def _margins(ax: Axes) -> tuple[float, float, float, float]:
     left = 0.14 + _LETTER * max(map(len, shown), default=0) + (0.24 if ax.get_ylabel() else 0)
     top = 0.1
     if legend := ax.get_legend():
-        top += 1.05 * _LINE * -(-len(legend.get_texts()) // legend._ncols)  # type: ignore[attr-defined]
-    return left, 0.48, 0.24, top
+        top += 0.03 + 1.05 * _LINE * -(-len(legend.get_texts()) // legend._ncols)  # type: ignore[attr-defined]
+    return left, 0.52 if ax.get_xlabel() else 0.44, 0.26, top
 
 
 def _encoded(figure: Figure, ax: Axes, width: float, height: float) -> str:
@@ -90,11 +90,11 @@ def _encoded(figure: Figure, ax: Axes, width: float, height: float) -> str:
     ax.set_position((left / width, bottom / whole, 1 - (left + right) / width, height / whole))
     # Placed by hand, which spares Matplotlib measuring every tick label again.
     ax.yaxis.set_label_coords(0.18 / width, (bottom + height / 2) / whole, figure.transFigure)
-    ax.xaxis.set_label_coords((left + width - right) / 2 / width, 0.27 / whole, figure.transFigure)
+    ax.xaxis.set_label_coords((left + width - right) / 2 / width, 0.23 / whole, figure.transFigure)
     ax.set_title("", y=1)
     if legend := ax.get_legend():
         legend.set_bbox_to_anchor(
-            (min(left, 0.3) / width, (bottom + height + 0.05) / whole), figure.transFigure
+            (min(left, 0.3) / width, (bottom + height + 0.09) / whole), figure.transFigure
         )
     file = io.BytesIO()
     FigureCanvasSVG(figure).print_svg(file, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

@@ -9,7 +9,7 @@ import pandas as pd
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.bifurcation import Bifurcation
 from epifit.analysis.matrices import spread
-from epifit.analysis.programmes import LeastRate
+from epifit.analysis.programmes import LeastRate, default_rates
 from epifit.analysis.system import System
 
 # The probability of elimination that advice aims at.
@@ -23,6 +23,7 @@ def _analysis_of(system: System, values: dict[str, np.ndarray], chains: int) -> 
 @dataclass(frozen=True, eq=False)
 class Prospects:
     analysis: Analysis
+    prior_only: bool = False
 
     @property
     def quick(self) -> bool:
@@ -71,7 +72,7 @@ class Prospects:
 
     @cached_property
     def controlled(self) -> tuple[float, Analysis] | None:
-        """The extra control that stops carriers in 99% of draws, and the analysis with it; None if needless."""
+        """The extra control that stops carriers in 99% of draws, and the analysis with it."""
         if not self.controls_carriers:
             return None
         analysis = self.for_advice
@@ -88,12 +89,32 @@ class Prospects:
         return extra, _analysis_of(system.at(name, changed), values, analysis.chains)
 
     @cached_property
+    def protection_lasts(self) -> bool:
+        """Whether nobody who is vaccinated becomes susceptible again."""
+        model = self.analysis.model
+        given = {flow.target for flow in model.flows if model.file.vaccination_rate in flow.rate.names}
+        waning = [f.source in given and f.target in model.with_role("susceptible") for f in model.flows]
+        return not self.thin.system.probe(diseased=False)[:, waning].any()
+
+    def _rates(self, count: int) -> np.ndarray | None:
+        """Where little vaccination is needed, the usual range would hide the change in one step."""
+        thin = self.thin
+        if not thin.vaccinates:
+            return None
+        usual, now = default_rates(thin, count), thin.system[str(thin.model.file.vaccination_rate)]
+        needed = np.concatenate([thin.column("phi_critical"), thin.column("phi_elimination"), now])
+        if np.isinf(thin.column("phi_critical")).mean() > 0.01:
+            return usual
+        top = 2 * np.quantile(needed[np.isfinite(needed)], 0.999)
+        return np.linspace(0, top, count) if 0 < top < usual[-1] / 2 else usual
+
+    @cached_property
     def curve(self) -> pd.DataFrame:
-        return self.thin.vaccination_curve()
+        return self.thin.vaccination_curve(rates=self._rates(41))
 
     @cached_property
     def control_map(self) -> pd.DataFrame:
-        return self.thin.control_map()
+        return self.thin.control_map(rates=self._rates(13) if self.thin.vaccinates else None)
 
     @cached_property
     def bifurcation(self) -> Bifurcation:

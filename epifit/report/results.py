@@ -11,7 +11,7 @@ from epifit.inference.streams import Stream
 from epifit.models.conditions import LABEL
 from epifit.report import numerals as n
 from epifit.report import tables
-from epifit.report.blocks import Block, Section, chart, notes
+from epifit.report.blocks import Aside, Block, Section, chart, notes
 from epifit.report.findings import Place
 from epifit.report.observations import extent, measure
 from epifit.report.tables import Table
@@ -19,24 +19,25 @@ from epifit.report.tables import Table
 
 def fitted_series(place: Place, *, forecast: bool) -> Iterator[Block]:
     for stream in place.problem.streams:
-        kind = (
-            "What the priors imply"
-            if place.posterior.prior_only
-            else "Fit and forecast"
-            if forecast
-            else "Fit"
-        )
-        title = f"{kind}: {measure(stream)[:1].lower()}{measure(stream)[1:]}"
+        prior = place.posterior.prior_only
+        title = f"{measure(stream)}: reports and {'what the priors imply' if prior else 'the model'}"
         ahead = forecast and (place.own(place.findings.forecast.table)["stream"] == stream.name).any()
         yield chart(
-            place, "fit", title, _fit_caption(place, stream), wide=True, stream=stream.name, forecast=ahead
+            place,
+            "fit",
+            title,
+            _fit_caption(place, stream),
+            wide=True,
+            stream=stream.name,
+            forecast=ahead,
+            log=prior,
         )
 
 
 def _fit_caption(place: Place, stream: Stream) -> str:
     text = (
-        f"{n.sentence(extent(stream, place.problem.clock))} The line is the model's median, and the bands are where "
-        "it expects 50% and 90% of reports."
+        f"{n.sentence(extent(stream, place.problem.clock))} The line is the model's median, and the bands "
+        "are where it expects 50% and 90% of reports."
     )
     for check in place.findings.review.predictive:
         if (
@@ -55,14 +56,18 @@ def through_time(place: Place, *, wide: bool | None = None) -> Iterator[Block]:
     last = found.table.iloc[-1]
     below = n.share_of(last["p_R_effective_below_1"], min(place.analysis.size, 1000))
     caption = (
-        "The people whom one case infects directly, given the immunity and the rates of that day. Below 1, spread "
-        f"between people is shrinking. On {clock.label(place.problem.end, end_of_day=True)} it is "
-        f"{tables.interval(last, 'R_effective_', n.threshold)}; the probability that it is below 1 is {below}."
+        "The people whom one case infects directly, given the immunity and the rates of that day. Below 1, "
+        f"spread between people is shrinking. On {clock.label(place.problem.end, end_of_day=True)} it is "
+        f"{tables.interval(last, 'R_effective_', n.threshold)}; the probability that it is below 1 is "
+        f"{below}."
     )
     wide = found.carrier_share is None if wide is None else wide
     yield chart(place, "transmission", "Reproduction number through time", caption, wide=wide)
     if found.carrier_share is not None and not place.name:
-        caption = f"Over the whole series, carriers caused {n.spread(found.carrier_share, n.percent)} of infections."
+        caption = (
+            f"Over the whole series, carriers caused {n.spread(found.carrier_share, n.percent)} of "
+            "infections."
+        )
         yield chart(place, "carrier_share", "Share of infections that come through carriers", caption)
 
 
@@ -70,10 +75,16 @@ def threshold(place: Place) -> Iterator[Block]:
     analysis, prospects = place.analysis, place.prospects
     symbol, below = prospects.symbol, prospects.probabilities["R_phi_below_1"]
     caption = (
-        f"{symbol} is {n.spread(analysis.column('R_phi'), n.threshold, named=True)}. The probability that it is below 1 "
-        f"is {n.odds(below)}; before the data it was {n.prior_odds(below)}."
+        f"{symbol} is {n.spread(analysis.column('R_phi'), n.threshold, named=True)}. The probability that it "
+        f"is below 1 is {n.odds(below)}"
     )
-    yield chart(place, "reproduction", f"{symbol}, before and after the data", caption)
+    caption += "." if prospects.prior_only else f"; before the data it was {n.prior_odds(below)}."
+    yield chart(
+        place,
+        "reproduction",
+        f"{symbol} before {'any' if prospects.prior_only else 'and after the'} data",
+        caption,
+    )
     if analysis.closed:
         yield _elasticities(place)
     else:
@@ -81,7 +92,10 @@ def threshold(place: Place) -> Iterator[Block]:
         if reasons := analysis.unresolved():
             caption += (
                 " Unresolved: "
-                + "; ".join(f"in {n.percent(share)} of draws {why}" for why, share in reasons.items())
+                + "; ".join(
+                    f"in {'all' if share == 1 else n.percent(share) + ' of'} draws {why}"
+                    for why, share in reasons.items()
+                )
                 + "."
             )
         yield chart(place, "regimes", "What happens in the long run", caption)
@@ -95,8 +109,8 @@ def _elasticities(place: Place) -> Block:
 
 def elimination_curve(place: Place) -> Block:
     caption = (
-        "Routine vaccination, kept up for ever. Where the solid line is under the dashed one, R(φ) is below 1 "
-        "but elimination is still not assured."
+        "Routine vaccination, kept up for ever. Where the solid line is under the dashed one, R(φ) is below "
+        "1 but elimination is still not assured."
     )
     return chart(place, "elimination", "Probability of elimination against vaccination", caption)
 
@@ -126,11 +140,15 @@ def what_it_takes(place: Place) -> Iterator[Block]:
         )
     yield _elasticities(place)
     if analysis.vaccinates:
-        caption = "The least routine vaccination, with nothing else changed. Each dose goes to a susceptible person."
+        caption = (
+            "The least routine vaccination, with nothing else changed. Doses keep up the share once it is "
+            "reached"
+        )
+        caption += ", if protection is for life as assumed." if prospects.protection_lasts else "."
         yield replace(tables.needs(place), title="Vaccination needed", caption=caption, data=prospects.curve)
     if prospects.thin.size < analysis.size:
-        yield from notes(
-            "", [f"These curves use {prospects.thin.size:,} evenly spaced draws of the {analysis.size:,}."]
+        yield Aside(
+            f"These figures use {prospects.thin.size:,} evenly spaced draws of the {analysis.size:,}."
         )
 
 
@@ -150,9 +168,8 @@ def stability(place: Place) -> Iterator[Block]:
             "The epidemic can settle on a solid line, but not on a dashed one."
         )
         if (backward := np.mean(place.prospects.thin.column("bifurcation") == "backward")) >= 0.01:
-            caption += f" In {n.percent(backward)} of draws the bifurcation at R = 1 is backward.".replace(
-                "In 100% of draws", "In all draws"
-            )
+            among = "all" if backward == 1 else f"{n.percent(backward)} of"
+            caption += f" In {among} draws the bifurcation at R = 1 is backward."
         yield chart(place, "bifurcation", "Bifurcation diagram", caption)
     caption = (
         "At every equilibrium of a sample of draws, on signed log scales. "
@@ -182,8 +199,9 @@ def parameters(place: Place) -> Iterator[Block]:
         return
     if not place.posterior.prior_only:
         caption = (
-            "Each posterior on the scale of its own prior. A thick bar that fills the grey band means that the "
-            "data taught nothing; a narrow one, that they taught much; one at an edge, that they disagree with the prior."
+            "Each posterior on the scale of its own prior. A thick bar that fills the grey band means that "
+            "the data taught nothing; a narrow one, that they taught much; one at an edge, that they "
+            "disagree with the prior."
         )
         height = max(1.0, 0.24 * len(place.fitted))
         yield chart(place, "parameters", "What the data taught", caption, wide=True, height=height)

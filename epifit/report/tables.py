@@ -25,6 +25,7 @@ class Table:
     title: str = ""
     caption: str = ""
     data: pd.DataFrame | None = None
+    half: bool = False
 
     def without_empty_columns(self) -> "Table":
         kept = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
@@ -58,7 +59,13 @@ def parameters(place: Place, names: Sequence[str]) -> Table:
         driver = DRIVERS[lessons[name].driver] if name in lessons and not place.posterior.prior_only else ""
         unit = {"day": "days", "year": "years", "1/day": "per day"}.get(unit, unit)
         rows.append(
-            (name, interval(row, form=form), unit, interval(row, "prior_", lambda v: n.number(v, 2)), driver)
+            (
+                name,
+                interval(row, form=form),
+                unit,
+                "" if place.posterior.prior_only else interval(row, "prior_", lambda v: n.number(v, 2)),
+                driver,
+            )
         )
         remarks.append(
             "; ".join(filter(None, [row["description"], row["prior"] and f"prior: {row['prior']}"]))
@@ -126,7 +133,7 @@ def regions(findings: Findings) -> Table:
                 n.spread(threshold, n.threshold),
                 chances[0],
                 "" if closed else chances[1],
-                n.prior_odds(found[key]),
+                "" if findings.posterior.prior_only else n.prior_odds(found[key]),
                 driver,
             )
         )
@@ -163,16 +170,22 @@ def thresholds(place: Place) -> Table:
         wanted["final_size"] = ("Final size", "share of the population ever infected", n.percent)
     else:
         wanted["endemic_incidence"] = ("Infections a year", "reported or not, at the endemic state", n.count)
-        wanted["return_time"] = ("Return time", "for a disturbance to shrink to a third or so", n.duration)
+        wanted["return_time"] = (
+            "Return time",
+            "for a departure from that state to shrink by 63%",
+            n.duration,
+        )
         wanted["oscillation_period"] = (
             "Time between waves",
-            "as they fade towards the stable state",
+            "as they fade towards that state",
             n.duration,
         )
     rows, remarks = [], []
     for name, (label, meaning, form) in wanted.items():
         draws = analysis.column(name)
-        known = draws > 0 if name == "endemic_incidence" else ~np.isnan(draws)
+        known = ~np.isnan(draws)
+        if name in ("endemic_incidence", "return_time", "oscillation_period"):
+            known &= analysis.column("endemic_incidence") > 0
         if known.mean() >= 0.02:
             rows.append(
                 (

@@ -8,7 +8,8 @@ from epifit.report.findings import Findings
 
 # The reasons that fit on the first screen; the section on checks has them all.
 _MOST = 3
-_WRONG = {"not_converged", "separate_modes", "missed_optimum", "poor_fit", "solver_error"}
+# Warnings that make the numbers wrong, where others make them uncertain.
+FAULTS = {"not_converged", "separate_modes", "missed_optimum", "poor_fit", "solver_error"}
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ def trust(findings: Findings) -> Trust:
     serious = [warning for warning in warnings if warning.serious]
     codes = {warning.code for warning in serious}
     reasons = [warning.cause for warning in serious[:_MOST]]
-    if not findings.stamp and not codes & _WRONG:
+    if not findings.stamp and not codes & FAULTS:
         reasons.append(_reassurance(findings))
     if rest := len(warnings) - len(serious[:_MOST]):
         reasons.append(f"The checks give {rest} {'more' if serious else 'minor'} warning{'s' * (rest > 1)}.")
@@ -34,7 +35,7 @@ def trust(findings: Findings) -> Trust:
         level, verdict = "stop", "Not evidence: these are the assumptions alone"
     elif findings.stamp:
         level, verdict = "stop", "Do not use: the sampler did not converge"
-    elif codes & _WRONG:
+    elif codes & FAULTS:
         level, verdict = "stop", "Do not rely on it: a check has failed"
     elif codes == {"prior_dominated"}:
         level, verdict = "caution", "With caution: it leans on assumptions"

@@ -59,14 +59,39 @@ def _subject(source: Findings | Analysis, name: str, region: str | None) -> Any:
 
 
 def plot(
-    source: Findings | Analysis,
+    source: Any,
     figure: str,
     *,
     region: str | None = None,
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:
-    """Draw one figure on `ax`, or on a new pyplot figure."""
+    """Draw one of the report's figures by name, and return its Matplotlib axes.
+
+    Parameters
+    ----------
+    source : Fit or Analysis
+        An analysis alone has the figures that need no data, such as "reproduction" and "bifurcation".
+    region : str, optional
+        Which region of a joint fit.
+    ax : Axes, optional
+        Where to draw; by default, on a new pyplot figure.
+    **options
+        The figure's own, such as `stream`, or `parameter` and `span`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from matplotlib.figure import Figure
+    >>> from epifit import analyze
+    >>> draws = pd.DataFrame({"R0": [0.8, 1.5, 2.0, 4.0], "infectious_period": 5.0})
+    >>> analysis = analyze("sir", draws, fixed={"life_expectancy": "70 years", "population": 1e6})
+    >>> plot(analysis, "elimination", ax=Figure().subplots()).get_xlabel()
+    'Share of people kept vaccinated'
+    """
+    source = getattr(source, "_findings", source)
+    if not isinstance(source, Findings | Analysis):
+        raise InputError(f"A {type(source).__name__} has no figures. Give a fit or an analysis.")
     if not isinstance(figure, str) or figure not in FIGURES:
         raise InputError(f"There is no figure {figure!r}. {choose_from(str(figure), FIGURES)}")
     draw, subject = FIGURES[figure].draw, _subject(source, figure, region)

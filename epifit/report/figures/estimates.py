@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epifit.errors import InputError, choose_from
-from epifit.inference.estimates import named_draws
+from epifit.inference.estimates import BASELINE, named_draws
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY
 from epifit.report.findings import Findings, Place
@@ -43,9 +43,10 @@ def learning(place: Place, ax: Axes) -> None:
         / len(posterior.prior[name])
         for name in names
     ]
+    renamed = {"R0": BASELINE} if BASELINE in place.parameters.index else {}
     style.frame(ax, "Percentile of its prior", "")
-    ax.axvspan(0.25, 0.75, color=GREY, alpha=0.25, linewidth=0, label="Prior's middle half")
-    _intervals(ax, [style.plain(name, 22) for name in names], np.array(ranks))
+    ax.axvspan(0.25, 0.75, color=GREY, alpha=0.25, linewidth=0)
+    _intervals(ax, [style.plain(renamed.get(name, name), 22) for name in names], np.array(ranks))
     ax.set(xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 1], xticklabels=["0", "25", "50", "75", "100"])
 
 
@@ -72,5 +73,5 @@ def regions(findings: Findings, ax: Axes) -> None:
     names = sorted(levels, key=lambda name: -levels[name][2])
     style.frame(ax, next(iter(findings.places.values())).prospects.symbol, "")
     ax.axvline(1, color=INK, linewidth=0.9, linestyle="--")
-    _intervals(ax, [style.plain(name, 18) for name in names], np.array([levels[name] for name in names]))
+    _intervals(ax, [style.plain(name, 20) for name in names], np.array([levels[name] for name in names]))
     style.legend(ax)

@@ -104,49 +104,49 @@ def _finish(ax: Axes, place: Place, first: float, last: float) -> None:
 
 
 def fit(place: Place, ax: Axes, *, stream: str = "cases", forecast: bool = False, log: bool = False) -> None:
-    own = _stream(place, stream)
-    x, draws = _on_axis(place, own), place.posterior.predictive[stream][:, 0]
-    if own.trials is not None:
-        draws = draws / np.where(own.trials[0] > 0, own.trials[0], np.nan)
+    _counts(place, ax, _stream(place, stream), 0, forecast, log)
+
+
+def _counts(place: Place, ax: Axes, stream: Stream, first: int, forecast: bool, log: bool) -> None:
+    """Reports and predictive bands, from the period `first` on."""
+    x, draws = _on_axis(place, stream)[first:], place.posterior.predictive[stream.name][:, 0, first:]
+    if stream.trials is not None:
+        draws = draws / np.where(stream.trials[0] > 0, stream.trials[0], np.nan)[first:]
     usable = np.isfinite(draws).any(axis=0)
-    levels = np.nanquantile(draws[:, usable], list(_LEVELS.values()), axis=0)
-    style.frame(ax, "", style.plain(measure(own), 36))
-    top = _reports(ax, place, own)
+    quantile = np.quantile if np.isfinite(draws).all() else np.nanquantile
+    levels = quantile(draws[:, usable], list(_LEVELS.values()), axis=0).reshape(len(_LEVELS), -1)
+    style.frame(ax, "", style.plain(measure(stream), 30))
+    top = _reports(ax, place, stream, first)
     style.fan(ax, x[usable], list(levels), BLUE, "Prior" if place.posterior.prior_only else "Model")
-    # A band that runs far above the data is cut off, or it would flatten them.
-    reach, middle, last = levels[-1].max(initial=0), levels[2].max(initial=0), x[-1]
+    last = x[-1]
     if forecast:
-        table = place.own(place.findings.forecast.table).query("stream == @stream")
-        ahead = _of_table(place, own, table)
-        if len(ahead):
-            ax.axvline((x[-1] + ahead[0]) / 2, color=MUTED, linewidth=0.8, linestyle=":")
-            style.fan(ax, ahead, [table[level] for level in _LEVELS], RED, "Forecast")
-            if len(ahead) == 1:
-                ax.errorbar(
-                    ahead,
-                    table["median"],
-                    np.abs(table[["q05", "q95"]].T - table["median"]),
-                    fmt="_",
-                    color=RED,
-                )
-            reach, middle, last = (
-                max(reach, table["q95"].max()),
-                max(middle, table["median"].max()),
-                ahead[-1],
-            )
-    _campaign(ax, place)
-    highest = 1.07 * max(top, min(reach, 2 * max(top, middle))) or 1.0
+        table = place.own(place.findings.forecast.table)
+        table = table[table["stream"] == stream.name]
+        if len(table):
+            ahead, future = _of_table(place, stream, table), table[list(_LEVELS)].to_numpy(float).T
+            ax.axvline((last + ahead[0]) / 2, color=MUTED, linewidth=0.8, linestyle=":")
+            style.fan(ax, ahead, list(future), RED, "Forecast")
+            levels, last = np.c_[levels, future], ahead[-1]
+    if not first:
+        _campaign(ax, place)
+    reach, middle = levels[-1].max(initial=0), levels[2].max(initial=0)
+    # A band that runs far above the data is cut off, or it would flatten them.
+    highest = 1.08 * max(top, min(reach, 2.5 * max(top, middle, 1.0))) or 1.0
     if log:
-        ax.set_yscale("symlog", linthresh=1 if own.trials is None else 0.001)
+        ax.set_yscale("symlog", linthresh=1 if stream.trials is None else 0.001)
         ax.yaxis.set_major_formatter(style.tick)
+        ax.minorticks_off()
     ax.set_ylim(0, 1.5 * max(reach, highest) if log else highest)
-    if own.trials is not None:
+    if stream.trials is not None:
         style.percents(ax.yaxis)
     _finish(ax, place, x[0], last)
 
 
 def forecast(place: Place, ax: Axes, *, stream: str = "cases", log: bool = False) -> None:
-    fit(place, ax, stream=stream, forecast=True, log=log)
+    """With about as many periods of the past as it has of the future."""
+    own, table = _stream(place, stream), place.own(place.findings.forecast.table)
+    first = len(own.data.end) - max(int((table["stream"] == stream).sum()), 6)
+    _counts(place, ax, own, max(first, 0), True, log)
 
 
 def residuals(place: Place, ax: Axes, *, stream: str = "cases") -> None:
@@ -169,7 +169,7 @@ def _through_time(place: Place, ax: Axes, name: str, label: str, colour: str) ->
     x = style.along(place.problem.clock, place.posterior.forward.edges[1:])
     levels = table[[f"{name}_{level}" for level in _WIDE]].to_numpy().T
     style.frame(ax, "", label)
-    style.fan(ax, x, list(levels), colour, "Median, with 50% and 95% bands")
+    style.fan(ax, x, list(levels), colour, "Median, 50% and 95% bands")
     _finish(ax, place, x[0], x[-1])
     return levels
 
@@ -178,7 +178,8 @@ def transmission(place: Place, ax: Axes) -> None:
     levels = _through_time(place, ax, "R_effective", "Effective R", BLUE)
     ax.axhline(1, color=INK, linewidth=0.9, linestyle="--")
     known = np.where(np.isfinite(levels), levels, 1.0)
-    ax.set_ylim(0, 1.08 * max(1.2, min(known[-1].max(), 2 * known[2].max())))
+    low, high = min(known[0].min(), 0.95), max(1.05, min(known[-1].max(), 2 * known[2].max()))
+    ax.set_ylim(max(low - 0.08 * (high - low), 0), high + 0.08 * (high - low))
 
 
 def carrier_share(place: Place, ax: Axes) -> None:
@@ -201,7 +202,7 @@ def fade_out(place: Place, ax: Axes) -> None:
         marker="." if len(x) < 15 else "",
         label="Nobody infected",
     )
-    ax.plot(x, table["p_stays_clear"], color=ORANGE, linewidth=1.8, linestyle="--", label="And stays so")
+    ax.plot(x, table["p_stays_clear"], color=ORANGE, linewidth=1.8, linestyle="--", label="From then on")
     ax.set_ylim(-0.02, 1.02)
     style.percents(ax.yaxis)
     _finish(ax, place, x[0], x[-1])

@@ -21,7 +21,7 @@ def bifurcation(
     yearly = variable.unit == "1/day" and branches["value"].max() < 0.05
     scale = 365.25 if yearly else 1.0
     unit = "per year" if yearly else "per day" if variable.unit == "1/day" else style.plain(variable.unit)
-    style.frame(ax, diagram.parameter + (f" ({unit})" if unit else ""), "People infected at equilibrium")
+    style.frame(ax, diagram.parameter + (f" ({unit})" if unit else ""), "Infected at equilibrium")
     labels = {True: "Stable", False: "Unstable"}
     for _, branch in branches.groupby("branch"):
         stable = bool(branch["stable"].iloc[0])
@@ -64,7 +64,12 @@ def bifurcation(
         ax.set_ylim(-0.25 * least, 2 * top)
     else:
         ax.set_ylim(-0.04 * top, 1.06 * top)
-    style.legend(ax)
+    style.legend(ax, 4 if len(ax.get_legend_handles_labels()[1]) < 4 else 2)
+
+
+def _power(value: float, _: object) -> str:
+    exponent = round(np.log10(abs(value))) if value else 0
+    return style.tick(value) if exponent >= -2 else f"{'−' * int(value < 0)}1e−{-exponent}"
 
 
 def _signed_log(ax: Axes, which: str, values: np.ndarray) -> None:
@@ -81,7 +86,7 @@ def _signed_log(ax: Axes, which: str, values: np.ndarray) -> None:
     axis = getattr(ax, f"{which}axis")
     axis.set_major_locator(FixedLocator([*-marks, 0, *marks]))
     axis.set_minor_locator(FixedLocator([]))
-    axis.set_major_formatter(style.tick)
+    axis.set_major_formatter(_power)
     ax.set(**{f"{which}lim": (-2 * 10**high, 2 * 10**high)})
 
 

@@ -9,7 +9,7 @@ import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
 from epifit.inference.timeline import Clock
 
@@ -93,13 +93,16 @@ def day_ends(days: Any) -> np.ndarray:
 def time_axis(ax: Axes, clock: Clock) -> None:
     if clock.origin is None:
         ax.set_xlabel("Day")
+        ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
         return
     ax.xaxis_date()
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
     low, high = ax.get_xlim()
-    if high - low < 6:
-        locator = mdates.DayLocator()  # type: ignore[assignment]
-    ax.xaxis.set_major_locator(locator)
+    if high - low < 125:
+        # Matplotlib's own days start afresh each month, which puts the 31st on top of the 1st.
+        step = next(days for days in (1, 2, 3, 4, 7, 14, 21, 28) if (high - low) / days <= 4.5)
+        ax.xaxis.set_major_locator(MultipleLocator(step, offset=np.ceil(low) % step))
+    else:
+        ax.xaxis.set_major_locator(mdates.AutoDateLocator(minticks=3, maxticks=7))
     ax.xaxis.set_major_formatter(_Dates())
 
 
@@ -124,6 +127,8 @@ class _Dates(mdates.DateFormatter):
 
 def fan(ax: Axes, x: Any, levels: Sequence[Any], colour: str, label: str) -> None:
     """Nested bands about a median; `levels` rise, and are odd in number."""
+    if len(x) == 1:
+        x, levels = np.asarray(x) + np.array([-0.3, 0.3]), [np.repeat(level, 2) for level in levels]
     for k in range(len(levels) // 2):
         ax.fill_between(x, levels[k], levels[-1 - k], color=colour, alpha=0.18 + 0.06 * k, linewidth=0)
     ax.plot(x, levels[len(levels) // 2], color=colour, linewidth=1.6, label=label)
@@ -159,7 +164,7 @@ def stamp(ax: Axes, text: str) -> None:
             ha="center",
             va="center",
             rotation=14,
-            fontsize=18,
+            fontsize=15,
             fontweight="bold",
             color="#b3261e",
             alpha=0.55,

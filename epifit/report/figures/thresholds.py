@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
-from epifit.analysis import REGIMES
+from epifit.analysis import REGIMES, Analysis
 from epifit.errors import InputError
 from epifit.report import numerals as n
 from epifit.report.answer import STATEMENTS
@@ -28,9 +28,17 @@ def _density(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np
     return (edges[1:] + edges[:-1]) / 2, smooth
 
 
+def _prior(prospects: Prospects) -> Analysis | None:
+    return None if prospects.prior_only else prospects.analysis.prior
+
+
+def _own(prospects: Prospects) -> str:
+    return "Prior" if prospects.prior_only else "Posterior" if prospects.analysis.prior else "Draws"
+
+
 def reproduction(prospects: Prospects, ax: Axes) -> None:
     analysis = prospects.analysis
-    sets = [("Prior", GREY, analysis.prior), ("Posterior", BLUE, analysis)]
+    sets = [("Prior", GREY, _prior(prospects)), (_own(prospects), BLUE, analysis)]
     logs = {}
     for label, colour, source in sets:
         values = np.empty(0) if source is None else source.column("R_phi")
@@ -54,10 +62,10 @@ def reproduction(prospects: Prospects, ax: Axes) -> None:
 def regimes(prospects: Prospects, ax: Axes) -> None:
     found = prospects.probabilities
     names = [name for name in REGIMES if name in REGIMES[:3] or found[name].value or found[name].prior]
-    rows, has_prior = np.arange(len(names)), prospects.analysis.prior is not None
+    rows, has_prior = np.arange(len(names)), _prior(prospects) is not None
     style.frame(ax, "Probability", "")
     values = [found[name].value for name in names]
-    ax.barh(rows - 0.1 * has_prior, values, 0.46, color=BLUE, label="Posterior")
+    ax.barh(rows - 0.1 * has_prior, values, 0.46, color=BLUE, label=_own(prospects))
     if has_prior:
         ax.barh(rows + 0.26, [found[name].prior or 0 for name in names], 0.18, color=GREY, label="Prior")
     for row, name, value in zip(rows, names, values, strict=True):
@@ -129,7 +137,8 @@ def elimination(prospects: Prospects, ax: Axes) -> None:
 def control(prospects: Prospects, ax: Axes) -> None:
     table, model = prospects.control_map, prospects.analysis.model
     variable = model.variables[str(model.file.carrier_control)]
-    label = f"Extra carrier control ({'per day' if variable.unit == '1/day' else style.plain(variable.unit or variable.name)})"
+    unit = "per day" if variable.unit == "1/day" else style.plain(variable.unit or variable.name, 14)
+    label = f"Extra control ({unit})"
     grid = table.pivot(index="control", columns="rate", values="p_elimination")
     if grid.shape[1] == 1:
         style.frame(ax, label, "Probability of elimination")

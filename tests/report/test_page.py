@@ -1,0 +1,102 @@
+import base64
+import html
+import io
+import re
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from typer.testing import CliRunner
+
+from epifit.cli import app
+from epifit.report import render, render_index
+
+
+def figures(page):
+    return set(re.findall(r'data-figure="(\w+)"', page))
+
+
+def decoded(page, kind):
+    return [base64.b64decode(data) for data in re.findall(rf'"data:{re.escape(kind)};base64,([^"]*)"', page)]
+
+
+def test_sections_that_do_not_apply_are_left_out(school_page):
+    page = school_page.read_text()
+    assert figures(page) == {
+        *("fit", "forecast", "transmission", "reproduction", "elasticities"),
+        *("parameters", "residuals", "trace", "flows"),
+    }
+    assert "What elimination would take" not in page
+    assert "is not drawn" not in page
+
+
+def test_a_carrier_model_with_a_vaccine_gets_every_section(zimbabwe_page):
+    page = zimbabwe_page.read_text()
+    assert figures(page) >= {"regimes", "elimination", "vaccination", "control", "bifurcation", "eigenvalues"}
+    assert figures(page) >= {"carrier_share", "fade_out", "scenarios"}
+    assert "is not drawn" not in page
+    assert zimbabwe_page.stat().st_size < 3e6
+
+
+def test_the_page_has_what_repeats_the_run(school, school_page):
+    page = html.unescape(school_page.read_text())
+    assert school._posterior.problem.inputs.digest() in page
+    assert 'beta = "Normal(2, 1)"' in page
+    assert f"numpy {np.__version__}" in page
+    assert "<b>Seed:</b> 1<" in page
+
+
+def test_the_linked_csv_holds_the_unrounded_table(school, school_page):
+    tables = [pd.read_csv(io.BytesIO(data)) for data in decoded(school_page.read_text(), "text/csv")]
+    linked = next(table for table in tables if "parameter" in table).set_index("parameter")
+    np.testing.assert_allclose(linked["mean"], school.parameters["mean"])
+
+
+def test_every_figure_of_an_unusable_fit_is_stamped(unconverged, regional_page, school_page):
+    for page, stamp in ((render(unconverged), "NOT CONVERGED"), (regional_page.read_text(), "PRIOR ONLY")):
+        pictures = decoded(page, "image/svg+xml")
+        assert len(pictures) > 8
+        assert all(stamp in ElementTree.fromstring(picture).itertext() for picture in pictures)
+        assert f"<title>[{stamp}" in page
+    assert "NOT CONVERGED" not in school_page.read_text()
+
+
+def test_regions_get_a_section_each_and_their_names_stay_text(regional, regional_page):
+    page = regional_page.read_text()
+    assert not re.search("<script|<b>North|<img src=x", page)
+    for name in regional.regions:
+        assert f"<h2>{html.escape(name)}" in page
+    assert "1 missing and 1 suppressed" in page
+    assert "'=Süd" in decoded(page, "text/csv")[0].decode()
+
+
+def test_the_command_writes_the_same_page_from_the_saved_fit_alone(school, school_page, tmp_path):
+    school.save(tmp_path / "fit.nc")
+    # A user's own style, even one that needs LaTeX, must not reach the page.
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        result = CliRunner().invoke(app, ["report", str(tmp_path)], catch_exceptions=False)
+    assert result.exit_code == 0
+    assert result.output.endswith(f"Report: {tmp_path / 'report.html'}\n")
+    assert (tmp_path / "report.html").read_bytes() == school_page.read_bytes()
+
+
+def test_the_index_lists_failed_fits_and_keeps_names_as_text():
+    known = {
+        "R_phi": 1.5,
+        "R_phi_q025": 1.2,
+        "R_phi_q975": 2.0,
+        "p_elimination": 0.0,
+        "p_elimination_bound": 0.001,
+    }
+    rows = [
+        {"name": "<i>A</i>", "link": "a b#1/report.html", "status": "converged", "message": "", **known},
+        {"name": "B", "link": "", "status": "failed", "message": "No counts."},
+    ]
+    page = render_index("Many <fits>", pd.DataFrame(rows))
+    assert '<a href="a%20b%231/report.html">&lt;i&gt;A&lt;/i&gt;</a>' in page
+    assert all(
+        text in page
+        for text in ("1.50 (1.20 to 2.00)", "below 0.1%", "No counts.", "1 converged and 1 failed")
+    )
+    assert not re.search(r">[^<]*\bnan\b", page, re.I)
