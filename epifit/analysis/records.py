@@ -2,7 +2,6 @@
 
 import csv
 import math
-import os
 import warnings
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
@@ -14,6 +13,8 @@ import pandas as pd
 from epifit.analysis.matrices import quantiles
 from epifit.analysis.result import Analysis
 from epifit.errors import InputError
+from epifit.files import save
+from epifit.tables import csv_bytes
 
 
 def strict(value: Any) -> Any:
@@ -91,19 +92,9 @@ def read_table(path: Path) -> pd.DataFrame:
 
 def write_table(analysis: Analysis, path: Path) -> None:
     """Write `Analysis.draws`. An earlier file survives a failure."""
-    table = analysis.draws
-    # A device or a pipe cannot be replaced.
-    direct = path.exists() and not path.is_file()
-    target = path if direct else path.resolve()
-    partial = target if direct else target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            table.to_csv(partial, index=False, lineterminator="\n")
-            if not direct:
-                partial.replace(target)
-        finally:
-            if not direct:
-                partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
+    content = csv_bytes(analysis.draws)
+    # A device or a pipe is written to, not replaced.
+    if path.is_char_device() or path.is_fifo():
+        path.write_bytes(content)
+    else:
+        save(path, content)

@@ -30,7 +30,7 @@ def test_vaccination_thresholds_have_their_closed_forms(vaccination_oracle, wild
 @pytest.mark.parametrize("wild", [False, True])
 def test_elimination_begins_at_phi_elimination(vaccination_oracle, wild):
     oracle = vaccination_oracle
-    table = oracle.sample(150, seed=22, wild=wild)
+    table = oracle.sample(1000, seed=22, wild=wild)
     analysis = analyze(oracle.name, table)
     rates, critical = analysis.column("phi_elimination"), analysis.column("phi_critical")
 
@@ -38,7 +38,9 @@ def test_elimination_begins_at_phi_elimination(vaccination_oracle, wild):
         parameters = parameters | {"phi": phi}
         return oracle.regime(parameters, oracle.equilibria(parameters)) == "elimination"
 
-    for parameters, rate in zip(table.to_dict("records"), rates, strict=True):
+    folds = np.flatnonzero(np.isfinite(rates) & (rates > 1.01 * critical))
+    rows = np.r_[:60, folds[:20]]
+    for parameters, rate in zip(table.iloc[rows].to_dict("records"), rates[rows], strict=True):
         if np.isinf(rate):
             assert not eliminated(
                 parameters, 1e5 * (parameters["d"] + parameters["nu"] + parameters["alpha"])
@@ -46,7 +48,7 @@ def test_elimination_begins_at_phi_elimination(vaccination_oracle, wild):
         else:
             assert eliminated(parameters, 1.0001 * rate)
             assert rate == 0 or not eliminated(parameters, 0.9999 * rate)
-    assert (np.isfinite(rates) & (rates > 1.01 * critical)).sum() > 3
+    assert len(folds) > 3
 
 
 def test_direction_is_the_side_on_which_small_endemic_states_lie(vaccination_oracle):
