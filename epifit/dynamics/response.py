@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from epifit.dynamics.system import System
+
+_SHIFT = 1e-6
 
 
 def response(
@@ -30,39 +31,40 @@ def response(
     names = list(structure.states)
     moving = [name for name in names if name in structure.infected + structure.hosts]
     size = len(moving)
-    base = system.conditions(values, levels, jnp) | dict(zip(names, states.T, strict=True))
+    # Row 0 is the solution itself; each further row shifts one state, and the last the multiplier. Differences
+    # serve here, and their gradient compiles far faster than that of a derivative.
+    shifts = _SHIFT * np.eye(size + 2)[1:, :, None] * np.ones(len(widths))
+    levels = [level[None, :] for level in levels]
+    now = system.conditions(values, levels, jnp) | dict(zip(names, states.T[:, None, :], strict=True))
+    unit = {}
+    for name, shift in zip(moving, shifts, strict=False):
+        if name in structure.infected:
+            now[name] = unit[name] = jnp.maximum(now[name], 1e-30) * np.exp(shift)
+        else:
+            unit[name] = values["population"]
+            now[name] = now[name] + unit[name] * shift
+    rates, factor = system.rates(now, levels, jnp), jnp.exp(multiplier)[None, :] * np.exp(shifts[size])
+    rates |= {name: rates[name] * factor for name in system.forced if name in rates}
+    derivatives = dict(zip(names, system.balance(rates), strict=True))
+    infections = sum(rates.get(flow.name, 0.0) for flow in system.flows if flow.new_infection)
+    rows = [derivatives[name] / unit[name] * (widths[None, :] / 2) for name in moving]
+    found = jnp.stack(jnp.broadcast_arrays(*rows, jnp.log(jnp.maximum(infections, 1e-100))), axis=1)
+    # (what is shifted, rate, segment), the multiplier last on both sides.
+    slopes = (found[1:] - found[:1]) / _SHIFT
+    identity = np.eye(size)[:, :, None] * np.ones(len(widths))
 
-    def relative_rates(shift: Array) -> Array:
-        now, unit = dict(base), {}
-        for name, change in zip(moving, shift, strict=False):
-            if name in structure.infected:
-                now[name] = unit[name] = jnp.maximum(base[name], 1e-30) * jnp.exp(change)
-            else:
-                unit[name] = values["population"]
-                now[name] = base[name] + unit[name] * change
-        rates = system.rates(now, levels, jnp)
-        rates |= {
-            name: rates[name] * jnp.exp(multiplier + shift[size]) for name in system.forced if name in rates
-        }
-        derivatives = dict(zip(names, system.balance(rates), strict=True))
-        infections = sum(rates.get(flow.name, 0.0) for flow in system.flows if flow.new_infection)
-        rows = [derivatives[name] / unit[name] * widths / 2 for name in moving]
-        return jnp.stack([*rows, jnp.log(jnp.maximum(infections, 1e-100))])
+    def eliminate(table: Array, pivot: Array) -> tuple[Array, None]:
+        row = table[:, pivot] / table[pivot, pivot][None, :]
+        others = table - table[pivot][None] * row[:, None]
+        return jnp.where((np.arange(size) == pivot)[None, :, None], row[:, None], others), None
 
-    # (rate, segment, what is shifted), the multiplier last on both sides.
-    slopes = jax.jacfwd(relative_rates)(jnp.zeros(size + 1))
-    identity = np.broadcast_to(np.eye(size)[:, None, :], (size, len(widths), size))
-    table = jnp.concatenate([identity - slopes[:size, :, :size], identity, slopes[:size, :, size:]], axis=-1)
-    for pivot in range(size):
-        row = table[pivot] / table[pivot, :, pivot, None]
-        table = jnp.where(
-            (np.arange(size) == pivot)[:, None, None], row[None], table - table[:, :, pivot, None] * row[None]
-        )
+    table = jnp.concatenate([identity - slopes[:size, :size], identity, slopes[size:, :size]])
+    table = lax.scan(eliminate, table, np.arange(size))[0]
 
     def advance(start: Array, segment: Any) -> tuple[Array, Array]:
         step, reading, shape = segment
-        middle = sum(step[:, column, None] * row[None, :] for column, row in enumerate([*start, shape]))
-        return 2 * middle - start, sum(reading[column] * row for column, row in enumerate([*middle, shape]))
+        middle = step @ jnp.concatenate([start, shape[None]])
+        return 2 * middle - start, reading[:size] @ middle + reading[size] * shape
 
-    segments = jnp.moveaxis(table[:, :, size:], 1, 0), slopes[size], shapes
+    segments = table[size:].T, slopes[:, size].T, shapes
     return lax.scan(advance, jnp.zeros((size, shapes.shape[1])), segments)[1]

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.interpolate import PchipInterpolator
 
+from epifit.dynamics.products import product
 from epifit.dynamics.system import SMOOTH_NODES, Change, System
 from epifit.inference.effects import Trend
 from epifit.inference.forward import Forward, Solution
@@ -118,7 +119,7 @@ class Guide:
             usable = solved & jnp.all(jnp.abs(response) < 1e6)
             response = jnp.where(usable, response, 0.0) * weight[:, None]
             units = self._units(own[f"{self.trend.name}_scale"], jnp)
-            information = response.T @ response
+            information = product(response.T, response)
             precision = information * (units[:, None] * units[None, :]) + np.eye(self.trend.size)
             pull = units * (information @ wanted + reference["pull"])
             return *_normal(precision, pull, shocks[index]), needed
@@ -153,17 +154,16 @@ def _normal(precision: Array, pull: Array, shocks: Array) -> tuple[Array, Array]
     A LAPACK call would split the sampler's compiled loop. So the inverse of the Cholesky factor comes from
     plain elimination, and the derivative from its first-order change.
     """
-    size = len(shocks)
-    rows = np.arange(size)
+    size, fixed = len(shocks), lax.stop_gradient(precision)
 
-    def eliminate(index: Array, table: Array) -> Array:
-        pivot = table[index] / jnp.sqrt(table[index, index])
-        below = jnp.where(rows > index, pivot[:size], 0.0)
-        return jnp.where((rows == index)[:, None], pivot[None, :], table - below[:, None] * pivot[None, :])
+    def add_row(index: Array, inverse: Array) -> Array:
+        factor = inverse @ fixed[index]
+        row = (np.arange(size) == index) - factor @ inverse
+        row /= jnp.sqrt(fixed[index, index] - factor @ factor)
+        return lax.dynamic_update_index_in_dim(inverse, row, index, 0)
 
-    fixed = lax.stop_gradient(precision)
-    inverse = lax.fori_loop(0, size, eliminate, jnp.concatenate([fixed, np.eye(size)], axis=1))[:, size:]
-    change = inverse @ (precision - fixed) @ inverse.T
+    inverse = lax.fori_loop(0, size, add_row, jnp.zeros((size, size)))
+    change = product(product(inverse, precision - fixed), inverse.T)
     mean = inverse @ pull
     upper = np.triu(np.ones((size, size))) - np.eye(size) / 2
     draw = (mean - change @ mean + shocks - (change * upper) @ shocks) @ inverse
