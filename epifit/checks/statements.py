@@ -19,7 +19,7 @@ from epifit.analysis.probability import estimate
 from epifit.checks.cautions import Caution, Check, listed, plain_name
 from epifit.checks.learning import LEARNT, Driver, Learning, prior_scores
 from epifit.inference.posterior import Posterior
-from epifit.inference.regions import _statements as worst_region
+from epifit.inference.regions import worst_region
 
 POWERS = (0.8, 1.25)
 # A statement that is this near to certain has too few draws against it to show what moves them.

@@ -52,8 +52,8 @@ def integrate(
 ) -> Path:
     """Solve over consecutive segments of the given `widths`; `inputs` has a row for each.
 
-    `field` returns `counted` rates after the derivatives. `tighten` multiplies the tolerances, and may be traced.
-    Differentiable in reverse mode for `y0`, `constants` and `inputs`.
+    `field` returns `counted` rates after the derivatives. `tighten` multiplies the tolerances, and may be
+    traced. Differentiable in reverse mode for `y0`, `constants` and `inputs`.
     """
     tolerances = jnp.stack([jnp.maximum(solver.rtol * tighten, 1e-14), jnp.asarray(solver.atol * tighten)])
     out, status = _integrate(field, counted, solver, y0, constants, inputs, widths, tolerances)

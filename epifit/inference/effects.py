@@ -84,7 +84,9 @@ class Trend(Effect):
 
     def knots(self, shocks: Any, scale: Any, xp: Any = np) -> Any:
         """From `size` standard normals, of which the first gives the mean."""
-        return self.level_sd * shocks[..., :1] + xp.expand_dims(scale, -1) * xp.dot(shocks[..., 1:], self.modes)
+        return self.level_sd * shocks[..., :1] + xp.expand_dims(scale, -1) * xp.dot(
+            shocks[..., 1:], self.modes
+        )
 
     def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
         knots = values[f"{self.name}_knots"]

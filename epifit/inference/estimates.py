@@ -20,8 +20,8 @@ _THRESHOLDS = {
 def named_draws(part: Posterior, *, prior: bool = False) -> dict[str, np.ndarray]:
     """One region's draws under the names that are reported.
 
-    `R0` and `R_phi` are always the analysis's. Where rates vary in time, the fitted level about which they vary
-    is another number, and is called `R0_baseline`.
+    `R0` and `R_phi` are always the analysis's. Where rates vary in time, the fitted level about which they
+    vary is another number, and is called `R0_baseline`.
     """
     analysis = part.analysis.prior if prior else part.analysis
     assert analysis is not None

@@ -8,7 +8,7 @@ import numpy as np
 
 from epifit.analysis import Analysis, analyse_values
 from epifit.errors import InputError
-from epifit.inference.effects import Doses, Season
+from epifit.inference.effects import Doses, Effect, Season, Values
 from epifit.inference.forward import Solution, conditions
 from epifit.inference.problem import Problem
 from epifit.inference.specification import AnalysisTable
@@ -26,6 +26,17 @@ class Held:
     seasonal: dict[str, np.ndarray]
     cycle: float
     notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Phase(Effect):
+    """A season that stands still at `time`."""
+
+    season: Season
+    time: float
+
+    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
+        return before * self.season.level(values, np.array([[self.time]]), region, 1.0, xp)
 
 
 def moment(problem: Problem, table: AnalysisTable) -> tuple[float, float, str]:
@@ -78,6 +89,7 @@ def hold(
             f"Rates vary in time. The analysis holds {', '.join(moved)} for ever as {words}; "
             "it does not say what happens if they move again."
         )
+    routine: dict[str, np.ndarray] = {}
     if doses:
         if table.routine_doses:
             assert state is not None
@@ -88,7 +100,7 @@ def hold(
                 for name in structure.states
             ]
             rate = str(structure.file.vaccination_rate)
-            held[rate] = held[rate] + daily / np.maximum(state[:, eligible].sum(axis=1), daily + 1e-9)
+            routine[rate] = daily / np.maximum(state[:, eligible].sum(axis=1), daily + 1e-9)
             notes.append(f"Vaccination is taken to go on for ever at the rate per head of the doses {words}.")
         else:
             notes.append(
@@ -98,17 +110,24 @@ def hold(
     seasonal, cycle = {}, 0.0
     if seasons:
         cycle, count = seasons[0].period, PHASES * max(season.harmonics for season in seasons)
-        system, now, _ = conditions(
-            problem, values | held, last + cycle * (np.arange(count) + 0.5) / count, seasons
-        )
-        size = len(next(iter(draws.values())))
-        varying = [name for name in problem.structure.parameters if name in system.varying]
-        seasonal = {name: np.broadcast_to(now[name], (size, count)) for name in varying}
-        held = mean(now, np.full(count, 1 / count))
+        # Each phase acts together with the other effects: a season in R0 sets beta afresh, trend and all.
+        phases = []
+        for t in last + cycle * (np.arange(count) + 0.5) / count:
+            still = [_Phase(season.name, season.targets, season, t) for season in seasons]
+            phases.append(mean(conditions(problem, values, times, [*lasting, *still])[1], weights))
+        now = {name: np.stack([phase[name] for phase in phases], axis=-1) for name in held}
+        now = {name: x[..., :1] if np.all(x == x[..., :1]) else x for name, x in now.items()}
+        held, shape = mean(now, np.full(count, 1 / count)), (len(next(iter(draws.values()))), count)
+        varying = [name for name in problem.structure.parameters if now[name].shape[-1] > 1]
+        seasonal = {name: np.broadcast_to(now[name], shape) for name in varying}
         if seasonal:
             notes.append(
                 "Under seasons, R0 and R(φ) are the thresholds of the whole cycle, not values on one day."
             )
+    for name, extra in routine.items():
+        held[name] = held[name] + extra
+        if name in seasonal:
+            seasonal[name] = seasonal[name] + extra[:, None]
     if np.any(held["imports"] > 0):
         notes.append(
             "With imported infections there is no disease-free state. The analysis is of local transmission, "

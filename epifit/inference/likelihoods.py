@@ -38,7 +38,7 @@ def pymc_dist(stream: Stream, mean: Any, noise: Mapping[str, Any], trials: Any =
 
 
 def _noise(stream: Stream, values: Mapping[str, Any], mean: np.ndarray) -> dict[str, np.ndarray]:
-    """Values of (draw) or (draw, region), made to broadcast against `mean`, which is (draw, region, period)."""
+    """Values of (draw) or (draw, region), made to broadcast against a `mean` of (draw, region, period)."""
     found = {role: np.asarray(values[name]) for role, name in noise_variables(stream).items()}
     return {
         role: value.reshape(value.shape + (1,) * (mean.ndim - value.ndim)) for role, value in found.items()

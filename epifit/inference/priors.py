@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.continuous import BoundedContinuous
+from pymc.distributions.continuous import BoundedContinuous, PositiveContinuous, UnitContinuous
 from pytensor.compile.mode import Mode
 from scipy import special
 
@@ -20,12 +20,16 @@ from epifit.models.variables import Variable
 Z_95 = float(special.ndtri(0.95))
 # Each of these graphs is run once, so compiling it would cost more than it saves.
 INTERPRETED = Mode(linker="py", optimizer=None)
-_IMPROPER = ("Flat", "HalfFlat", "Interpolated")
+# Improper, not given by a few numbers, or in need of a package that is not installed with PyMC.
+_UNUSABLE = ("Flat", "HalfFlat", "Interpolated", "PolyaGamma")
 
 
 @dataclass(frozen=True)
 class Law:
-    """The variable is `shift + scale * x`, where `x` has the distribution `make(size=...)`."""
+    """The variable is `shift + scale * x`, where `x` has the distribution `make(size=...)`.
+
+    `x` lies from `lower` to `upper`; with `cut`, the distribution has to be truncated to keep it there.
+    """
 
     make: Callable[..., Any]
     lower: float = -math.inf
@@ -33,7 +37,18 @@ class Law:
     shift: float = 0.0
     scale: float = 1.0
     cut: bool = False
-    share: bool = False
+    # For a distribution whose own transform in PyMC is missing, or does not lead onto its support.
+    misfit: bool = False
+
+    def transform(self, floor: Any = None, ceiling: Any = None) -> Any:
+        """What takes `dist` to the real line, where PyMC's default will not do."""
+        if not self.misfit or self.cut or floor is not None or ceiling is not None:
+            return None
+        if (self.lower, self.upper) == (0, 1):
+            return pm.distributions.transforms.logodds
+        return pm.distributions.transforms.Interval(
+            self.lower, None if self.upper == math.inf else self.upper
+        )
 
     def dist(self, size: tuple[int, ...], floor: Any = None, ceiling: Any = None) -> Any:
         """The distribution of `x`, further cut at another variable's `floor` or `ceiling`."""
@@ -57,7 +72,7 @@ class Law:
 def distribution_names() -> list[str]:
     """PyMC's proper continuous distributions of one number."""
     module = pm.distributions.continuous
-    return sorted(name for name in module.__all__ if name not in _IMPROPER)
+    return sorted(name for name in module.__all__ if name not in _UNUSABLE)
 
 
 def draw(dist: Any, rng: np.random.Generator) -> np.ndarray:
@@ -93,13 +108,14 @@ def _from_name(variable: Variable, prior: Distribution) -> Law:
     name = next((known for known in distribution_names() if known.lower() == prior.name.lower()), None)
     if name is None:
         raise InputError(
-            f"{where} is not a proper continuous distribution of PyMC. {choose_from(prior.name, distribution_names())}"
+            f"{where} is not a proper continuous distribution of PyMC. "
+            f"{choose_from(prior.name, distribution_names())}"
         )
     family = getattr(pm, name)
     plain = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
     arguments = [key for key, p in inspect.signature(family.dist).parameters.items() if p.kind in plain]
     invalid = InputError(
-        f"{where} has invalid arguments. Give {name} valid ones from: {', '.join(arguments)}."
+        f"{where} has invalid arguments. Give {name} valid ones, by name, from: {', '.join(arguments)}."
     )
     if len(prior.args) > len(arguments) or not {key for key, _ in prior.keywords} <= set(arguments):
         raise invalid
@@ -111,16 +127,13 @@ def _from_name(variable: Variable, prior: Distribution) -> Law:
     try:
         with np.errstate(all="ignore"):
             sample = draw(make(size=2000), np.random.default_rng(0))
-            margin = 1e-6 * float(np.median(np.abs(sample)))
-            probes = np.array([np.median(sample), lower - margin, upper + margin])
-            density = pm.logp(make(), np.nan_to_num(probes, posinf=0, neginf=0)).eval(mode=INTERPRETED)
+            density = pm.logp(make(), np.median(sample)).eval(mode=INTERPRETED)
     except (TypeError, ValueError, NotImplementedError):
         raise invalid from None
-    if not np.isfinite(density[0]):
+    if not np.isfinite(density):
         raise invalid
     outside = float(np.mean((sample < lower) | (sample > upper)))
-    cut = outside > 0 or bool(np.any(np.isfinite(density[1:]) & np.isfinite(probes[1:])))
-    # Half is allowed, with room for sampling error, as Normal(0, 1) cut at 0 is a common way to write a prior.
+    # Half is allowed, with room for sampling error, as Normal(0, 1) cut at 0 is a common prior.
     if outside > 0.55 or (
         outside > 0 and issubclass(family, BoundedContinuous) and name != "TruncatedNormal"
     ):
@@ -128,9 +141,27 @@ def _from_name(variable: Variable, prior: Distribution) -> Law:
             f"{where} puts {outside:.0%} of its mass outside the bounds: {variable.name} must be "
             f"{variable.bounds}. Move the prior inside them."
         )
-    result = Law(make, lower, upper, scale=prior.scale, cut=cut, share=family is pm.LogitNormal)
+    low, high = _support(family, make())
+    cut, misfit = low < lower or high > upper, name in ("LogitNormal", "VonMises", "Wald")
+    result = Law(make, max(low, lower), min(high, upper), scale=prior.scale, cut=cut, misfit=misfit)
     try:
-        pm.logp(result.dist(()), probes[0])
+        pm.logp(result.dist(()), np.median(sample))
     except NotImplementedError:
         raise InputError(f"{where} cannot be cut at the bounds. Choose one that stays within them.") from None
     return result
+
+
+def _support(family: Any, dist: Any) -> tuple[float, float]:
+    def argument(index: int | None, otherwise: float) -> float:
+        return otherwise if index is None else float(dist.owner.inputs[index].eval(mode=INTERPRETED))
+
+    if issubclass(family, BoundedContinuous):
+        first, last = family.bound_args_indices
+        return argument(first, -math.inf), argument(last, math.inf)
+    if family is pm.Wald:
+        return argument(-1, 0.0), math.inf
+    if family is pm.VonMises:
+        return -math.pi, math.pi
+    if issubclass(family, UnitContinuous | pm.LogitNormal):
+        return 0.0, 1.0
+    return (0.0 if issubclass(family, PositiveContinuous | pm.ChiSquared) else -math.inf), math.inf

@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from epifit.dynamics.system import IMPORTS
 from epifit.errors import InputError, choose_from
 from epifit.inference.effects import Effect, Trend
+from epifit.inference.sharing import Sharing, pooled_by_default, sharing_of
 from epifit.inference.specification import RegionsTable, Specification
 from epifit.inference.streams import Stream, read_stream
 from epifit.inference.timeline import Clock, Panel
@@ -24,7 +24,6 @@ from epifit.models.settings import Fixed, Prior, Setting
 from epifit.models.variables import Source, Variable, check_names, derivation
 from epifit.surveillance import Cases
 
-Sharing = Literal["shared", "pooled", "separate"]
 Dims = tuple[str, ...]
 SEED = "initial_prevalence"
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -39,7 +38,7 @@ class PerRegion:
 
 @dataclass(frozen=True, eq=False)
 class SeedPrior:
-    """The default prior of `initial_prevalence`: a logit-normal about what each region's first counts imply."""
+    """The default prior of `initial_prevalence`: logit-normal about what each region's first counts imply."""
 
     logit: np.ndarray
     sd: float = 2.0
@@ -213,7 +212,7 @@ def pose(inputs: Inputs) -> Problem:
     variables = _variables(structure, streams, populations)
     effects = Variation(structure, clock, start, end, variables, given, notes).read(spec, panels)
     sharing_table = spec.regions or RegionsTable()
-    pooled = sharing_table.pooled or _pooled_by_default(variables, given, sharing_table) if regions else []
+    pooled = [*sharing_table.pooled, *pooled_by_default(variables, given, sharing_table)] if regions else []
     for name in pooled:
         check_names(variables, [name], "For `pooled`, the fit")
         spread = Variable(
@@ -236,7 +235,6 @@ def pose(inputs: Inputs) -> Problem:
     }
     if SEED in sources and sources[SEED] is None:
         sources[SEED] = _seed_prior(streams[0], populations)
-    _check_varied(effects, sources)
     # A parameter that the user gave no longer follows its quantity, in time either.
     variables = {name: replace(v, formula=None) if name in given else v for name, v in variables.items()}
     problem = Problem(
@@ -253,8 +251,9 @@ def pose(inputs: Inputs) -> Problem:
         {},
         tuple(notes),
     )
+    _check_varied(problem)
     problem = replace(problem, warnings=tuple(_check_totals(problem, populations)))
-    return replace(problem, sharing=_sharing(problem, sharing_table, pooled)) if regions else problem
+    return replace(problem, sharing=sharing_of(problem, sharing_table, pooled)) if regions else problem
 
 
 def _span(spec: Specification, streams: tuple[Stream, ...], clock: Clock) -> tuple[float, float]:
@@ -363,51 +362,19 @@ def _seed_prior(stream: Stream, populations: np.ndarray) -> SeedPrior:
     return SeedPrior(np.log(guesses) - np.log1p(-np.array(guesses)))
 
 
-def _check_varied(effects: tuple[Effect, ...], sources: Mapping[str, Any]) -> None:
+def _check_varied(problem: Problem) -> None:
+    """A factor cannot move 0, nor a share of 1, whose odds it multiplies."""
+    effects, known = problem.effects, problem.constants
     replaced = {name for effect in effects if effect.kind == "set" for name in effect.targets}
+    replaced |= {problem.variables[name].sets or name for name in replaced}
     for effect in effects:
-        targets = [sources[name] for name in effect.targets if name not in replaced]
-        zero = [isinstance(source, Fixed) and source.value == 0 for source in targets]
-        if effect.kind == "scale" and len(zero) == len(effect.targets) and all(zero):
+        stuck = [
+            f"{name}, which is {known[name]:g}"
+            for name in effect.targets
+            if name not in replaced and known.get(name) in (0, problem.variables[name].upper)
+        ]
+        if effect.kind == "scale" and len(stuck) == len(effect.targets):
             raise InputError(
-                f"{effect.name} multiplies {', '.join(effect.targets)}, which is 0, so it does nothing. "
-                "Give that a value or a prior; or use a step with a `value`."
+                f"{effect.name} multiplies {' and '.join(stuck)}, so it does nothing. "
+                "Give that another value or a prior; or use a step with a `value`."
             )
-
-
-def _pooled_by_default(
-    variables: Mapping[str, Variable], given: Mapping[str, Any], table: RegionsTable
-) -> list[str]:
-    """R0, when it is fitted and the user has not placed it."""
-    if "R0" not in variables or "R0" in table.shared + table.separate or variables["R0"].sets in given:
-        return []
-    setting = given.get("R0", variables["R0"].default)
-    fitted = setting is not None and not isinstance(setting, numbers.Real | np.ndarray)
-    return ["R0"] if fitted and isinstance(variables["R0"].read(setting), Prior) else []
-
-
-def _sharing(problem: Problem, table: RegionsTable, pooled: list[str]) -> dict[str, Sharing]:
-    """What belongs to a place is separate by default, and what belongs to the disease is shared."""
-    local = ("initial_", "imports", "carrier_force")
-    scales = {stream.scale for stream in problem.streams}
-    sharing: dict[str, Sharing] = {
-        name: "separate"
-        if name.startswith(local) or name in scales or name in problem.structure.transmission
-        else "shared"
-        for name in problem.priors
-    }
-    sharing |= {f"{trend.name}_knots": "separate" for trend in problem.trends}
-    fitted = {name.removesuffix("_knots"): name for name in sharing if not name.endswith("_spread")}
-    placed: set[str] = set()
-    lists: dict[Sharing, list[str]] = {"shared": table.shared, "pooled": pooled, "separate": table.separate}
-    for kind, names in lists.items():
-        for name in names:
-            if name not in fitted:
-                raise InputError(
-                    f"regions.{kind} lists {name!r}, which is not fitted. {choose_from(name, fitted)}"
-                )
-            if name in placed:
-                raise InputError(f"{name} is in two of shared, pooled and separate. Keep it in one.")
-            placed.add(name)
-            sharing[fitted[name]] = kind
-    return sharing

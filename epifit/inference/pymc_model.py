@@ -1,6 +1,6 @@
 """A problem as a plain PyMC model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +9,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from epifit.errors import InputError
 from epifit.inference.forward import Forward, select
 from epifit.inference.likelihoods import noise_variables, pymc_dist
 from epifit.inference.problem import Dims, Problem
 from epifit.inference.streams import Stream
-from epifit.inference.unknowns import Maker, work_out
+from epifit.inference.unknowns import Maker, prior_draws, work_out
+
+FAILURE = "failed_solve"
 
 
 class _Graph:
@@ -24,11 +27,10 @@ class _Graph:
     def __init__(self, model: pm.Model) -> None:
         self.model = model
 
-    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> Any:
+    def random(self, name: str, make: Maker, dims: Dims, *, transform: Any = None) -> Any:
         size = tuple(len(self.model.coords[dim]) for dim in dims)
-        # PyMC builds a logit-normal as a function of a normal, and gives it no transform of its own.
-        transform = {"default_transform": pm.distributions.transforms.logodds} if share else {}
-        return self.model.register_rv(make(size), name, dims=dims or None, **transform)
+        chosen = {"default_transform": transform} if transform else {}
+        return self.model.register_rv(make(size), name, dims=dims or None, **chosen)
 
     def derived(self, name: str, value: Any, dims: Dims) -> Any:
         return pm.Deterministic(name, pt.as_tensor(value), dims=dims or None)
@@ -37,7 +39,7 @@ class _Graph:
         return pt.specify_shape(pm.Data(name, value), np.shape(value))
 
 
-def build_model(problem: Problem) -> pm.Model:
+def build_model(problem: Problem, wrap: Callable[..., Any] = pytensor.wrap_jax) -> pm.Model:
     """Each stream is an observed variable of its own name, with its mean in `NAME_expected`."""
     with pm.Model(coords=problem.coordinates) as model:
         values = work_out(problem, _Graph(model))
@@ -54,19 +56,29 @@ def build_model(problem: Problem) -> pm.Model:
             ]
             return cells, jnp.all(solution.solved).astype(float)
 
-        cells, solved = pytensor.wrap_jax(solve)(
-            {name: graph[name] for name in _read_by_solver(problem, graph)}
-        )
+        cells, solved = wrap(solve)({name: graph[name] for name in _read_by_solver(problem, graph)})
         # A failed solve is a rejected proposal.
-        pm.Potential("solved", pt.switch(solved > 0.5, 0.0, -np.inf))
+        pm.Potential(FAILURE, pt.switch(solved > 0.5, 0.0, -np.inf))
         for stream, (seen, censored) in zip(problem.streams, cells, strict=True):
             _observe(model, stream, seen, censored, {**known, **graph})
     return model
 
 
 def standalone_model(problem: Problem) -> pm.Model:
-    """The model for a user to sample."""
-    return build_model(problem)
+    """The model for a user to sample. Its `solved` marks the prior draws whose counts mean something.
+
+    Chains start from PyMC's own point, the priors' centres. Initial values of our own would make PyMC refuse
+    `do`, `observe` and `compute_log_likelihood`.
+    """
+    # Importing it puts a hook on `fork`, which a fit has no use for.
+    from epifit.inference.forking import wrap_jax
+
+    if not prior_draws(problem, 1000, np.random.default_rng(0)).found:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Give one a prior.")
+    with build_model(problem, wrap_jax) as model:
+        if "solved" not in model.named_vars:
+            pm.Deterministic("solved", model[FAILURE] > -1)
+    return model
 
 
 def _read_by_solver(problem: Problem, graph: Mapping[str, Any]) -> list[str]:

@@ -11,7 +11,8 @@ from epifit.inference.posterior import Posterior
 _BEST_TO_WORST = ("elimination", "unresolved", "bistable", "endemic", "unbounded", "host_extinction")
 
 
-def _statements(analyses: list[Analysis]) -> dict[str, np.ndarray]:
+def worst_region(analyses: list[Analysis]) -> dict[str, np.ndarray]:
+    """For each statement, the draws in which it holds of the worst region."""
     regimes = np.array([analysis.column("regime") for analysis in analyses])
     worst = np.max([rank * (regimes == name) for rank, name in enumerate(_BEST_TO_WORST)], axis=(0, 1))
     below = np.all([analysis.column("R_phi") < 1 for analysis in analyses], axis=0)
@@ -21,9 +22,9 @@ def _statements(analyses: list[Analysis]) -> dict[str, np.ndarray]:
 def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
     """Each draw counts by its worst region, so `elimination` is elimination everywhere."""
     analyses = [part.analysis for part in posterior.parts.values()]
-    prior = _statements([analysis.prior for analysis in analyses if analysis.prior])
+    prior = worst_region([analysis.prior for analysis in analyses if analysis.prior])
     found = {}
-    for name, holds in _statements(analyses).items():
+    for name, holds in worst_region(analyses).items():
         before = estimate(prior[name], 1, lambda: ())
         after = estimate(holds, posterior.chains, lambda: (analysis.column("R_phi") for analysis in analyses))
         found[name] = replace(after, prior=before.value, prior_bound=before.bound)

@@ -160,7 +160,7 @@ class Specification(Table):
     solver: SolverTable = SolverTable()
 
     def document(self, *, exclude: Collection[str] = (), files: bool = True) -> dict[str, Any]:
-        """What differs from the defaults, as TOML has it. Without `files`, no source says where it was read."""
+        """What differs from the defaults, as TOML has it. Without `files`, no source names its file."""
 
         def plain(value: Any) -> Any:
             if isinstance(value, DataFile) and not files:

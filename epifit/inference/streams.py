@@ -64,7 +64,12 @@ class Stream:
             return replace(variable, default=None if default is None else variable.read(default))
 
         if not self.counts_people:
-            yield make("scale", f"{self.name} counted per unit of {self.state}", "0.1 to 1000", positive=True)
+            yield make(
+                "scale",
+                f"{self.name} counted per unit of {' + '.join(self.table.of)}",
+                "0.1 to 1000",
+                positive=True,
+            )
         else:
             default = 1 if self.table.likelihood == "binomial" else "0.05 to 0.8"
             yield make("reporting_fraction", "share that is reported", default, upper=1.0, positive=True)
@@ -99,8 +104,8 @@ def read_stream(
     binomial = table.likelihood == "binomial"
     if binomial != (trials is not None) or (binomial and state is None):
         raise InputError(
-            f'Stream {name}: a survey needs all of likelihood = "binomial", `trials` (the numbers tested) and '
-            'a share as `of`, such as "R / N". Give all three, or none.'
+            f'Stream {name}: a survey needs all of likelihood = "binomial", `trials` (the numbers tested) '
+            'and a share as `of`, such as "R / N". Give all three, or none.'
         )
     if binomial and (table.outliers or table.day_of_week or np.isfinite(data.below).any()):
         raise InputError(
@@ -114,14 +119,15 @@ def read_stream(
         )
     for row, column in np.argwhere((data.values < 0) | (data.values % 1 > 0) | np.isinf(data.values)):
         raise InputError(
-            f"Stream {name}: the count for {clock.label(data.start[column])} is {data.values[row, column]:g}. "
-            "Give whole numbers, 0 or more."
+            f"Stream {name}: the count for {clock.label(data.start[column])} is "
+            f"{data.values[row, column]:g}. Give whole numbers, 0 or more."
         )
     if np.any((data.below > MOST_CENSORED) | (data.below <= 0)):
         raise InputError(
             f"Stream {name}: a suppressed cell's bound is not from 1 to {MOST_CENSORED}. Blank it."
         )
-    read = state.names & set(structure.states) if state else set()
+    moved = {flow.source or flow.target for flow in structure.flows if flow.name in flows}
+    read = state.names & set(structure.states) if state else moved
     stream = Stream(name, table, data, flows, state, read <= set(structure.hosts), None)
     return stream if trials is None else replace(stream, trials=_trials(stream, trials, clock))
 
@@ -153,7 +159,8 @@ def _trials(stream: Stream, trials: Panel, clock: Clock) -> np.ndarray:
     tested = np.broadcast_to(np.where(period >= 0, trials.values[:, period], np.nan), data.values.shape)
     for row, column in np.argwhere(stream.seen & ~((tested >= data.values) & (tested % 1 == 0))):
         raise InputError(
-            f"Stream {stream.name}: {clock.label(data.start[column])} has {data.values[row, column]:g} positive "
-            f"of {tested[row, column]:g} tested. Give a whole number tested that is at least the number positive."
+            f"Stream {stream.name}: {clock.label(data.start[column])} has {data.values[row, column]:g} "
+            f"positive of {tested[row, column]:g} tested. Give a whole number tested that is at least the "
+            "number positive."
         )
     return tested

@@ -78,8 +78,9 @@ class Panel:
         periods = np.unique(np.concatenate(spans), axis=0)
         for index in np.flatnonzero(periods[1:, 0] < periods[:-1, 1] - 2 * SAME_TIME):
             raise InputError(
-                f"The regions report {what} over different periods, near {clock.label(periods[index + 1, 0])}. "
-                "Sum them to common periods, or fit the regions one by one."
+                f"The regions report {what} over different periods, near "
+                f"{clock.label(periods[index + 1, 0])}. Sum them to common periods, or fit the regions "
+                "one by one."
             )
         values, below = np.full((2, len(series), len(periods)), np.nan)
         for row, (cases, span) in enumerate(zip(series.values(), spans, strict=True)):

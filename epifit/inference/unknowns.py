@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
+from pymc.exceptions import TruncationError
 
 from epifit.errors import InputError
 from epifit.inference.priors import draw, law
@@ -20,8 +21,8 @@ Maker = Callable[[tuple[int, ...]], Any]
 class Backend(Protocol):
     xp: Any
 
-    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> Any:
-        """A free variable; `make(size)` gives its distribution, which is logit-normal if `share`."""
+    def random(self, name: str, make: Maker, dims: Dims, *, transform: Any = None) -> Any:
+        """A free variable; `make(size)` gives its distribution, and `transform` replaces PyMC's own."""
 
     def derived(self, name: str, value: Any, dims: Dims) -> Any:
         """A variable that follows from others."""
@@ -111,7 +112,10 @@ def _fitted(
     label = f"{name}_centre" if sharing == "pooled" else name
     plain = rule.shift == 0 and rule.scale == 1
     value = backend.random(
-        label if plain else f"{label}_raw", lambda size: rule.dist(size, floor, ceiling), dims, share=rule.share
+        label if plain else f"{label}_raw",
+        lambda size: rule.dist(size, floor, ceiling),
+        dims,
+        transform=rule.transform(floor, ceiling),
     )
     if not plain:
         value = backend.derived(label, rule.shift + rule.scale * value, dims)
@@ -141,8 +145,9 @@ def _floor(problem: Problem, variable: Variable) -> float | None:
         known = problem.constants.get(other.name, 0.0)
         if other.at_most and other.at_most == variable.sets and known > 0:
             raise InputError(
-                f"{other.name} is fixed and must be at most {other.at_most}, which {variable.name} could take "
-                f"below it. Put the prior on {other.at_most} itself, or fix the quantity that gives {other.name}."
+                f"{other.name} is fixed and must be at most {other.at_most}, which {variable.name} could "
+                f"take below it. Put the prior on {other.at_most} itself, or fix the quantity that "
+                f"gives {other.name}."
             )
     below = [
         problem.constants.get(v.name, 0.0) for v in problem.variables.values() if v.at_most == variable.name
@@ -171,8 +176,14 @@ class Draws:
         pad = (1,) if padded and self.regional and "region" not in dims else ()
         return (self.count, *pad, *(self.sizes[dim] for dim in dims))
 
-    def random(self, name: str, make: Maker, dims: Dims, *, share: bool = False) -> np.ndarray:
-        return self.derived(name, draw(make(self._shape(dims, padded=True)), self.rng), dims)
+    def random(self, name: str, make: Maker, dims: Dims, *, transform: Any = None) -> np.ndarray:
+        try:
+            return self.derived(name, draw(make(self._shape(dims, padded=True)), self.rng), dims)
+        except (TruncationError, NotImplementedError):
+            raise InputError(
+                f"The prior of {name.removesuffix('_raw')} cannot be cut at the parameter that bounds it. "
+                "Give it a 90% range that lies mostly within that bound."
+            ) from None
 
     def derived(self, name: str, value: Any, dims: Dims) -> np.ndarray:
         value = np.broadcast_to(value, self._shape(dims, padded=True))
@@ -196,6 +207,13 @@ def prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Draws
         raise InputError(
             f"With these values and priors, {fault} Change those that it follows from."
         ) from None
+    hosts = sum(values[f"initial_{name}"] for name in problem.structure.hosts)
+    # With some slack, as the susceptible may be fixed while the few infected are fitted.
+    if abs((ratio := float(np.median(hosts / values["population"]))) - 1) > 0.05:
+        raise InputError(
+            f"The starting states hold {ratio:.0%} of the population. Correct one of them, or leave the "
+            "susceptible to make up the rest."
+        )
     for name, variable in problem.structure.variables.items():
         if not (variable.sets and variable.formula) or variable.sets in problem.given:
             continue
@@ -204,7 +222,7 @@ def prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> Draws
         matters = name in problem.given or np.all(values[variable.sets] != 0)
         if matters and not np.allclose(back, values[name], rtol=1e-6, atol=1e-12):
             raise InputError(
-                f"{name} does not decide {variable.sets} here: its formula {variable.formula.text!r} does not give it "
-                f"back. Set {variable.sets} itself, or correct the model's formulas."
+                f"{name} does not decide {variable.sets} here: its formula {variable.formula.text!r} "
+                f"does not give it back. Set {variable.sets} itself, or correct the model's formulas."
             )
     return draws

@@ -21,7 +21,7 @@ MOST_KNOTS = 400
 
 @dataclass
 class Variation:
-    """Collects the effects of one study. `variables`, `given` and `notes` are the study's, and are added to."""
+    """Collects the effects of one study, and adds to that study's `variables`, `given` and `notes`."""
 
     structure: Structure
     clock: Clock
@@ -85,6 +85,10 @@ class Variation:
             # Sampled as a cosine and a sine, which have no seam at the new year and no funnel at amplitude 0,
             # unless the user has something to say about the amplitude or the peak.
             polar = size in self.given or peak in self.given
+            if polar and (cos in self.given or sin in self.given):
+                raise InputError(
+                    f"Give {name} either {size} and {peak}, or {cos} and {sin}; not some of each."
+                )
             for term, wave in ((cos, "cos"), (sin, "sin")):
                 formula = f"{size} * {wave}({radians} * {peak})" if polar else None
                 self._declare(term, f"{wave} term of the season", "Normal(0, 0.3)", formula, lower=-math.inf)
@@ -147,8 +151,9 @@ class Variation:
             ~(variable.allows(values) & (values != variable.upper) | np.isnan(values))
         ):
             raise InputError(
-                f"In {name}, the value for {self.clock.label(series.start[column])} is {values[row, column]:g}, "
-                f"but must be {variable.bounds}, short of any upper bound. For percentages, add scale = 0.01."
+                f"In {name}, the value for {self.clock.label(series.start[column])} is "
+                f"{values[row, column]:g}, but must be {variable.bounds}, short of any upper bound. "
+                "For percentages, add scale = 0.01."
             )
         self._give(variable.name, values[:, used][:, 0], name)
         self.effects.append(Schedule(variable.name, (variable.name,), replace(series, values=values)))
@@ -173,7 +178,7 @@ class Variation:
         if self.structure.file.vaccination_rate is None:
             raise InputError(
                 f"The model {self.structure.name} has no vaccination, so it cannot take doses. "
-                "Choose one that has, such as carrier_vaccination, or declare vaccination_rate in a model file."
+                "Choose one that has, such as carrier_vaccination, or declare its vaccination_rate."
             )
         for _, column in np.argwhere(series.values < 0):
             raise InputError(
@@ -194,8 +199,8 @@ class Variation:
         period = series.period_of(middles)
         for index in np.flatnonzero((period < 0) | np.isnan(series.values[:, period]).any(axis=0)):
             raise InputError(
-                f"There is no value of {name} for {self.clock.label(middles[index] - days)}, which {self._span} "
-                f"needs with a lag of {days:g} days. Fill it in, or fit a shorter stretch."
+                f"There is no value of {name} for {self.clock.label(middles[index] - days)}, which "
+                f"{self._span} needs with a lag of {days:g} days. Fill it in, or fit a shorter stretch."
             )
         return series, np.unique(period)
 
@@ -209,11 +214,8 @@ class Variation:
             variable = self.variables[name]
             if variable.sets in self.given:
                 raise InputError(f"{effect} varies {name}, but {variable.sets} is set. Vary {variable.sets}.")
-            if (
-                name not in read
-                and variable.sets not in read
-                and not name.endswith(("reporting_fraction", "scale"))
-            ):
+            scales = name.endswith(("reporting_fraction", "scale")) and not name.endswith("weekday_scale")
+            if not (name in read or variable.sets in read or (scales and variable.kind == "observation")):
                 raise InputError(
                     f"{effect} varies {name}, which no flow uses. Vary a parameter of the model."
                 )

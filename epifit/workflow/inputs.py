@@ -3,21 +3,25 @@
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epifit.errors import InputError, choose_from, nearest
-from epifit.inference.problem import Inputs
 from epifit.inference.specification import DataFile, PopulationFile, RegionsTable
 from epifit.models import load_structure
 from epifit.models.documents import validate
 from epifit.surveillance import Cases, places, read_cases, read_populations, read_values
 from epifit.workflow.study import Study
 
+if TYPE_CHECKING:
+    from epifit.inference.problem import Inputs
+
 MOST_REGIONS = 500
 
 
-def gather(study: Study) -> Inputs:
+def gather(study: Study) -> "Inputs":
     """After this, nothing reads a file."""
+    if study.each:
+        raise InputError("A study with `each` makes many fits. Run it with epifit.run(FILE, out=FOLDER).")
     structure = load_structure(study.model)
     regions = _regions(study.data, study.regions) if study.regions else [""]
     series = {}
@@ -28,7 +32,11 @@ def gather(study: Study) -> Inputs:
         series[key] = {
             region: _read(source, counts, region, study.regions) for region in ([""] if shared else regions)
         }
-    return Inputs(structure, study.specification(), series, _populations(study, regions))
+    populations = _populations(study, regions)
+    # Only now, so that bad data are refused without waiting for JAX.
+    from epifit.inference.problem import Inputs
+
+    return Inputs(structure, study.specification(), series, populations)
 
 
 def reader_options(source: DataFile) -> dict[str, Any]:
@@ -51,7 +59,8 @@ def _regions(source: DataFile, table: RegionsTable) -> list[str]:
     chosen = list(dict.fromkeys(folded[name.strip().casefold()] for name in table.names)) or found
     if not 2 <= len(chosen) <= MOST_REGIONS:
         raise InputError(
-            f"A joint fit takes 2 to {MOST_REGIONS} regions, not {len(chosen)}. List them in regions.names, or drop regions."
+            f"A joint fit takes 2 to {MOST_REGIONS} regions, not {len(chosen)}. "
+            "List them in regions.names, or drop regions."
         )
     return chosen
 
@@ -81,7 +90,8 @@ def _populations(study: Study, regions: list[str]) -> dict[str, float]:
     if not isinstance(given, Mapping):
         if regions != [""]:
             raise InputError(
-                'Each region needs its own population. Give population = { file = "people.csv" }, or a table of names.'
+                "Each region needs its own population. "
+                'Give population = { file = "people.csv" }, or a table of names.'
             )
         return {"": _people(given, "The population")}
     if regions == [""]:
@@ -115,7 +125,8 @@ def _own_population(study: Study, table: Mapping[str, Any]) -> Any:
     if len(found) != 1:
         remedy = choose_from(picked[0], map(str, table))
         raise InputError(
-            f"The populations do not name the place that the data are for. Give a number, or mend the name. {remedy}"
+            f"The populations do not name the place that the data are for. "
+            f"Give a number, or mend the name. {remedy}"
         )
     return found[0]
 

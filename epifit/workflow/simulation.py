@@ -131,7 +131,7 @@ def _periods(days: float | str, period: float | str, start: dt.date | str | None
     length, step = parse_days(days, name="days"), parse_days(period, name="period")
     if not 0 < step <= length or length > step * MOST_PERIODS:
         raise InputError(
-            f"A run of {length:g} days cannot have periods of {step:g}. Give it 1 to {MOST_PERIODS:,} periods."
+            f"{length:g} days cannot have periods of {step:g}. Have 1 to {MOST_PERIODS:,} of them."
         )
     if counts and step % 1:
         raise InputError(f"The period is {step:g} days. For counts, give a whole number of days.")
@@ -221,12 +221,14 @@ def _drawn(problem: Problem, rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 
 def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> tuple[Forward, Solution]:
-    """One solve can afford what a fit's millions cannot: tighter tolerances, many steps, and a second method."""
+    """One solve can afford what a fit's cannot: tighter tolerances, many steps, and a second method."""
     table = problem.spec.solver
     chosen = table.model_dump(exclude_unset=True)
-    generous = {"rtol": 1e-9, "atol": 1e-11, "max_steps": 200_000 + 4 * len(Forward(problem).edges)}
+    generous = {"rtol": 1e-9, "max_steps": 200_000 + 4 * len(Forward(problem).edges)}
     for method in [table.method] if "method" in chosen else ["explicit", "implicit"]:
-        solver = table.model_copy(update=generous | {"method": method} | chosen)
+        # A trough may hold far less than one case, and still decides when the next wave comes.
+        own = {"method": method, "atol": 1e-20 if method == "explicit" else 1e-11}
+        solver = table.model_copy(update=generous | own | chosen)
         inputs = replace(problem.inputs, spec=problem.spec.model_copy(update={"solver": solver}))
         forward = Forward(replace(problem, inputs=inputs), infection_counters(problem)[:1])
         solution = jax.tree.map(np.asarray, jax.jit(forward.region)(drawn))
