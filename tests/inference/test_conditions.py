@@ -1,0 +1,128 @@
+"""What an analysis holds fixed, and transmission through time."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import textbook
+from numpy.testing import assert_allclose
+from scipy import special
+
+from epifit.errors import InputError
+from epifit.inference.held import PHASES, hold
+from epifit.inference.posterior import Posterior
+from epifit.inference.regions import worst_region
+from epifit.inference.specification import AnalysisTable
+from epifit.inference.transmission import effective_reproduction, transmission
+from epifit.inference.unknowns import prior_draws
+
+HALVED = {"date": "2024-02-12", "factor": 0.5}
+
+
+def draws_of(problem, count=5):
+    found = prior_draws(problem, count, np.random.default_rng(0)).found
+    return {name: value for name, (_, value) in found.items()}
+
+
+@pytest.mark.parametrize(
+    ("keys", "factor", "words"),
+    [
+        ({}, 0.5, "at the end of the data (2024-03-24)"),
+        ({"at": "2024-02-11"}, 1, "on 2024-02-11"),
+        ({"at": "2024-02-12"}, 0.5, "on 2024-02-12"),
+        ({"window": ("2024-02-09", "2024-02-12")}, 0.875, "on average from 2024-02-09 to 2024-02-12"),
+    ],
+)
+def test_the_rates_of_the_chosen_days_are_held(posed, keys, factor, words):
+    problem = posed(model="carrier_vaccination", steps=HALVED)
+    draws = draws_of(problem)
+    held = hold(problem, draws, AnalysisTable(**keys))
+    for name in ("beta", "gamma", "lam", "nu1"):
+        assert_allclose(held.values[name], factor * draws[name])
+    assert_allclose(held.values["nu"], draws["nu"])
+    assert words in held.notes[0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"at": "2024-03-25"},
+        {"at": "2023-12-31"},
+        {"at": 5},
+        {"window": ("2024-02-02", "2024-02-01")},
+        {"at": "2024-02-01", "window": ("2024-02-01", "2024-02-02")},
+    ],
+)
+def test_days_that_the_fit_does_not_cover_are_refused(posed, keys):
+    with pytest.raises(InputError, match="analysis"):
+        hold(posed(), {}, AnalysisTable(**keys))
+
+
+def test_a_campaign_is_not_routine_vaccination_unless_asked(posed, table):
+    problem = posed(model="carrier_vaccination", doses=table(np.full(12, 700)), set={"imports": 1})
+    draws, state = draws_of(problem), np.tile([49e3, 1e3, 5e4, 1], (5, 1))
+    campaign = hold(problem, draws, AnalysisTable(), state)
+    assert np.all(campaign.values["phi"] == 0)
+    assert "not routine vaccination" in campaign.notes[0] and "local transmission" in campaign.notes[1]
+    assert_allclose(hold(problem, draws, AnalysisTable(routine_doses=True), state).values["phi"], 100 / 5e4)
+
+
+@pytest.mark.parametrize("target", ["beta", "R0"])
+def test_a_season_goes_round_on_top_of_the_other_changes(posed, target):
+    wave = {"seasonal_amplitude": 0.4, "seasonal_peak": 100}
+    problem = posed(seasonal={"parameters": target}, steps=HALVED, set=wave)
+    draws = draws_of(problem)
+    held = hold(problem, draws, AnalysisTable())
+    days = 84 + 365.25 * (np.arange(PHASES) + 0.5) / PHASES
+    season = np.exp(0.4 * np.cos(2 * np.pi * (days - 100) / 365.25)) / special.i0(0.4)
+    assert list(held.seasonal) == ["beta"] and held.cycle == 365.25
+    assert_allclose(held.seasonal["beta"], 0.5 * np.outer(draws["beta"], season))
+    assert_allclose(held.values["beta"], 0.5 * draws["beta"])
+
+
+@pytest.mark.parametrize("model", ["sir", "seir"])
+def test_the_effective_number_is_r0_times_the_share_susceptible(posed, model):
+    problem = posed(model=model, steps=HALVED)
+    draws = draws_of(problem)
+    states = np.random.default_rng(0).uniform(0, 1e4, (5, 2, len(problem.structure.states)))
+    found = effective_reproduction(problem, draws, np.array([10.0, 50.0]), states)
+    assert_allclose(found, np.outer(draws["R0"], [1, 0.5]) * states[..., 0] / states.sum(axis=-1), rtol=1e-6)
+
+
+def test_the_effective_number_and_the_carriers_share_follow_the_epidemic(posed):
+    equations, p, start = textbook.EXAMPLES["carrier_vaccination"]
+    known = p | {f"initial_{state}": value for state, value in start.items()}
+    problem = posed(model="carrier_vaccination", population=1e4, set=known)
+    draws = draws_of(problem)
+    found = transmission(Posterior(problem, 0, 1, dict.fromkeys(draws, ()), draws, draws, {}, {}, {}))
+
+    def with_carriers(q, X, Y, V, C):
+        return *equations(q, X, Y, V, C)[:-1], C * (q.lam * X + q.nu1 * V)
+
+    (states, infections), (_, carried) = (
+        textbook.solve(rates, p, start.values(), 7 * np.arange(13)) for rates in (equations, with_carriers)
+    )
+    X, Y, V, _ = states[1:].T
+    direct = (p["beta"] * X + p["gamma"] * V) / (1 + p["a"] * Y) / (p["nu"] + p["alpha"] + p["d"])
+    assert_allclose(found.table["R_effective_median"], direct, rtol=1e-4)
+    assert_allclose(found.table["p_R_effective_below_1"], direct < 1)
+    assert_allclose(found.table["carrier_share_median"], carried / infections, rtol=1e-4)
+    assert_allclose(found.carrier_share, carried.sum() / infections.sum(), rtol=1e-4)
+
+
+def test_a_draw_counts_by_its_worst_region():
+    def region(regimes, numbers):
+        return SimpleNamespace(column={"regime": np.array(regimes), "R_phi": np.array(numbers)}.get)
+
+    holds = worst_region(
+        [
+            region(["elimination", "elimination", "bistable"], [0.5, 0.5, 0.9]),
+            region(["elimination", "bistable", "endemic"], [0.7, 0.9, 1.1]),
+        ]
+    )
+    assert {name: np.flatnonzero(draws).tolist() for name, draws in holds.items() if draws.any()} == {
+        "R_phi_below_1": [0, 1],
+        "elimination": [0],
+        "bistable": [1],
+        "endemic": [2],
+    }

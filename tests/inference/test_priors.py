@@ -1,0 +1,149 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate
+
+from epifit.errors import InputError
+from epifit.inference.priors import INTERPRETED, distribution_names, draw, law
+from epifit.inference.unknowns import prior_draws
+from epifit.models.variables import Variable
+
+FREE, RATE = Variable("x", "parameter", lower=-np.inf), Variable("x", "parameter", unit="1/day")
+SHARE = Variable("x", "parameter", upper=1.0)
+ARGUMENTS = {
+    "AsymmetricLaplace": "kappa=1.2, mu=0.5, b=5",
+    "Beta": "2, 3",
+    "Cauchy": "0.5, 0.2",
+    "ChiSquared": "1",
+    "ExGaussian": "0.4, 0.2, nu=0.1",
+    "Exponential": "2",
+    "Gamma": "2, 4",
+    "Gumbel": "0.4, 0.3",
+    "HalfCauchy": "0.4",
+    "HalfNormal": "0.5",
+    "HalfStudentT": "4, 0.5",
+    "InverseGamma": "3, 1",
+    "Kumaraswamy": "2, 3",
+    "Laplace": "0.5, 0.2",
+    "LogNormal": "-1, 0.6",
+    "Logistic": "0.5, 0.2",
+    "LogitNormal": "-1, 0.6",
+    "Moyal": "0.3, 0.2",
+    "Normal": "0.5, 0.4",
+    "Pareto": "3, 0.2",
+    "Rice": "0.4, 0.2",
+    "SkewNormal": "alpha=2, mu=0.3, sigma=0.3",
+    "SkewStudentT": "3, 2, mu=0.4, sigma=0.2",
+    "StudentT": "4, mu=0.5, sigma=0.2",
+    "Triangular": "0.2, 0.9, 0.4",
+    "TruncatedNormal": "0.5, 0.3, lower=0.2",
+    "Uniform": "0.2, 0.7",
+    "VonMises": "0.5, 3",
+    "Wald": "0.3, 1, alpha=0.1",
+    "Weibull": "2, 0.5",
+}
+
+
+def assert_sampled_as_drawn(variable, text, ceiling=None):
+    """On the sampler's scale the density has no cliff, a mass of 1, and the median of the prior's draws."""
+    rule = law(variable, variable.read(text))
+    transform = rule.transform(None, ceiling)
+    # Dense about 0, and reaching far enough for a Cauchy's tails.
+    free = np.sinh(np.linspace(-9, 9, 6001)) / 4
+    with pm.Model() as model:
+        dist = rule.dist(free.shape, None, ceiling)
+        model.register_rv(dist, "x", **({"default_transform": transform} if transform else {}))
+    outputs = [*model.logp(sum=False), *model.replace_rvs_by_values([model["x"]])]
+    with np.errstate(all="ignore"):
+        log_density, x = pytensor.function(model.value_vars, outputs, mode=INTERPRETED)(free)
+    finite = np.isfinite(log_density)
+    edges = np.flatnonzero(np.diff(finite))
+    assert np.all(log_density[np.where(finite[edges], edges, edges + 1)] < -12)
+    assert variable.allows(x[np.abs(free) < 20]).all()
+    mass = integrate.cumulative_trapezoid(np.exp(np.nan_to_num(log_density, nan=-np.inf)), free, initial=0)
+    assert mass[-1] == pytest.approx(1, abs=1e-3)
+    median = x[np.searchsorted(mass, 0.5)]
+    assert np.mean(draw(dist, np.random.default_rng(0)) < median) == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("name", distribution_names())
+def test_every_distribution_is_transformed_onto_its_support(name):
+    assert_sampled_as_drawn(FREE, f"{name}({ARGUMENTS[name]})")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", distribution_names())
+def test_every_distribution_is_cut_at_the_bounds_or_refused(name):
+    text = f"{name}({ARGUMENTS[name]})"
+    if name in ("AsymmetricLaplace", "Pareto", "Rice", "SkewNormal", "VonMises"):
+        with pytest.raises(InputError, match="bounds"):
+            law(SHARE, SHARE.read(text))
+    else:
+        assert_sampled_as_drawn(SHARE, text)
+
+
+@pytest.mark.parametrize(
+    ("variable", "text"), [(RATE, "Normal(0.1, 1)"), (RATE, "Uniform(0.2, 5)"), (SHARE, "0.2 to 0.7")]
+)
+def test_a_prior_is_cut_at_the_parameter_that_bounds_it(variable, text):
+    assert_sampled_as_drawn(variable, text, pt.constant(0.6, dtype="float64"))
+
+
+@pytest.mark.parametrize(
+    ("variable", "text", "ends"),
+    [
+        (FREE, "-1 to 3", (-1, 3)),
+        (RATE, "1 to 7 / week", (1 / 7, 1)),
+        (SHARE, "5% to 80%", (0.05, 0.8)),
+        (Variable("x", "parameter", lower=1.0, upper=5.0), "2 to 3", (2, 3)),
+        (RATE, "Uniform(0, 20) / year", (1 / 365.25, 19 / 365.25)),
+    ],
+)
+def test_nine_draws_in_ten_lie_within_a_range(variable, text, ends):
+    rule = law(variable, variable.read(text))
+    draws = rule.shift + rule.scale * draw(rule.dist((100_000,)), np.random.default_rng(0))
+    assert_allclose([np.mean(draws < ends[0]), np.mean(draws > ends[1])], 0.05, atol=0.003)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Norml(1, 1)", "Did you mean 'Normal'"),
+        ("Poisson(3)", "not a proper continuous"),
+        ("Flat()", "not a proper continuous"),
+        ("Normal(1, -1)", "invalid arguments"),
+        ("Gamma(shape=2)", "invalid arguments"),
+        ("Gamma()", "invalid arguments"),
+        ("Uniform(3, 1)", "invalid arguments"),
+        ("Normal(-3, 1)", "outside the bounds"),
+        ("Uniform(-1, 4)", "outside the bounds"),
+    ],
+)
+def test_an_unusable_prior_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        law(RATE, RATE.read(text))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"priors": {"gamma": "1e-7 to 1e-4", "nu1": "1e-8 to 1e-4"}},
+        {"priors": {"beta": "1e-7 to 1e-4", "lam": "1e-8 to 1e-4"}, "set": {"gamma": 3e-6, "nu1": 1e-6}},
+    ],
+)
+def test_the_vaccinated_are_never_at_greater_risk(posed, keys):
+    values = prior_draws(posed(model="carrier_vaccination", **keys), 2000, np.random.default_rng(0)).values
+    for vaccinated, others in (("gamma", "beta"), ("nu1", "lam")):
+        ratio = values[vaccinated] / values[others]
+        assert 0.5 < ratio.max() <= 1 and ratio.min() > 0
+
+
+def test_a_trend_changes_by_its_scale_in_a_month(posed):
+    problem = posed(trend={"spacing": "7 days"}, set={"trend_scale": 0.2})
+    knots = prior_draws(problem, 20_000, np.random.default_rng(0)).values["trend_knots"]
+    steps = np.diff(knots) / (0.2 * np.sqrt(7 / 30.4375))
+    assert_allclose(np.cov(steps.T), np.eye(steps.shape[1]), atol=0.04)
