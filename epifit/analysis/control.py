@@ -62,7 +62,9 @@ def critical_rate(system: System) -> Array:
 
     tolerance = 1e-11 if system.seasonal else 1e-15
     for top in (np.full(system.size, 3.0), np.log1p(high / scale)):
-        rate[rows] = scale[rows] * np.expm1(root_between(excess, 0.0 * rows, top[rows], rows, tolerance))
+        rate[rows] = scale[rows] * np.expm1(
+            root_between(excess, np.zeros(len(rows)), top[rows], rows, tolerance)
+        )
         rows = rows[np.isnan(rate[rows])]
     return rate
 
@@ -166,7 +168,9 @@ def critical_control(system: System) -> Array:
         return reproduction.carrier_growth(system.take(at).at(name, free[at] * x)) / free[at]
 
     for top in (2.0, 1e12):
-        value[rows] = free[rows] * root_between(growth, 0.0 * rows, np.full(len(rows), top), rows, 1e-14)
+        value[rows] = free[rows] * root_between(
+            growth, np.zeros(len(rows)), np.full(len(rows), top), rows, 1e-14
+        )
         rows = rows[np.isnan(value[rows])]
     value[rows] = np.inf
     return value

@@ -60,7 +60,7 @@ def _is_one(x: Any) -> bool:
     return isinstance(x, float) and x == 1
 
 
-def split(x: Any, level: int = 0) -> tuple[Any, dict[Hashable, Any]]:
+def split(x: Any, level: int = 0) -> tuple[Any, dict[Any, Any]]:
     """The value of `x` and its partial derivatives at one level."""
     return (x.value, x.partials) if isinstance(x, Dual) and x.level == level else (x, {})
 

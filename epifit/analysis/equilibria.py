@@ -107,10 +107,10 @@ def _polished(system: System, states: Array) -> tuple[Array, Mask]:
 def examine(system: System, rows: Rows, states: Array) -> Equilibria:
     """Put equilibria in order, and find their eigenvalues."""
     layout = system.layout
-    cases, infested = states[:, layout.cases].sum(axis=1), states[:, layout.carriers].any(axis=1)
+    cases, infested = states[:, layout.cases].sum(axis=1), np.asarray(states[:, layout.carriers].any(axis=1))
     order = np.lexsort((states[:, layout.carriers].sum(axis=1), cases, infested, rows))
     rows, states, infested = rows[order], states[order], infested[order]
-    endemic = states[:, layout.infected].any(axis=1)
+    endemic = np.asarray(states[:, layout.infected].any(axis=1))
     part = system.take(rows)
     local = part.linearise(states)
     jacobian = local.jacobian.copy()

@@ -184,11 +184,11 @@ def _complete_uncounted(
     check_values(model.variables, {name: one[name] for name in model.parameters})
     systems = [analyse_values(model, values).system for values in (one, other)]
     people: list[Array] = [reproduction.disease_free(s)[:, s.layout.hosts].sum(axis=1) for s in systems]
-    free = np.isfinite(people[0]) & ~np.isclose(*people, rtol=1e-6)
+    free = np.isfinite(people[0]) & ~np.isclose(people[0], people[1], rtol=1e-6)
     if free.any():
         numbers = [reproduction.reproduction_number(system.take(free)) for system in systems]
         counts = any(np.any(given.get(f"initial_{name}", 0) >= 1) for name in model.hosts)
-        if counts or not np.allclose(*numbers, equal_nan=True):
+        if counts or not np.allclose(numbers[0], numbers[1], equal_nan=True):
             raise missing
         notes.append("No population was given, so numbers of people are shares of 1.")
     usable = np.isfinite(people[0]) & (people[0] > 0)

@@ -60,13 +60,13 @@ def heading(system: System, found: Equilibria, start: Array) -> NDArray[Any]:
     smallest = np.where(np.isinf(smallest), 1e-3 * np.maximum(start, 1e-3), smallest)
     reach = 1e-3 * np.where(targets > 0, targets, smallest)
 
-    def near(rows: Rows, states: Array) -> Mask:
+    def near(rows: Rows, states: Array) -> Any:
         return (np.abs(states - targets[:, rows]) <= reach[:, rows]).all(axis=2)
 
     # Carriers that are gone stay gone, and so does an infection with no source.
     sources = start[:, layout.infected + layout.carriers].any(axis=1)
     start = seeded(system, start, layout.carriers)
-    start[np.ix_(~sources, layout.infected)] = 0
+    start[np.ix_(np.flatnonzero(~sources), np.array(layout.infected))] = 0
     ends, arrived = follow(system, start, lambda r, x, _: near(r, x).any(axis=0), tolerance=1e-5, steps=3000)
     infected = (near(np.arange(system.size), ends) & (targets[..., layout.infected] > 0).any(axis=2)).any(
         axis=0

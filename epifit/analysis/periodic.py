@@ -60,7 +60,7 @@ def _shoot(phases: System, states: Array, count: int, step: float) -> Array:
             cycle = half[:, k] @ half[:, k] @ cycle
         matrix, right = np.eye(n) - cycle[:, :n, :n], cycle[:, :n, n].copy()
         matrix[:, absent, absent] = 1
-        for held, group in hold_totals(phases, matrix, conserved):
+        for held, group in hold_totals(phases, matrix, np.asarray(conserved)):
             right[held, group[0]] = 0
         points = [np.c_[solve(matrix, right), np.ones(size)][..., None]]
         for k in range(2 * count):

@@ -150,8 +150,8 @@ def parse_statement(
             case ast.Compare() if any(map(is_word, ast.walk(node))):
                 raise refuse(node, "mixes words and numbers. Write it like regime == 'endemic'.")
             case ast.Compare():
-                for part in filter(is_truth, list(ast.walk(node))[1:]):
-                    raise refuse(part, "is not a number. Join statements with and, or and not.")
+                for inner in filter(is_truth, list(ast.walk(node))[1:]):
+                    raise refuse(inner, "is not a number. Join statements with and, or and not.")
             case _:
                 raise refuse(node, "is neither true nor false. Make it a comparison, such as R_phi < 1.")
 

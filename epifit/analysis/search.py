@@ -131,7 +131,7 @@ def disease_free_with_carriers(system: System) -> Array:
     found = np.full_like(system.start, np.nan)
     if layout.carriers:
         trial = seeded(system, disease_free_start(system), layout.infected, 0.1)
-        harmless = ~system.change(trial)[:, layout.infected].any(axis=1)
+        harmless = np.asarray(~system.change(trial)[:, layout.infected].any(axis=1))
         if harmless.any():
             found[harmless] = disease_free(system.take(harmless), carriers=True)
             found[~(found[:, layout.carriers] > 1e-30).any(axis=1)] = np.nan

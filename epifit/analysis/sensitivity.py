@@ -18,10 +18,10 @@ def _response(
 ) -> Array:
     """How an equilibrium moves under `push` (draws, states, causes), as the `fixed` states move `by`."""
     matrix, right = jacobian.copy(), -push
-    diseased = states[:, system.layout.infected].any(axis=1)
+    diseased = np.asarray(states[:, system.layout.infected].any(axis=1))
     for held, group in hold_totals(system, matrix, system.conserved(diseased)):
         right[held, group[0]] = 0
-    still = ~matrix.any(axis=2)
+    still = np.asarray(~matrix.any(axis=2))
     right[still] = 0
     still[:, fixed], right[:, fixed] = True, by
     return solve(np.where(still[:, :, None], np.eye(states.shape[1]), matrix), right)

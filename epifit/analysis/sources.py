@@ -147,7 +147,8 @@ def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Any]) -> 
     shape = [dataset.sizes[name] for name in axes]
     if not axes or 0 in shape:
         raise InputError("The posterior has no draws. Give it the dimensions chain and draw.")
-    values, others = dict(constants), {}
+    values = dict(constants)
+    others: dict[str, Any] = {}
     for name, array in dataset.data_vars.items():
         array = array.squeeze([axis for axis in array.dims if axis not in axes and array.sizes[axis] == 1])
         extra = [axis for axis in array.dims if axis not in axes]

@@ -140,7 +140,6 @@ class System:
         change, throughput, turnover = np.zeros((3, n, self.size))
         jacobian = np.zeros((n, n, self.size))
         for k, moves in enumerate(self.layout.stoichiometry):
-            partials: dict[Any, Any]
             rate, partials = split(rates[k] if weights is None else rates[k] * weights[k])
             for i in np.flatnonzero(moves):
                 add = np.add if moves[i] > 0 else np.subtract
@@ -183,7 +182,7 @@ class System:
         renewing = layout.stoichiometry[:, layout.susceptible].sum(axis=1) > 0
         crossing = layout.stoichiometry[:, layout.hosts].sum(axis=1) != 0
         renewed = self.probe(diseased=True)[:, renewing].any(axis=1)
-        return ~(renewed | self.probe(diseased=False)[:, crossing].any(axis=1))
+        return np.asarray(~(renewed | self.probe(diseased=False)[:, crossing].any(axis=1)))
 
 
 def work_out(steps: list[tuple[str, Any]], values: dict[str, Any]) -> dict[str, Any]:
