@@ -7,8 +7,10 @@ if TYPE_CHECKING:
     from epifit.analysis import Analysis, analyze
     from epifit.errors import InputError
     from epifit.models import Model
+    from epifit.report import plot
     from epifit.surveillance import Cases, read_cases
     from epifit.workflow.api import build, fit, run
+    from epifit.workflow.backtest import backtest
     from epifit.workflow.result import Fit, load
     from epifit.workflow.simulation import simulate
 
@@ -20,9 +22,11 @@ __all__ = [
     "InputError",
     "Model",
     "analyze",
+    "backtest",
     "build",
     "fit",
     "load",
+    "plot",
     "read_cases",
     "run",
     "simulate",
@@ -36,6 +40,8 @@ _HOMES = {
     "Model": "models",
     "Cases": "surveillance",
     "read_cases": "surveillance",
+    "plot": "report",
+    "backtest": "workflow.backtest",
     "build": "workflow.api",
     "fit": "workflow.api",
     "run": "workflow.api",

@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing only."""
 
+import io
 import sys
 
 import typer
@@ -31,12 +32,28 @@ def _group() -> None:
     pass
 
 
-for command in (models, data, fit, run, analyze, simulate, report, forecast, scenario, backtest, compare, calibrate):
+for command in (
+    models,
+    data,
+    fit,
+    run,
+    analyze,
+    simulate,
+    report,
+    forecast,
+    scenario,
+    backtest,
+    compare,
+    calibrate,
+):
     app.command()(command)
 
 
 def main() -> None:
     """Run the command line. Bad input ends in one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A title, or a Greek letter, that the terminal's code page lacks must not end a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="epifit")
     except InputError as error:

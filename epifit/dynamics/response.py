@@ -31,8 +31,8 @@ def response(
     names = list(structure.states)
     moving = [name for name in names if name in structure.infected + structure.hosts]
     size = len(moving)
-    # Row 0 is the solution itself; each further row shifts one state, and the last the multiplier. Differences
-    # serve here, and their gradient compiles far faster than that of a derivative.
+    # Row 0 is the solution itself; each further row shifts one state, and the last the multiplier.
+    # Differences serve here, and their gradient compiles far faster than that of a derivative.
     shifts = _SHIFT * np.eye(size + 2)[1:, :, None] * np.ones(len(widths))
     levels = [level[None, :] for level in levels]
     now = system.conditions(values, levels, jnp) | dict(zip(names, states.T[:, None, :], strict=True))

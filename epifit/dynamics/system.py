@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -165,7 +166,7 @@ class System:
         columns = np.cumsum([0, *(level.shape[1] for level in levels)])
 
         def rates_at(position: Any, y: Sequence[Any], constants: Sequence[Any], row: Sequence[Any]) -> Any:
-            here = [_horner(row[a:b], position) for a, b in zip(columns, columns[1:], strict=False)]
+            here = [_horner(row[a:b], position) for a, b in pairwise(columns)]
             own = here[: len(self.changes)]
             now = self.conditions({**values, **dict(zip(free, constants, strict=True))}, own, jnp)
             rates = self.rates(now | dict(zip(names, y, strict=False)), own, jnp)
@@ -186,7 +187,8 @@ class System:
         constants = jnp.asarray([values[name] for name in free], float)
         cubics = [level if level.shape[1] == 1 else level @ _TO_CUBIC for level in levels]
         inputs = jnp.concatenate([jnp.zeros((len(widths), 0)), *cubics], axis=1)
-        # Delay stages start full, as if the first day's flow had gone on before; empty ones would fake a rise.
+        # Delay stages start full, as if the first day's flow had gone on before; empty ones would fake a
+        # rise.
         _, _, first = rates_at(0.0, list(y0), list(constants), list(inputs[0]))
         queued = [
             flow * values[counter.delay] / counter.stages

@@ -97,8 +97,9 @@ def lowered(name: str, make: Callable[[], Callable[..., Any]], *example: Any) ->
     return jax.jit(jax.export.deserialize(bytearray(content)).call).lower(*example)
 
 
-# The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains nothing,
-# and a library kernel among them would stop XLA from compiling the sampler's whole loop as one function.
+# The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains
+# nothing, and a library kernel among them would stop XLA from compiling the sampler's whole loop as one
+# function.
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,

@@ -56,7 +56,8 @@ class Chains:
     ) -> tuple[Run, Geometry, float]:
         """Gives the last window, the geometry, and the acceptance rate that was aimed at in the end.
 
-        After the first attempt, the points are already in the posterior's bulk and the geometry is a fair one.
+        After the first attempt, the points are already in the posterior's bulk and the geometry is a fair
+        one.
         """
         shares = np.cumsum((0, *((0.7, 0.3) if attempt else _WINDOWS)))
         counts = np.diff(np.unique(np.round(tune * shares).astype(int)))
@@ -110,7 +111,8 @@ class Chains:
 
         def chain(index: int) -> list[Mapping[str, np.ndarray]]:
             u = geometry.to_sampler(points[index], np.zeros_like(points[index]))[0]
-            # BlackJAX's dual averaging: log step size, its average, the count, the mean error, and the anchor.
+            # BlackJAX's dual averaging: log step size, its average, the count, the mean error, and the
+            # anchor.
             tuning, parts = (
                 np.array([np.log(step_size), np.log(step_size), 1, 0, np.log(1.5 * step_size)]),
                 [],

@@ -12,7 +12,7 @@ DIVERGENT_SHARE = 0.005
 
 
 def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """`rhat`, `ess_bulk` and `ess_tail` of (chain, draw, ...) arrays, for each element; NaN for a constant."""
+    """`rhat`, `ess_bulk` and `ess_tail` of (chain, draw, ...) arrays, by element; NaN for a constant."""
     columns = np.moveaxis(np.nan_to_num(draws.reshape(*draws.shape[:2], -1)), -1, 0)
     found = np.full((3, len(columns)), np.nan)
     for index, column in enumerate(columns):

@@ -34,8 +34,8 @@ class Density:
         arguments = [variable.type() for variable in shared]
         outputs = graph_replace(outputs, dict(zip(shared, arguments, strict=True)), strict=False)
         whole = FunctionGraph([*self.model.value_vars, *arguments], outputs, clone=True)
-        # PyMC gives the likelihood and the potentials each a copy of the one solve, with inputs that are equal
-        # but written differently, so that no rewrite merges them.
+        # PyMC gives the likelihood and the potentials each a copy of the one solve, with inputs that are
+        # equal but written differently, so that no rewrite merges them.
         solves = [node for node in whole.toposort() if isinstance(node.op, JAXOp)]
         for copy in solves[1:]:
             whole.replace_all(list(zip(copy.outputs, solves[0].outputs, strict=True)))

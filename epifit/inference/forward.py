@@ -27,7 +27,7 @@ BATCH = 100
 
 
 class Solution(NamedTuple):
-    """`states` is (edge, state), `totals` is (segment, extra counter), and `expected` is by stream and period.
+    """`states` is (edge, state), `totals` (segment, extra counter), and `expected` by stream and period.
 
     For a survey, `expected` is the chance that a test is positive. Without `solved` the rest means nothing.
     """
@@ -78,7 +78,7 @@ def conditions(
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """Solves `problem`. `counters` adds flows to total up, `breaks` segment edges, and `headroom` allowed steps."""
+    """`counters` adds flows to total up, `breaks` adds edges, and `headroom` multiplies the most steps."""
 
     problem: Problem
     counters: tuple[Counter, ...] = ()

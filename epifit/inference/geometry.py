@@ -1,9 +1,9 @@
 """The change of variables under which NUTS runs, learnt from warm-up draws and their gradients.
 
 Case counts fix an epidemic's growth rate, so a trend's terms scale with the infectious period and against the
-trend's own scale. No mass matrix straightens such funnels. Here a few *head* coordinates shift and rescale the
-others, and a dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it changes
-how fast the chains mix, never what they converge to.
+trend's own scale. No mass matrix straightens such funnels. Here a few *head* coordinates shift and rescale
+the others, and a dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it
+changes how fast the chains mix, never what they converge to.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _FEATURES = 1 + 2 * HEADS + len(_PAIRS[0])
 
 
 def _features(z: Any, xp: Any) -> tuple[Any, Any]:
-    """The heads, levelling off past four standard deviations where no draw informed the map; and their terms."""
+    """The heads, levelling off past four standard deviations, where there were no draws; and their terms."""
     f = z / xp.sqrt(xp.sqrt(1 + (z / 4) ** 4))
     products = [(f[..., i] * f[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
     return f, xp.concatenate([xp.ones_like(z[..., :1]), z, f**3, *products], axis=-1)
@@ -124,7 +124,8 @@ def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int])
     used, tails = terms.any(axis=0), np.setdiff1d(np.arange(size), heads)
     terms, points, slopes = terms[:, used], x[:, tails], gradient[:, tails]
 
-    # A gradient's variance is the conditional precision. Its size is regressed, not its square, for robustness.
+    # A gradient's variance is the conditional precision. Its size is regressed, not its square, for
+    # robustness.
     design = np.c_[np.ones(count), f[:, : len(heads)]]
     project, sizes = np.linalg.pinv(design), np.abs(slopes) + 1e-12
     fitted = project @ np.log(sizes + 0.3 * sizes.mean(axis=0))
@@ -141,7 +142,8 @@ def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int])
         shift = solve @ (target - own * scale)
         return shift, terms @ shift + own * scale
 
-    # For a normal distribution the gradient points straight at the mean, which takes the noise out of the fit.
+    # For a normal distribution the gradient points straight at the mean, which takes the noise out of the
+    # fit.
     pull = slopes * scale / (slopes * scale).std(axis=0)
     pull -= terms @ np.linalg.lstsq(terms, pull)[0]
     explain = np.linalg.solve(pull.T @ pull + 1e-8 * count * np.eye(len(tails)), pull.T)
@@ -156,7 +158,7 @@ def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int])
 
 
 def _whiten(geometry: Geometry, x: np.ndarray, gradient: np.ndarray) -> tuple[Geometry, float]:
-    """The matrix that brings draws and gradients nearest to a standard normal's, and the Fisher divergence left.
+    """The matrix that best makes draws and gradients a standard normal's, and the Fisher divergence left.
 
     Each chain is centred by itself, so that chains in separate modes do not widen the matrix.
     """

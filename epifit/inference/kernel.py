@@ -213,6 +213,6 @@ class Kernel:
         return {name: values[name] for name in self.dims}, log_prior
 
     def solve(self, values: Mapping[str, np.ndarray], tighten: float = 1.0) -> Solution:
-        """Solve draws; results lead with (draw, region). `tighten`, down to 0.001, multiplies the tolerances."""
+        """Results lead with (draw, region). `tighten`, down to 0.001, multiplies the tolerances."""
         function = self._solve(values).result()
         return Solution(*in_batches(lambda batch: function(batch, np.float64(tighten)), dict(values)))

@@ -21,8 +21,8 @@ def promising(evaluate: Evaluate, prior: np.ndarray, count: int) -> np.ndarray:
     heights = np.array([evaluate(point)[0] for point in candidates])
     if not np.isfinite(heights).any():
         raise InputError(
-            f"The model could not be solved at any of {len(prior)} points from the priors. If it is stiff, set "
-            'method = "implicit" under [solver], or raise max_steps there; otherwise check that rates are per day.'
+            f"The model could not be solved at any of {len(prior)} points from the priors. Check that "
+            'rates are per day. If it is stiff, set method = "implicit" under [solver], or raise max_steps.'
         )
     return candidates[[index for index in np.argsort(-heights)[:count] if heights[index] > -np.inf]]
 

@@ -95,7 +95,7 @@ class Posterior:
 
     @cached_property
     def solution(self) -> Solution:
-        """Every draw solved, leading with (draw, region). `totals` has all infections, then those by carriers."""
+        """Every draw solved, as (draw, region, ...). `totals` has all infections, then carriers'."""
         return self._solution("solution", self.values)
 
     @cached_property

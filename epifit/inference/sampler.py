@@ -1,4 +1,4 @@
-"""From a problem to its posterior: find the peaks, run the chains, and try again if they have not converged."""
+"""From a problem to its posterior: find the peaks, run the chains, and try again if need be."""
 
 import time
 from collections.abc import Callable

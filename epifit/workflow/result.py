@@ -98,7 +98,7 @@ class Fit:
         return part.analyse(validate(AnalysisTable, own | {"at": at, "window": window}, "analyze"))
 
     def transmission(self, *, region: str | None = None) -> pd.DataFrame:
-        """Quantiles through time of the effective reproduction number, and of the carriers' share of infections."""
+        """Quantiles through time of the effective reproduction number and the carriers' share."""
         from epifit.inference.transmission import transmission
 
         return transmission(self._part(region)).table

@@ -54,10 +54,7 @@ def summarise(fit: "Fit") -> dict[str, Any]:
     """With regions, each has its own answer, and the top level is about all of them at once."""
     posterior, review = fit._posterior, fit._review
     answers = {name: _answer(part) for name, part in posterior.parts.items()}
-    if posterior.problem.regions:
-        answer = _of_regions(posterior, answers)
-    else:
-        answer = answers[""]
+    answer = _of_regions(posterior, answers) if posterior.problem.regions else answers[""]
     verdict = posterior.convergence
     diagnostics = {
         "converged": verdict.converged,

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import epifit
+from epifit.inference.convergence import judge, mixing
+from epifit.inference.kernel import kernel_of
+from epifit.inference.optima import find_peaks, starting_points
+from epifit.inference.problem import pose
+from epifit.inference.sampler import sample
+from epifit.workflow.inputs import gather
+from epifit.workflow.study import read_study
+
+IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+
+
+def school_problem(**sampler):
+    return pose(gather(read_study("boarding_school", sampler=sampler)))
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "sd", "rounding"),
+    [("beta", 1.735, 0.053, 5e-4), ("gamma", 0.542, 0.045, 5e-4), ("R0", 3.22, 0.28, 5e-3)],
+)
+def test_the_stan_case_study_is_reproduced(school, name, mean, sd, rounding):
+    row = school.parameters.loc[name]
+    # The published figures have a Monte Carlo error of their own, from about 2,000 effective draws.
+    error = sd * np.sqrt(1 / row["ess_bulk"] + 1 / 2000)
+    assert school.converged
+    assert row["mean"] == pytest.approx(mean, abs=3 * error + rounding)
+    assert row["sd"] == pytest.approx(sd, abs=3 * error + rounding)
+
+
+def test_the_density_and_its_gradient_agree_with_scipy():
+    def exact(point):
+        beta, gamma, excess = (np.exp(point[owners.index(n)]) for n in ("beta", "gamma", "overdispersion"))
+
+        def rates(_, y):
+            return -beta * y[0] * y[1] / 763, beta * y[0] * y[1] / 763 - gamma * y[1]
+
+        ill = integrate.solve_ivp(rates, (0, 14), (762, 1), t_eval=range(1, 15), rtol=1e-11, atol=1e-11).y[1]
+        priors = [
+            stats.truncnorm(-2, np.inf, 2, 1),
+            stats.truncnorm(-0.8, np.inf, 0.4, 0.5),
+            stats.expon(0, 0.2),
+        ]
+        prior = sum(law.logpdf(value) for law, value in zip(priors, (beta, gamma, excess), strict=True))
+        return stats.nbinom.logpmf(IN_BED, 1 / excess, 1 / (1 + excess * ill)).sum() + prior + point.sum()
+
+    problem = school_problem()
+    kernel = kernel_of(problem)
+    owners = kernel.owners.tolist()
+    for point in kernel.prior[:3]:
+        value, gradient = kernel.evaluate(point, kernel.data(problem))
+        assert value == pytest.approx(exact(point), rel=1e-5)
+        slopes = [(exact(point + step) - exact(point - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_a_failed_solve_is_a_rejected_proposal():
+    problem = school_problem()
+    kernel = kernel_of(problem)
+    value, gradient = kernel.evaluate(np.full(3, 14.0), kernel.data(problem))
+    assert value == -np.inf
+    assert not gradient.any()
+
+
+def test_the_seed_alone_decides_the_draws(monkeypatch):
+    problem = school_problem(draws=100, retries=0)
+    first = sample(problem, 5).values["beta"]
+    monkeypatch.setenv("EPIFIT_THREADS", "1")
+    np.testing.assert_array_equal(sample(problem, 5).values["beta"], first)
+    assert not np.isin(sample(problem, 6).values["beta"], first).any()
+
+
+def test_retries_are_bounded_and_recorded():
+    posterior = sample(school_problem(draws=10, retries=1), 1)
+    assert [attempt["draws"] for attempt in posterior.record["attempts"]] == [10, 30]
+    assert posterior.size == 4 * 30
+    assert not posterior.convergence.converged
+
+
+def test_a_retry_stops_once_the_fit_has_converged():
+    attempts = sample(school_problem(draws=60, retries=5), 1).record["attempts"]
+    assert 1 < len(attempts) < 6
+    assert [attempt["converged"] for attempt in attempts] == [False] * (len(attempts) - 1) + [True]
+
+
+def test_progress_counts_every_transition():
+    seen = []
+    epifit.run("boarding_school", progress=lambda *step: seen.append(step))
+    assert max(done for _, done, _ in seen) == max(total or 0 for *_, total in seen) == 4 * 1500
+
+
+def test_chains_start_in_every_mode_that_matters():
+    centres, weights = np.array([-3.0, 3.0, 9.0]), np.array([0.7, 0.3, 1e-5])
+
+    def evaluate(x):
+        parts = weights * stats.norm.pdf(x[0], centres, 0.5)
+        return np.log(parts.sum()), np.array([parts @ (centres - x[0]) / 0.25 / parts.sum()])
+
+    peaks = find_peaks(evaluate, np.array([[-4.0], [-2.0], [2.0], [8.5]]), np.array([3.0]))
+    np.testing.assert_allclose(peaks["position"][:, 0], centres, atol=1e-3)
+    np.testing.assert_allclose(np.exp(peaks["log_mass"]) * np.sqrt(2 * np.pi), weights, rtol=1e-3)
+    assert np.sign(starting_points(evaluate, peaks, 4, np.random.default_rng(0))[:, 0]).tolist() == [
+        -1,
+        1,
+        -1,
+        1,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "divergences", "converged"),
+    [
+        (lambda x: x, 19, True),
+        (lambda x: x, 20, False),
+        (lambda x: x + np.arange(4)[:, None] / 4, 0, False),
+        (lambda x: np.repeat(x[:, :50], 20, axis=1), 0, False),
+        (lambda x: 0 * x, 0, False),
+    ],
+)
+def test_the_rule_for_convergence(spoil, divergences, converged):
+    draws = np.random.default_rng(0).standard_normal((4, 1000))
+    figures = {"x": mixing(spoil(draws)), "constant": mixing(np.ones((4, 1000)))}
+    assert judge(figures, {"x"}, np.arange(4000) < divergences).converged == converged
