@@ -9,7 +9,8 @@ from epifit.cli.options import assignments
 from epifit.cli.projection_options import SavedFit, TrendOption, UntilOption, finish, folder_of
 from epifit.errors import InputError
 
-_Text, _Texts = str | None, list[str] | None
+_Text = str | None
+_Texts = list[str] | None
 
 
 def scenario(

@@ -103,7 +103,7 @@ def in_force(
             other, other_doses = _fitted(problem, values, times, names)
             here = which.ravel() == index
             now = {
-                name: value if value.shape[-1] == 1 else np.where(here, other[name], value)
+                name: value if np.array_equal(value, other[name]) else np.where(here, other[name], value)
                 for name, value in now.items()
             }
             doses = np.where(here, other_doses, doses)

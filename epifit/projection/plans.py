@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -109,7 +109,7 @@ def _moves(problem: Problem, table: ChangeTable, amounts: Amounts) -> Iterator[t
     scalable = ({"transmission": structure.transmission} if structure.transmission else {}) | groups
     touched: dict[str, str] = {}
 
-    def expand(name: str, choices: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+    def expand(name: str, choices: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
         if name not in choices:
             raise InputError(f"{name!r} is nothing that it can change this way. {choose_from(name, choices)}")
         for target in (target for own in choices[name] for target in targets(structure, own)):

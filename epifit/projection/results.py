@@ -173,7 +173,8 @@ def assumptions(projector: Projector) -> Iterator[str]:
         elif isinstance(effect, Doses):
             series = effect.series
             overlap = np.maximum(np.minimum(series.end, until) - np.maximum(series.start, problem.end), 0)
-            if planned := np.nansum(series.values * overlap):
+            by_region = np.broadcast_to(series.values, (len(problem.inputs.populations), len(overlap)))
+            if planned := np.nansum(by_region * overlap):
                 yield f"The {planned:,.0f} doses that the study lists for this time are given, no others."
             else:
                 yield "The study lists no doses for this time, so its campaigns are taken to be over."

@@ -161,7 +161,8 @@ def _totals(
     if regions := projector.problem.regions:
         for totals in (base, own):
             totals[""] = {
-                name: sum(totals[region][name] for region in regions) for name in totals[regions[0]]
+                name: np.sum([totals[region][name] for region in regions], axis=0)
+                for name in totals[regions[0]]
             }
     return ((region, base[region], own[region]) for region in base)
 

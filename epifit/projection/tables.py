@@ -19,10 +19,10 @@ class ForecastTable(Table):
 
     horizon: Annotated[StrictInt | str, BeforeValidator(_as_int)] | None = None
     until: Moment | None = None
-    threshold: float = Field(1.0, gt=0, allow_inf_nan=False)
+    threshold: float = Field(default=1.0, gt=0, allow_inf_nan=False)
     trend: Literal["wander", "hold"] = "wander"
     location: str | dict[str, str] | None = None
-    target: str | None = Field(None, min_length=1)
+    target: str | None = Field(default=None, min_length=1)
     reference_date: Moment | None = None
 
 

@@ -16,4 +16,4 @@ def check_projections(
         hub.reference_time(problem, table, until)
         hub.locations(problem, table)
     if table is not None or scenarios:
-        plans.last_time(problem, plans.read_plans(problem, scenarios, 1, 0), table and table.until)
+        plans.last_time(problem, plans.read_plans(problem, scenarios, 1, 0), table.until if table else None)

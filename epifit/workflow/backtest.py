@@ -117,7 +117,7 @@ def backtest(
         study = study.model_copy(update={"seed": chosen, "forecast": table, "scenarios": []})
         jobs = [Job(name, forecast_at_origin, study, inputs) for name, inputs in known.items()]
         outcomes = run_jobs(
-            jobs, folder and folder.state / "backtest", scheduler=scheduler, progress=progress
+            jobs, folder.state / "backtest" if folder else None, scheduler=scheduler, progress=progress
         )
         result = assess(problem, known, outcomes, chosen)
         if folder:

@@ -64,6 +64,7 @@ def test_a_fraction_of_a_person_is_a_chance_of_one(made):
     assert_agrees(table["p_no_infected"], 0.7 + 0.3 * kendall(0.5, 0.25, np.arange(1, 31)), 2000)
 
 
+@pytest.mark.slow
 def test_a_users_small_model_with_imports_agrees_with_its_master_equation(made):
     sis = epifit.Model(
         name="sis",
@@ -83,6 +84,7 @@ def test_a_users_small_model_with_imports_agrees_with_its_master_equation(made):
     assert "Imported infections" in " ".join(found.notes)
 
 
+@pytest.mark.slow
 def test_carriers_are_not_rounded_and_keep_infecting(made):
     """With no spread between people, the infected are Poisson about the solution of the equations."""
     known = {"R0": 0, "infectious_period": 4, "case_fatality": 0, "initial_Y": 0, "s0": 0.1}

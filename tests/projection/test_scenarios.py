@@ -1,12 +1,19 @@
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import epifit
 from epifit import InputError
+from epifit.inference.problem import pose
 from epifit.projection.changes import in_force
 from epifit.projection.plans import read_plans
 from epifit.projection.tables import ScenarioTable
+from epifit.projection.trajectories import Projector
 from epifit.projection.validation import check_projections
+from epifit.workflow.inputs import gather
+from epifit.workflow.study import checked_study, read_study, study_text
 
 KNOWN = {"R0": 1.5, "infectious_period": 5, "initial_I": 100, "reporting_fraction": 0.4}
 
@@ -201,3 +208,46 @@ def test_a_faulty_scenario_is_refused_before_any_fit(cholera, scenario, message)
 def test_a_change_after_the_last_day_is_refused(cholera):
     with pytest.raises(InputError, match="later `until`"):
         cholera.scenarios({"name": "x", "doses": 10, "from": "2024-06-01"}, until="2024-04-01")
+
+
+@pytest.mark.slow
+def test_seasons_from_an_equilibrium_keep_their_cycle_under_a_factor(made):
+    known = {"R0": 3, "infectious_period": 10, "omega": 0.01, "life_expectancy": "50 years"}
+    fit = made(set=known, seasonal=True, equilibrium_start=True, draws=8)
+    scenarios = [{"name": name, "scale": {"transmission": float(name)}} for name in ("1", "0.35", "0.32")]
+    found = fit.scenarios(scenarios, until="2024-03-03")
+    # With one infected state, the threshold of a cycle is that of the mean rates.
+    assert rows(found.probabilities, event="R_phi_below_1")["value"].tolist() == [0, 0, 0, 1]
+    assert (rows(found.per_draw, scenario="1")["infections_averted"] == 0).all()
+    last = fit._posterior.solution.states[:, 0, -1]
+    np.testing.assert_allclose(Projector(fit._posterior, 63).run("").states[:, 0], last, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_passing_change_can_tip_a_bistable_draw(made):
+    rates = {
+        "A": 20,
+        "beta": 0.004,
+        "gamma": 0.0006,
+        "d": 0.02,
+        "nu": 1,
+        "alpha": 0.01,
+        "a": 1e-4,
+        "phi": 0.3,
+    }
+    start = {"initial_Y": 300, "initial_V": 300, "initial_carriers": 0, "lam": 0, "carrier_reproduction": 0.5}
+    fit = made(model="carrier_vaccination", population=850, set=rates | start, draws=8)
+    pause = {"name": "pause", "to": "2024-03-31", "scale": {"transmission": 0.1}}
+    events = fit.scenarios(pause, until="2024-04-07").probabilities
+    assert rows(events, event="bistable")["value"].tolist() == [1, 1]
+    assert rows(events, event="heading_for_elimination")["value"].tolist() == [0, 1]
+
+
+def test_the_manuals_scenarios_suit_the_demo_and_survive_being_saved():
+    manual = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    tables = tomllib.loads(manual.split("```toml")[1].split("```")[0])
+    for study in (read_study("zimbabwe_cholera"), read_study("zimbabwe_cholera", **tables)):
+        check_projections(pose(gather(study)), study.forecast, study.scenarios)
+        again = checked_study(tomllib.loads(study_text(study.document())), "saved")
+        assert (again.forecast, again.scenarios) == (study.forecast, study.scenarios)
+    assert again.scenarios[1].then[0].first == "2023-11-25"
