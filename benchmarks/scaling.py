@@ -1,0 +1,105 @@
+"""Check that a gradient's cost and memory grow linearly with the series' length and the number of regions.
+
+Run `python benchmarks/scaling.py`. The model is the synthetic seasonal one of `run.py`, weekly. Each size is
+measured in a process of its own. A gradient's time is the least of several medians, at the priors' centre. Its
+memory is what XLA sets aside for one call; the process's peak includes compiling. Last, 500 weeks are fitted.
+The exit status is 1 if growth is faster than linear, or the fit takes `MOST_MEGABYTES`.
+
+That 200 fits do not grow a process is a slow test: `pytest -m slow tests/workflow/test_memory.py`.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from speed.problems import write_seasonal
+from speed.tables import figure, table
+
+# Pairs of (weeks, regions). Two regions are the fewest that make a joint fit.
+SIZES = {"length": ((52, 1), (520, 1)), "regions": ((52, 2), (52, 20))}
+# Ten times the size costs 10 times as much if growth is linear, and 100 times if it is quadratic.
+MOST_GROWTH = 15
+MOST_MEGABYTES = 2000
+MOST_SECONDS = 150
+
+
+def peak_megabytes() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    )
+
+
+def write_study(folder: Path, weeks: int, regions: int) -> Path:
+    """The seasonal study, cut to `weeks`, with the same counts in every region."""
+    study = write_seasonal(folder)
+    header, *rows = study.with_suffix(".csv").read_text().splitlines()[: weeks + 1]
+    if regions > 1:
+        places = [f"place{index}" for index in range(regions)]
+        header, rows = f"place,{header}", [f"{place},{row}" for place in places for row in rows]
+        people = ", ".join(f"{place} = 1e6" for place in places)
+        text = study.read_text().replace("population = 1e6", f"population = {{ {people} }}")
+        study.write_text(text + '\n[regions]\ncolumn = "place"\n')
+    study.with_suffix(".csv").write_text("\n".join([header, *rows]) + "\n")
+    return study
+
+
+def gradient(study: Path) -> tuple[float, float, float]:
+    """Microseconds and kilobytes for one gradient, and the process's peak in megabytes."""
+    from epifit.inference.kernel import kernel_of
+    from epifit.inference.problem import pose
+    from epifit.workflow.inputs import gather
+    from epifit.workflow.study import read_study
+
+    problem = pose(gather(read_study(study)))
+    kernel = kernel_of(problem)
+    point, data = np.median(kernel.prior, axis=0), kernel.data(problem)
+    if not np.isfinite(kernel.evaluate(point, data)[0]):
+        raise RuntimeError("The solve failed, so its time would mean nothing.")
+    times = np.zeros((10, 20))
+    for index in np.ndindex(times.shape):
+        began = time.perf_counter()
+        kernel.evaluate(point, data)
+        times[index] = time.perf_counter() - began
+    memory = kernel._evaluate().result().memory_analysis()
+    return 1e6 * np.median(times, axis=1).min(), memory.temp_size_in_bytes / 1e3, peak_megabytes()
+
+
+def fit(study: Path) -> float:
+    """The peak in megabytes of a whole run, with its report."""
+    import epifit
+
+    epifit.run(study, seed=1, out=study.parent / "out", progress=False)
+    return peak_megabytes()
+
+
+def alone(measure: Callable[[Path], Any], weeks: int, regions: int) -> Any:
+    with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
+        os.environ["EPIFIT_CACHE"] = folder
+        return pool.apply_async(measure, [write_study(Path(folder), weeks, regions)]).get(MOST_SECONDS)
+
+
+def main() -> int:
+    rows, linear = [], True
+    for name, sizes in SIZES.items():
+        small, large = (np.array(alone(gradient, *size)) for size in sizes)
+        rows += [[*size, *map(figure, found)] for size, found in zip(sizes, (small, large), strict=True)]
+        rows.append([f"ten times the {name}", "", *(f"x {growth:.1f}" for growth in large / small)])
+        linear &= bool(np.all(large / small <= MOST_GROWTH))
+    print(table(["weeks", "regions", "gradient, microseconds", "gradient, kB", "process's peak, MB"], rows))
+    print(f"\nGrowth is {'at most' if linear else 'FASTER THAN'} linear.", flush=True)
+    peak = alone(fit, 500, 1)
+    print(
+        f"A cold run on 500 weeks, with its report, peaks at {peak:,.0f} MB; the limit is {MOST_MEGABYTES:,}."
+    )
+    return 0 if linear and peak < MOST_MEGABYTES else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

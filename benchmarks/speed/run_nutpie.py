@@ -1,0 +1,65 @@
+"""nutpie's JAX back end on the model of `epifit.build`, so it has epifit's solver and gradient."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import nutpie
+
+from epifit.inference.forward import cores
+from epifit.inference.problem import pose
+from epifit.inference.pymc_model import standalone_model
+from epifit.workflow.inputs import gather
+from epifit.workflow.study import read_study
+from speed.problems import FREE
+from speed.task import Task, say_progress
+
+
+def main(task: Task) -> None:
+    model = standalone_model(pose(gather(read_study(task.study))))
+    names = FREE[task.problem].split()
+    compiled = nutpie.compile_pymc_model(model, backend="jax", gradient_backend="jax", var_names=names)
+    to_model = np.argsort(task.brief["order"])
+
+    def log_density(point: np.ndarray) -> float:
+        return compiled._make_logp_func()(point[to_model], **compiled._shared_data)[0]
+
+    # JAX compiles at the first call.
+    log_density(task.data["centre"])
+    compiled._make_expand_func(0, 0, 0)(task.data["centre"][to_model], **compiled._shared_data)
+
+    def sample(seed: int, starts: np.ndarray) -> tuple[np.ndarray, int]:
+        points, done = itertools.cycle(np.ascontiguousarray(starts[:, to_model])), itertools.count(1)
+        visited: list[list[np.ndarray]] = [[] for _ in starts]
+
+        def make_expand(seed1: int, seed2: int, chain: int) -> Any:
+            expand = compiled._make_expand_func(seed1, seed2, chain)
+
+            def noted(x: np.ndarray, **shared: Any) -> Any:
+                visited[chain].append(x[task.brief["order"]])
+                if (count := next(done)) < 1000 or count % 50 == 0:
+                    say_progress(count)
+                return expand(x, **shared)
+
+            return noted
+
+        # nutpie has no public way to give each chain its own start.
+        trace = nutpie.sample(
+            replace(compiled, _make_initial_points=lambda _: next(points), _make_expand_func=make_expand),
+            chains=task.chains,
+            tune=task.tune,
+            draws=task.draws,
+            cores=cores(),
+            seed=seed,
+            low_rank_modified_mass_matrix=True,
+            progress_bar=False,
+            save_warmup=False,
+        )
+        return np.array(visited)[:, -task.draws :], int(trace.sample_stats["diverging"].sum())
+
+    task.compete(log_density, sample)
+
+
+if __name__ == "__main__":
+    main(Task.given())
