@@ -26,8 +26,8 @@ def _reliability(ax: Axes, test: Reliability, colour: str) -> None:
         at = row["stated"], row["true"]
         ax.vlines(row["stated"], row["low"], row["high"], color=_BAND, linewidth=7, zorder=1)
         ax.plot(*at, "o", color=colour)
-        ax.annotate(str(row["runs"]), at, xytext=(6, -3), textcoords="offset points", fontsize=8)
-    ax.set(xlim=(-0.06, 1.14), ylim=(-0.06, 1.06))
+        ax.annotate(str(row["runs"]), at, xytext=(0, 6), textcoords="offset points", ha="center", fontsize=8)
+    ax.set(xlim=(-0.08, 1.08), ylim=(-0.06, 1.12))
 
 
 def _panels(

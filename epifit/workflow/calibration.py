@@ -8,7 +8,6 @@ import pandas as pd
 
 from epifit.checks.calibration import Calibration
 from epifit.checks.trials import Experiment, failure
-from epifit.errors import InputError
 from epifit.inference.kernel import kernel_of
 from epifit.report.calibration import calibration_plots
 from epifit.tables import csv_bytes
@@ -40,8 +39,6 @@ def calibrate(
     progress: bool = False,
 ) -> dict[str, Any]:
     """Run the trials that `out` lacks, write the results there, and return those of `calibration.json`."""
-    if study.each:
-        raise InputError("A study with `each` makes many fits. Drop it, and calibrate one at a time.")
     inputs = gather(study)
     # A fault in the study is one message now, not the same failure in every run.
     kernel_of(Experiment.design(inputs, 0, wrong_likelihood=wrong_likelihood).fitted).prior  # noqa: B018
