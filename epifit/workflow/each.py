@@ -104,7 +104,7 @@ def fit_each(
         settled, copies = settle(study, None, out)
         folder.check(*(f"{member.folder}/{name}" for member in inputs for name in RESULTS))
         jobs = {m: Job(m.name, fit_member, study_of(study, m, populations), inputs[m]) for m in inputs}
-        rows |= {member: row for member, job in jobs.items() if (row := _kept_row(folder, member, job))}
+        rows |= {member: found for member, job in jobs.items() if (found := _kept_row(folder, member, job))}
         missing = [member for member in members if member not in rows]
         if kept := len(jobs) - len(missing):
             say(f"{kept} of the {len(members)} fits {'is' if kept == 1 else 'are'} already in {out}.")

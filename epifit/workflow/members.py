@@ -68,7 +68,7 @@ def members_of(study: Study) -> list[Member]:
             "Check the column, or list some in each.places."
         )
     pairs = [(place, index) for place in found for index in range(len(models))]
-    names = [", ".join(filter(None, [place, each.models and models[index]])) for place, index in pairs]
+    names = [", ".join(filter(None, [place, models[index] if each.models else ""])) for place, index in pairs]
     return [
         Member(name, f"fits/{folder}", place, index, models[index])
         for name, folder, (place, index) in zip(names, folder_names(names), pairs, strict=True)

@@ -73,7 +73,8 @@ def _read(group: h5py.Group) -> xr.Dataset:
     arrays, attributes = dict(group.items()), dict(group.attrs)
     dims = {a.attrs["_Netcdf4Dimid"]: name for name, a in arrays.items() if "_Netcdf4Dimid" in a.attrs}
     labels = {*dims.values(), *attributes.pop("coordinates", "").split()}
-    variables, coordinates = {}, {}
+    variables: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {}
     for name, array in arrays.items():
         own = (
             [name] if name in dims.values() else [dims[n] for n in array.attrs.get("_Netcdf4Coordinates", ())]

@@ -31,8 +31,6 @@ Say = Callable[[str], None]
 def _posed(study: Study) -> "Problem":
     from epifit.workflow.inputs import gather
 
-    if study.each:
-        raise InputError("A study with `each` makes many fits. Run it with epifit.run(FILE, out=FOLDER).")
     inputs = gather(study)
 
     from epifit.workflow.preflight import pose_checked
