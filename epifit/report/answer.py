@@ -102,7 +102,7 @@ def _qualified(findings: Findings, claim: str, driver: str | None) -> str:
             f"The model fits these data badly, so its answer is not to be relied on. By this model: {claim}."
         )
     if driver == "prior":
-        return f"The data do not settle this. Resting mainly on the prior assumptions: {claim}."
+        return f"{n.sentence(claim)} This rests mainly on the prior assumptions, not on the data."
     if codes - {"prior_dominated", "unresolved_regime"}:
         return f"{n.sentence(claim)} But a check has failed, and this may be wrong."
     if "prior_dominated" in codes:
@@ -167,9 +167,9 @@ def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[
     vaccinated = analysis.vaccinates and np.any(
         analysis.system[str(analysis.model.file.vaccination_rate)] > 0
     )
-    routine = f", with {'present' if vaccinated else 'no'} routine vaccination" * analysis.vaccinates
+    routine = f", and with {'present' if vaccinated else 'no'} routine vaccination" * analysis.vaccinates
     yield (
-        f"Once any immunity from past outbreaks has passed{routine}, one case directly infects "
+        f"Leaving aside any immunity from past outbreaks{routine}, one case directly infects "
         f"{n.others(analysis.column('R_phi'))}: this is {symbol}."
     )
     if place.prospects.has_carriers:
@@ -184,7 +184,7 @@ def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[
     yield from _undecided(found, analysis)
     if not place.posterior.prior_only:
         now, shrinking = place.latest
-        if shrinking >= 0.9 and found["elimination"].value < 0.66:
+        if shrinking >= 0.9 and found["R_phi_below_1"].value < 0.66:
             yield f"Spread was shrinking at the end of the data (effective R {now}), but that need not last."
         elif shrinking <= 0.1 and found["elimination"].value >= 0.66:
             yield f"Even so, spread was growing at the end of the data (effective R {now})."

@@ -101,6 +101,8 @@ def _carriers(prospects: Prospects) -> Iterator[Lever]:
             text += f" Reaching {_AIM} then takes {_programme(least)}."
         elif least.rate:
             text += f" With everyone vaccinated as well, it is {n.share_of(least.ceiling, analysis.size)}."
+    elif then.value < AIM and np.mean(analysis.column("R_phi") < 1) < AIM:
+        text += f" To reach {_AIM}, spread between people must be cut as well."
     yield Lever("Carrier control", text)
 
 

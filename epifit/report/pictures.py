@@ -17,7 +17,7 @@ from epifit.report.findings import Findings
 
 # In inches, so that 10 pt type stays about 13 px on a phone, in half of a desktop's column, and in all of it.
 NARROW, WIDE = 4.1, 8.8
-_SETTINGS = {
+_SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "epifit",
     "font.family": "DejaVu Sans",
