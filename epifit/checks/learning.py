@@ -90,7 +90,8 @@ def _partners(name: str, scores: Mapping[str, np.ndarray]) -> dict[str, float]:
     names = [name, *(other for other in scores if other != name and scores[other].var() > 0)]
     if len(names) == 1:
         return {}
-    correlation, chosen = np.corrcoef([scores[other] for other in names]), []
+    correlation = np.corrcoef([scores[other] for other in names])
+    chosen: list[int] = []
 
     def explained(columns: list[int]) -> tuple[float, np.ndarray]:
         slopes = np.linalg.lstsq(correlation[np.ix_(columns, columns)], correlation[columns, 0])[0]

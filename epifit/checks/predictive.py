@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -129,7 +130,7 @@ def _series(stream: Stream, region: str, means: np.ndarray, simulated: np.ndarra
         if stream.trials is None:
             tests["peak_height_p"] = _two_sided(simulated.max(axis=1), counts.max())
             tests["peak_time_p"] = _two_sided(simulated.argmax(axis=1), float(counts.argmax()))
-    figures = {name: float(value) for name, value in tests.items()}
+    figures: dict[str, Any] = {name: float(value) for name, value in tests.items()}
     return SeriesCheck(*basics, residuals, tuple(outliers.tolist()), **figures)
 
 

@@ -114,7 +114,9 @@ def review(posterior: Posterior) -> Review:
 def _lessons(part: Posterior, scores: Mapping[str, np.ndarray], influence: Influence) -> Lessons:
     analysis = part.analysis
     answers = (name for name in ("R0", "R_phi", "carrier_growth") if name in analysis.columns)
-    columns = {name: learning.prior_scores(*highest([analysis], name)) for name in answers}
+    columns: dict[str, np.ndarray] = {
+        name: learning.prior_scores(*highest([analysis], name)) for name in answers
+    }
     if "R0" in scores and BASELINE in named_draws(part):
         scores = {BASELINE if name == "R0" else name: column for name, column in scores.items()}
     parameters = {name: Learning.of(column) for name, column in {**columns, **scores}.items()}

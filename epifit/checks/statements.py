@@ -118,7 +118,7 @@ class Influence:
         found = {}
         for name, holds in after.items():
             same = np.append(holds == after["R_phi_below_1"], before[name] == before["R_phi_below_1"])
-            follows = name != CARRIERS and (same.all() or not same.any())
+            follows = name != CARRIERS and bool(same.all() or not same.any())
             found[name] = self.judge(
                 holds, before[name], threshold[0], learnt=contraction >= LEARNT, follows=follows
             )

@@ -128,7 +128,7 @@ def _analysis(part: Posterior) -> Analysis:
 def _answers(posterior: Posterior) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """For each draw, the numbers to rank and whether each statement holds."""
     # A posterior that ignored the data would rank every parameter uniformly, but not the likelihood.
-    numbers = {
+    numbers: dict[str, Any] = {
         "log_likelihood": sum(np.nansum(cells, axis=(1, 2)) for cells in posterior.log_likelihood.values())
     }
     statements = {}
