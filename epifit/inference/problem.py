@@ -233,6 +233,10 @@ def pose(inputs: Inputs) -> Problem:
     sources: dict[str, Any] = {
         name: settings.get(name, source) for name, source in derivation(variables, settings).items()
     }
+    for name in _superseded(variables, sources):
+        if name in given:
+            raise InputError(f"{name} has no effect, as the starting state that it gives is set. Drop one.")
+        del variables[name], sources[name]
     if SEED in sources and sources[SEED] is None:
         sources[SEED] = _seed_prior(streams[0], populations)
     # A parameter that the user gave no longer follows its quantity, in time either.
@@ -348,6 +352,19 @@ def _seed_equilibrium(variables: Mapping[str, Variable], settings: dict[str, Any
                 settings[name] = variable.read(0.5 * min(variable.upper, 1.0))
         elif name.startswith("initial_") and isinstance(settings.get(name), Prior):
             raise InputError(f"With equilibrium_start the data cannot inform {name}. Drop its prior.")
+
+
+def _superseded(variables: Mapping[str, Variable], sources: Mapping[str, Any]) -> list[str]:
+    """Quantities that only serve to give starting states which the user has set instead."""
+    read = {name for source in sources.values() if isinstance(source, Expression) for name in source.names}
+    meant = {
+        name for v in variables.values() if v.kind == "initial" and v.formula for name in v.formula.names
+    }
+    return [
+        name
+        for name in sorted(meant - read - {"population"})
+        if variables[name].kind == "quantity" and not (variables[name].sets or variables[name].formula)
+    ]
 
 
 def _seed_prior(stream: Stream, populations: np.ndarray) -> SeedPrior:

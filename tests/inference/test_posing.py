@@ -23,6 +23,7 @@ def refusals(table):
         "at most 100000": {"set": {"initial_I": 2e5}},
         "initial_S is -": {"set": {"initial_I": 6e4, "initial_R": 6e4}},
         "hold 50% of the population": {"set": {"initial_S": 5e4, "initial_I": 1}},
+        "initial_immune has no effect": {"set": {"initial_immune": 0.5, "initial_R": 9}},
         "at most beta": CARRIERS | {"set": {"beta": 1e-6, "gamma": 2e-6}},
         "Put the prior on beta itself": CARRIERS | {"set": {"gamma": 2e-6}},
         "within a year": {"data": table(np.full(12, 2e4))},
