@@ -227,12 +227,13 @@ def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> tuple[Forward,
     generous = {"rtol": 1e-9, "max_steps": 200_000 + 4 * len(Forward(problem).edges)}
     for method in [table.method] if "method" in chosen else ["explicit", "implicit"]:
         # A trough may hold far less than one case, and still decides when the next wave comes.
-        own = {"method": method, "atol": 1e-20 if method == "explicit" else 1e-11}
+        own = {"method": method, "atol": 1e-100 if method == "explicit" else 1e-11}
         solver = table.model_copy(update=generous | own | chosen)
         inputs = replace(problem.inputs, spec=problem.spec.model_copy(update={"solver": solver}))
         forward = Forward(replace(problem, inputs=inputs), infection_counters(problem)[:1])
         solution = jax.tree.map(np.asarray, jax.jit(forward.region)(drawn))
-        if solution.solved:
+        # An infection that the solver has taken below zero may go on to grow there.
+        if solution.solved and solution.states.min() > -1e-9 - 1e3 * solver.atol:
             return forward, solution
     rest = " or the model has no equilibrium to start from," if problem.spec.equilibrium_start else ""
     remedy = 'solver = {"method": "implicit"} or a larger max_steps' if chosen else "a shorter run"
