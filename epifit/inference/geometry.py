@@ -107,7 +107,7 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
         }
         best, *others = sorted(misfit, key=misfit.__getitem__)
         # A head must earn its terms, which fit some noise too.
-        if not misfit[best] < 0.93 * least - 0.002 * size:
+        if not misfit[best] < 0.98 * least - 0.002 * size:
             break
         heads.append(best)
         least, remaining = misfit[best], others[: max(len(others) * 2 // 3, 4)]
