@@ -1,9 +1,9 @@
 """The change of variables under which NUTS runs, learnt from warm-up draws and their gradients.
 
-Case counts fix an epidemic's growth rate, so a trend's terms scale with the infectious period and against the
-trend's own scale. No mass matrix straightens such funnels. Here a few *head* coordinates shift and rescale
-the others, and a dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it
-changes how fast the chains mix, never what they converge to.
+Case counts pin down combinations such as an epidemic's growth rate, so posteriors have curved ridges and
+funnels that no mass matrix straightens. Here a few *head* coordinates shift and rescale the others, and a
+dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it changes how fast
+the chains mix, never what they converge to.
 """
 
 from collections.abc import Sequence
@@ -32,6 +32,8 @@ class Geometry(NamedTuple):
     """`y = centre + u @ root`, then `x = shift(z) + exp(stretch(z)) * y` with heads `z = y @ pick - origin`.
 
     The columns of `shift` and `stretch` that belong to heads are zero, so a head is the same in `x` and `y`.
+    Last, `shear` lets a region's other parameters follow a pooled one's departure from its centre, which is a
+    product of two coordinates.
     """
 
     centre: Any
@@ -40,11 +42,28 @@ class Geometry(NamedTuple):
     origin: Any
     shift: Any
     stretch: Any
+    offsets: Any
+    spreads: Any
+    shear: Any
 
     @classmethod
-    def linear(cls, centre: np.ndarray, root: np.ndarray) -> "Geometry":
+    def linear(
+        cls, centre: np.ndarray, root: np.ndarray, pooled: Sequence[tuple[int, int]] = ()
+    ) -> "Geometry":
+        """`pooled` has the coordinates of each region's offset and of the log spread that multiplies it."""
         size = len(centre)
-        return cls(centre, root, *map(np.zeros, ((size, HEADS), HEADS, (_FEATURES, size), (HEADS, size))))
+        bends = map(np.zeros, ((size, HEADS), HEADS, (_FEATURES, size), (HEADS, size)))
+        offsets, spreads = (np.eye(size)[:, [pair[part] for pair in pooled]] for part in (0, 1))
+        return cls(centre, root, *bends, offsets, spreads, np.zeros((len(pooled), size)))
+
+    def _departures(self, x: Any, xp: Any = np) -> Any:
+        return xp.exp(_times(x, self.spreads, xp)) * _times(x, self.offsets, xp)
+
+    def _sheared(self, x: np.ndarray, gradient: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and gradients with the shear applied, or with `sign` -1, undone."""
+        departures, push = self._departures(x), gradient @ self.shear.T
+        drag = (push * np.exp(x @ self.spreads)) @ self.offsets.T + (push * departures) @ self.spreads.T
+        return x + sign * departures @ self.shear, gradient - sign * drag
 
     def _bend(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
         f, terms = _features(z, xp)
@@ -54,7 +73,10 @@ class Geometry(NamedTuple):
         """The model's coordinates, and the log Jacobian up to a constant."""
         y = self.centre + _times(u, self.root, xp)
         shift, log_scale = self._bend(_times(y, self.pick, xp) - self.origin, xp)
-        return shift + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
+        x = shift + xp.exp(log_scale) * y
+        if len(self.shear):
+            x += _times(self._departures(x, xp), self.shear, xp)
+        return x, log_scale.sum(axis=-1)
 
     def _straighten(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         z = x @ self.pick - self.origin
@@ -67,24 +89,23 @@ class Geometry(NamedTuple):
         for head in np.flatnonzero(self.pick.any(axis=0)):
             for step in (1e-5, -1e-5):
                 shift, log_scale = self._bend(z + step * np.eye(HEADS)[head])
-                slopes[..., head] += (gradient * (shift + np.exp(log_scale) * y) + log_scale).sum(axis=-1) / (
-                    2 * step
-                )
+                height = gradient * (shift + np.exp(log_scale) * y) + log_scale
+                slopes[..., head] += height.sum(axis=-1) / (2 * step)
         return slopes @ self.pick.T
 
     def to_sampler(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and log-density gradients, from the model's coordinates to the sampler's."""
+        x, gradient = self._sheared(x, gradient, -1)
         z, y, scale = self._straighten(x)
-        return (y - self.centre) @ np.linalg.inv(self.root), (
-            gradient * scale + self._drag(z, y, gradient)
-        ) @ self.root.T
+        gradient = gradient * scale + self._drag(z, y, gradient)
+        return (y - self.centre) @ np.linalg.inv(self.root), gradient @ self.root.T
 
     def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `to_sampler`."""
-        x = self.forward(u)[0]
+        x = self._replace(shear=0 * self.shear).forward(u)[0]
         z, y, scale = self._straighten(x)
         gradient = gradient @ np.linalg.inv(self.root).T / scale
-        return x, gradient - self._drag(z, y, gradient)
+        return self._sheared(x, gradient - self._drag(z, y, gradient), 1)
 
 
 def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
@@ -92,9 +113,14 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
     size = x.shape[-1]
     points, slopes = x.reshape(-1, size), gradient.reshape(-1, size)
     flat = Geometry.linear(points.mean(axis=0), old.root * old._straighten(points)[2].mean(axis=0))
+    flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)
     # Few draws, or a chain that has not moved, can teach a matrix but no more.
     if len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0):
         return _whiten(flat, x, gradient)[0]
+    if len(flat.shear):
+        sheared = flat._replace(shear=_shear(flat, points, slopes, candidates))
+        if _whiten(sheared, x, gradient)[1] < 0.9 * _whiten(flat, x, gradient)[1]:
+            flat = sheared
     thin = slice(None, None, max(len(points) // max(600, 3 * size), 1))
     heads: list[int] = []
     least = _whiten(flat, x[:, thin], gradient[:, thin])[1]
@@ -114,9 +140,20 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
     return _whiten(_bent(flat, points, slopes, heads) if heads else flat, x, gradient)[0]
 
 
+def _shear(flat: Geometry, x: np.ndarray, gradient: np.ndarray, shared: Sequence[int]) -> np.ndarray:
+    """How the regions' own coordinates must move with the departures for their gradients to stay the same."""
+    own = np.setdiff1d(np.flatnonzero(~(flat.offsets + flat.spreads).any(axis=1)), shared)
+    design = np.c_[x, flat._departures(x)]
+    slopes = np.linalg.lstsq(design - design.mean(axis=0), gradient[:, own])[0]
+    shear = np.zeros_like(flat.shear)
+    shear[:, own] = -slopes[x.shape[1] :] @ np.linalg.pinv(slopes[own])
+    return shear
+
+
 def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int]) -> Geometry:
     """Fit the other coordinates' conditional mean and scale, given the heads."""
     count, size = x.shape
+    x, gradient = flat._sheared(x, gradient, -1)
     pick = np.zeros((size, HEADS))
     pick[heads, np.arange(len(heads))] = 1 / x[:, heads].std(axis=0)
     origin = x.mean(axis=0) @ pick
@@ -144,15 +181,13 @@ def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int])
 
     # For a normal distribution the gradient points straight at the mean, which takes the noise out of the
     # fit.
-    pull = slopes * scale / (slopes * scale).std(axis=0)
-    pull -= terms @ np.linalg.lstsq(terms, pull)[0]
+    toward = slopes * scale / (slopes * scale).std(axis=0)
+    pull = toward - terms @ np.linalg.lstsq(terms, toward)[0]
     explain = np.linalg.solve(pull.T @ pull + 1e-8 * count * np.eye(len(tails)), pull.T)
     residual = (points - regress(points)[1]) / scale
-    shift = regress(points - scale * (slopes * scale / (slopes * scale).std(axis=0) @ (explain @ residual)))[
-        0
-    ]
+    shift = regress(points - scale * (toward @ (explain @ residual)))[0]
 
-    bent = Geometry.linear(flat.centre, flat.root)._replace(pick=pick, origin=origin)
+    bent = flat._replace(pick=pick, origin=origin, shift=0 * flat.shift, stretch=0 * flat.stretch)
     bent.shift[np.ix_(used, tails)], bent.stretch[: len(heads), tails] = shift, stretch
     return bent
 

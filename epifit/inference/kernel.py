@@ -137,6 +137,17 @@ class Kernel:
         return self._layout["owners"]
 
     @property
+    def pooled(self) -> list[tuple[int, int]]:
+        """The coordinates of each region's offset in a pooled variable, and of that variable's spread."""
+        owners = self.owners.tolist()
+        spreads = [owner.removesuffix("_offset_raw") + "_spread" for owner in owners]
+        return [
+            (index, owners.index(spread))
+            for index, spread in enumerate(spreads)
+            if owners[index].endswith("_offset_raw") and spread in owners
+        ]
+
+    @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Every variable that is not a constant, with its dimensions."""
         pairs = zip(self._layout["names"].tolist(), self._layout["dims"].tolist(), strict=True)
@@ -158,7 +169,7 @@ class Kernel:
             return stretch_kernel(self._log_density, self._problem.spec.sampler.max_tree_depth)
 
         x, number = self.prior[0], np.float64(0)
-        geometry = tuple(Geometry.linear(x, np.eye(len(x))))
+        geometry = tuple(Geometry.linear(x, np.eye(len(x)), self.pooled))
         example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), geometry, np.zeros(5), number
         return self._compile("stretch", make, *example, self.data(self._problem))
 

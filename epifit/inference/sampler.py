@@ -74,7 +74,8 @@ def _attempts(problem: Problem, seed: int, journal: Journal, progress: Progress)
     data = kernel.data(problem)
     if kernel.guide:
         data[GUIDE] = {name: peaks[f"{GUIDE}_{name}"] for name in data[GUIDE]}
-    points, geometry = peaks["points"], Geometry.linear(peaks["position"][0], peaks["root"][0].T)
+    points = peaks["points"]
+    geometry = Geometry.linear(peaks["position"][0], peaks["root"][0].T, kernel.pooled)
     attempts: list[dict[str, float | int | str | bool]] = []
     while True:
         attempt = len(attempts)

@@ -66,3 +66,19 @@ def test_a_chain_that_never_moved_leaves_a_usable_geometry(draws):
     x, gradient = (np.repeat(part[:, :1], 100, axis=1) for part in draws)
     found = learn(Geometry.linear(np.zeros(6), np.eye(6)), x, gradient, [0, 1])
     np.testing.assert_allclose(found.root.T @ found.root, np.eye(6), atol=1e-9)
+
+
+def test_a_regions_parameters_follow_its_pooled_one():
+    def density(x):
+        return -jnp.sum(x[:3] ** 2) / 2 - jnp.sum((x[3:] + jnp.exp(x[0]) * x[1:3]) ** 2) / 2e-4
+
+    x = np.random.default_rng(3).standard_normal((4, 200, 5))
+    x[..., 3:] = x[..., 3:] / 100 - np.exp(x[..., :1]) * x[..., 1:3]
+    gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
+    found = learn(Geometry.linear(np.zeros(5), np.eye(5), [(1, 0), (2, 0)]), x, gradient, [0])
+    u, slopes = found.to_sampler(x, gradient)
+    assert np.mean((u + slopes) ** 2) < 0.1
+    np.testing.assert_allclose(found.to_model(u, slopes), (x, gradient), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(found.forward(u[0, 0], jnp)[0], x[0, 0], atol=1e-9)
+    exact = jax.grad(lambda u: density(found.forward(u, jnp)[0]) + found.forward(u, jnp)[1])(u[0, 0])
+    np.testing.assert_allclose(slopes[0, 0], exact, rtol=1e-5, atol=1e-6)
