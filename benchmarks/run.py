@@ -57,6 +57,7 @@ def arguments() -> argparse.Namespace:
     add("--minutes", type=float, help="stop by then, installing aside (default: 17, or none with --long)")
     add("--long", type=float, metavar="MINUTES", help="full-length chains, and this budget for each peer")
     add("--out", type=Path, default=ROOT / "results" / "bench.json", help="written after every step")
+    add("--resume", action="store_true", help="keep the steps of --out, and run those that failed or remain")
     add("--show", action="store_true", help="only print the tables of --out")
     return parser.parse_args()
 
@@ -72,7 +73,11 @@ def measure(
     problem: str, contender: str, kind: str, study: Path, home: Path, options: argparse.Namespace, end: float
 ) -> Record:
     """`kind` is cold or refit; `home` is the problem's scratch folder."""
-    folder, cache, brief = home / f"{contender}-{kind}", home / f"{contender}-cache", home / f"{kind}.json"
+    folder, cache = home / f"{contender}-{kind}", home / f"{contender}-cache"
+    brief = options.out.absolute().with_suffix(".briefs") / f"{problem}-{kind}.json"
+    brief.parent.mkdir(exist_ok=True)
+    if contender == "epifit":
+        brief.unlink(missing_ok=True)
     seeds = list(dict.fromkeys(options.seeds)) if kind == "cold" else [max(options.seeds) + 1]
     if contender in ("epifit", "command"):
         plan = Plan(max(EPIFIT_BUDGET, 60 * (options.long or 0)))
@@ -97,6 +102,10 @@ def benchmark(options: argparse.Namespace, scratch: Path) -> Record:
     command = " ".join(["python benchmarks/run.py", *sys.argv[1:]])
     results = {"command": command, "machine": machine(), "load": os.getloadavg()[0], "versions": found}
     results["problems"] = {}
+    if options.resume:
+        earlier = json.loads(options.out.read_text())
+        results = earlier | {"command": f"{earlier['command']}; {command}"}
+        results["versions"] |= found
     studies = {}
     for problem in options.problems:
         (scratch / problem).mkdir(exist_ok=True)
@@ -111,6 +120,9 @@ def benchmark(options: argparse.Namespace, scratch: Path) -> Record:
     order += [(p, name) for p in studies for name in later if name == "command" or name in PLANS[p]]
     options.out.parent.mkdir(parents=True, exist_ok=True)
     for problem, name in order:
+        kept = results["problems"].get(problem, {}).get(name)
+        if kept and all("first_s" in step or "partial" in step for step in kept.values()):
+            continue
         for kind, study in studies[problem].items():
             began = time.time()
             step = measure(problem, name, kind, study, scratch / problem, options, end)

@@ -1,9 +1,9 @@
 """Check that a gradient's cost and memory grow linearly with the series' length and the number of regions.
 
-Run `python benchmarks/scaling.py`. The model is the synthetic seasonal one of `run.py`, weekly. Each size is
-measured in a process of its own. A gradient's time is the least of several medians, at the priors' centre. Its
-memory is what XLA sets aside for one call; the process's peak includes compiling. Last, 500 weeks are fitted.
-The exit status is 1 if growth is faster than linear, or the fit takes `MOST_MEGABYTES`.
+Run `python benchmarks/scaling.py`. The model is the synthetic seasonal one of `run.py`, weekly. Each size
+is measured in a process of its own. A gradient is timed at the centre of the priors, as the least of ten
+medians. Its memory is what XLA sets aside for a call; the peak of the process includes compiling. Then 500
+weeks are fitted. The exit status is 1 if growth is faster than linear, or the fit takes `MOST_MEGABYTES`.
 
 That 200 fits do not grow a process is a slow test: `pytest -m slow tests/workflow/test_memory.py`.
 """

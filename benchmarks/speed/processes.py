@@ -101,7 +101,7 @@ def watch(
         while status is None and time.time() < deadline():
             memory.append((time.time(), _megabytes(process)))
             with contextlib.suppress(psutil.TimeoutExpired):
-                status = process.wait(0.4)
+                status = process.wait(1)
         return Watched(began, time.time(), status, memory)
     finally:
         with contextlib.suppress(ProcessLookupError, PermissionError):

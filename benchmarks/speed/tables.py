@@ -145,7 +145,7 @@ def markdown(results: Record) -> str:
             lead, cold = [problem, NAMES.get(contender, contender)], kinds["cold"]
             others = (figure(cold.get(key)) for key in ("build_s", "peak_mb", "sampling_mb"))
             times.append([*lead, _time(cold), _time(kinds.get("refit", {})), *others])
-            if contender != "command":
+            if contender != "command" and rates(ours):
                 speed.append([*lead, *_speed_row(cold, ours), "", "", ""][:8])
             if "density_error" in cold:
                 same = _verdict(cold["density_error"], MOST_DENSITY_ERROR, "the same")
