@@ -75,7 +75,9 @@ def test_a_regions_parameters_follow_its_pooled_one():
     x = np.random.default_rng(3).standard_normal((4, 200, 5))
     x[..., 3:] = x[..., 3:] / 100 - np.exp(x[..., :1]) * x[..., 1:3]
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
-    found = learn(Geometry.linear(np.zeros(5), np.eye(5), [(1, 0), (2, 0)]), x, gradient, [0])
+    found = learn(
+        Geometry.linear(np.zeros(5), np.diag([1, 1, 1, 0.01, 0.01]), [(1, 0), (2, 0)]), x, gradient, [0]
+    )
     u, slopes = found.to_sampler(x, gradient)
     assert np.mean((u + slopes) ** 2) < 0.1
     np.testing.assert_allclose(found.to_model(u, slopes), (x, gradient), rtol=1e-6, atol=1e-6)
