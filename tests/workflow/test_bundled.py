@@ -1,0 +1,71 @@
+"""Real series fitted as a user would: the bundled workflows, and outbreaks from outside with the defaults."""
+
+import pytest
+
+import epifit
+from epifit.models import builtin_names
+from epifit.workflow.inputs import gather
+from epifit.workflow.preflight import pose_checked
+from epifit.workflow.study import bundled_workflows, read_study
+
+FLEXIBLE = ["carrier_vaccination", "carrier_discharge", "carrier_ecology", "saturated_sirv"]
+SPELLINGS = {
+    "Grand'Anse": "Grande_Anse",
+    "Nord Est": "Nord-Est",
+    "Nord Ouest": "Nord-Ouest",
+    "Sud Est": "Sud-Est",
+}
+
+
+def test_the_workflows_are_sound_and_cover_every_published_model():
+    studies = [read_study(name) for name in bundled_workflows()]
+    problems = [pose_checked(study, gather(study)) for study in studies]
+    assert {problem.structure.name for problem in problems} >= set(builtin_names()) - {"seir", "siwr"}
+    assert any(len(problem.streams) == 2 for problem in problems)
+    assert any(len(problem.regions) >= 4 for problem in problems)
+    assert any(study.seasonal and study.equilibrium_start for study in studies)
+
+
+def test_the_demo_follows_the_wave_without_bending_the_infectious_period(zimbabwe):
+    assert zimbabwe.converged
+    assert 0.8 <= zimbabwe.summary["diagnostics"]["coverage_90"] <= 0.98
+    # The 99% range of the prior "2 to 10 days".
+    period = zimbabwe.parameters.loc["infectious_period"]
+    assert 1.27 < period["q025"] < period["q975"] < 15.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", bundled_workflows())
+def test_a_bundled_workflow_converges(name):
+    assert epifit.run(name).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", FLEXIBLE)
+@pytest.mark.parametrize(
+    ("file", "options", "population"),
+    [
+        ("angola_cholera.csv", {}, 20e6),
+        ("haiti_cholera.csv", {"count": "Centre", "end": "2013-12-31"}, 746236),
+    ],
+)
+def test_defaults_and_a_trend_fit_an_outbreak(shared, model, file, options, population):
+    cases = epifit.read_cases(shared(f"data/{file}"), **options)
+    fit = epifit.fit(model, cases, population=population, trend=True, seed=1)
+    assert fit.converged
+    assert 0.8 <= fit.summary["diagnostics"]["coverage_90"] <= 0.98
+
+
+@pytest.mark.slow
+def test_ten_departments_of_haiti_fit_together(shared):
+    fit = epifit.fit(
+        "saturated_sirv",
+        {"file": shared("data/haiti_cholera.csv"), "from": "2011-01-01", "to": "2013-01-11"},
+        population={"file": shared("data/haiti_population.csv")},
+        regions={"population_names": SPELLINGS},
+        trend={"spacing": "6 weeks"},
+        seed=1,
+    )
+    assert len(fit.regions) == 10
+    assert fit.converged
+    assert 0.8 <= fit.summary["diagnostics"]["coverage_90"] <= 0.98
