@@ -53,7 +53,7 @@ def response(
     slopes = (found[1:] - found[:1]) / _SHIFT
     identity = np.eye(size)[:, :, None] * np.ones(len(widths))
 
-    def eliminate(table: Array, pivot: Array) -> tuple[Array, None]:
+    def eliminate(table: Array, pivot: Any) -> tuple[Array, None]:
         row = table[:, pivot] / table[pivot, pivot][None, :]
         others = table - table[pivot][None] * row[:, None]
         return jnp.where((np.arange(size) == pivot)[None, :, None], row[:, None], others), None

@@ -110,10 +110,9 @@ def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tupl
 
     first = jnp.zeros((), int)
     shapes = (max_steps, 3), (max_steps, method.stages, size), (segments, size + counted)
+    start: Any = first, first, first, zero, dt0, y0, none, control, *map(jnp.zeros, shapes)
     tried, taken, k, *_, spans, tape, out = lax.while_loop(
-        lambda carry: (carry[2] < segments) & (carry[0] < max_steps) & (carry[4] > 1e-13),
-        attempt,
-        (first, first, first, zero, dt0, y0, none, control, *map(jnp.zeros, shapes)),
+        lambda carry: (carry[2] < segments) & (carry[0] < max_steps) & (carry[4] > 1e-13), attempt, start
     )
     solved = k == segments
     status = jnp.stack([solved.astype(float), tried.astype(float)])

@@ -40,7 +40,7 @@ def folder() -> Path | None:
         return None
     if not os.access(path, os.W_OK):
         return None
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         # JAX then compiles afresh, which is all that a user could do about it.
@@ -100,7 +100,7 @@ def lowered(name: str, make: Callable[[], Callable[..., Any]], *example: Any) ->
 # The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains
 # nothing, and a library kernel among them would stop XLA from compiling the sampler's whole loop as one
 # function.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",

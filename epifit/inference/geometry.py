@@ -52,9 +52,12 @@ class Geometry(NamedTuple):
     ) -> "Geometry":
         """`pooled` has the coordinates of each region's offset and of the log spread that multiplies it."""
         size = len(centre)
-        bends = map(np.zeros, ((size, HEADS), HEADS, (_FEATURES, size), (HEADS, size)))
+        pick, origin = np.zeros((size, HEADS)), np.zeros(HEADS)
+        shift, stretch = np.zeros((_FEATURES, size)), np.zeros((HEADS, size))
         offsets, spreads = (np.eye(size)[:, [pair[part] for pair in pooled]] for part in (0, 1))
-        return cls(centre, root, *bends, offsets, spreads, np.zeros((len(pooled), size)))
+        return cls(
+            centre, root, pick, origin, shift, stretch, offsets, spreads, np.zeros((len(pooled), size))
+        )
 
     def _departures(self, x: Any, xp: Any = np) -> Any:
         return xp.exp(_times(x, self.spreads, xp)) * _times(x, self.offsets, xp)

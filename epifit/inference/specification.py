@@ -54,11 +54,11 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,63}$")]
 
 
 class ObservationTable(Table):
-    of: Names = Field(["infections"], min_length=1)
+    of: Names = Field(default=["infections"], min_length=1)
     likelihood: Literal["negative_binomial", "poisson", "binomial"] = "negative_binomial"
     trials: Source | None = None
     delay: Given | None = None
-    delay_stages: int = Field(2, ge=1, le=12)
+    delay_stages: int = Field(default=2, ge=1, le=12)
     day_of_week: bool = False
     outliers: bool = False
 
@@ -78,7 +78,7 @@ class TrendTable(_EffectTable):
 
 class SeasonTable(_EffectTable):
     period: str | float = "1 year"
-    harmonics: int = Field(1, ge=1, le=6)
+    harmonics: int = Field(default=1, ge=1, le=6)
 
 
 class StepTable(_EffectTable):
@@ -96,7 +96,7 @@ class ScheduleTable(Table):
     parameter: str
     data: Source
     lag: str | float = 0.0
-    scale: float = Field(1.0, gt=0, allow_inf_nan=False)
+    scale: float = Field(default=1.0, gt=0, allow_inf_nan=False)
 
 
 class PopulationFile(Table):
@@ -122,37 +122,37 @@ class AnalysisTable(Table):
 
 
 class SamplerTable(Table):
-    draws: int = Field(1000, ge=10, le=1_000_000)
-    tune: int = Field(500, ge=20, le=1_000_000)
-    chains: int = Field(4, ge=1, le=64)
-    target_accept: float | None = Field(None, gt=0, lt=1)
-    max_tree_depth: int = Field(10, ge=1, le=15)
-    starts: int = Field(8, ge=1, le=1000)
-    retries: int = Field(2, ge=0, le=5)
+    draws: int = Field(default=1000, ge=10, le=1_000_000)
+    tune: int = Field(default=500, ge=20, le=1_000_000)
+    chains: int = Field(default=4, ge=1, le=64)
+    target_accept: float | None = Field(default=None, gt=0, lt=1)
+    max_tree_depth: int = Field(default=10, ge=1, le=15)
+    starts: int = Field(default=8, ge=1, le=1000)
+    retries: int = Field(default=2, ge=0, le=5)
 
 
 class SolverTable(Table):
     method: Literal["explicit", "implicit"] = "explicit"
-    rtol: float = Field(1e-6, ge=1e-14, le=1e-2)
-    atol: float = Field(1e-9, gt=0, le=1)
-    max_steps: int | None = Field(None, ge=1, le=10_000_000)
+    rtol: float = Field(default=1e-6, ge=1e-14, le=1e-2)
+    atol: float = Field(default=1e-9, gt=0, le=1)
+    max_steps: int | None = Field(default=None, ge=1, le=10_000_000)
 
 
 class Specification(Table):
     data: Source
     population: Any = None
-    seed: int | None = Field(None, ge=0, lt=2**63)
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
     start: Moment | None = None
     equilibrium_start: bool = False
-    values: dict[str, Any] = Field({}, alias="set")
+    values: dict[str, Any] = Field(default={}, alias="set")
     priors: dict[str, Any] = Field(default_factory=dict)
     observation: ObservationTable = ObservationTable()
-    streams: dict[Name, StreamTable] = Field({}, max_length=20)
-    trend: Annotated[list[TrendTable], BeforeValidator(_as_tables)] = Field([], max_length=20)
-    seasonal: Annotated[list[SeasonTable], BeforeValidator(_as_tables)] = Field([], max_length=20)
-    steps: Annotated[list[StepTable], BeforeValidator(_as_list)] = Field([], max_length=100)
-    covariates: Annotated[list[CovariateTable], BeforeValidator(_as_list)] = Field([], max_length=50)
-    schedules: Annotated[list[ScheduleTable], BeforeValidator(_as_list)] = Field([], max_length=50)
+    streams: dict[Name, StreamTable] = Field(default={}, max_length=20)
+    trend: Annotated[list[TrendTable], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
+    seasonal: Annotated[list[SeasonTable], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
+    steps: Annotated[list[StepTable], BeforeValidator(_as_list)] = Field(default=[], max_length=100)
+    covariates: Annotated[list[CovariateTable], BeforeValidator(_as_list)] = Field(default=[], max_length=50)
+    schedules: Annotated[list[ScheduleTable], BeforeValidator(_as_list)] = Field(default=[], max_length=50)
     doses: Source | None = None
     regions: RegionsTable | None = None
     analysis: AnalysisTable = AnalysisTable()
@@ -203,8 +203,9 @@ class Specification(Table):
         for name, _, observation in self.observations():
             if observation.trials:
                 yield f"{name}.trials", observation.trials, False
-        for key, tables in (("covariates", self.covariates), ("schedules", self.schedules)):
-            for index, series in enumerate(tables):
-                yield f"{key}.{index + 1}", series.data, False
+        for number, covariate in enumerate(self.covariates, 1):
+            yield f"covariates.{number}", covariate.data, False
+        for number, schedule in enumerate(self.schedules, 1):
+            yield f"schedules.{number}", schedule.data, False
         if self.doses:
             yield "doses", self.doses, False

@@ -104,7 +104,7 @@ def _fitted(
         raise InputError(
             f"{name} is bounded by another parameter, so it cannot be {sharing}. Make it separate."
         )
-    if variable.at_most in problem.constants and ceiling <= variable.lower:
+    if ceiling is not None and variable.at_most in problem.constants and ceiling <= variable.lower:
         raise InputError(
             f"{name} is at most {variable.at_most}, which is {ceiling:g}. Fix {name} at that too."
         )
@@ -161,7 +161,7 @@ class Draws:
     `found` collects each variable that is not a constant, with its dimensions after the draw axis.
     """
 
-    xp = np
+    xp: Any = np
 
     def __init__(self, problem: Problem, count: int, rng: np.random.Generator) -> None:
         self.count, self.rng = count, rng

@@ -176,8 +176,8 @@ def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[
         carried = below & (regimes == "endemic") & (analysis.column("carrier_growth") > 0)
         if carried.mean() >= NOTABLE:
             yield (
-                f"{symbol} below 1 is not enough here: with probability {n.odds(analysis.share(carried))} it "
-                "is below 1, yet carriers persist and keep infecting people."
+                f"That is not the whole story: with probability {n.odds(analysis.share(carried))}, carriers "
+                f"persist and keep infecting people although {symbol} is below 1."
             )
     if found["bistable"].value >= NOTABLE:
         yield _bistable(analysis, found["bistable"], symbol)

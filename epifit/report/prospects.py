@@ -118,4 +118,11 @@ class Prospects:
 
     @cached_property
     def bifurcation(self) -> Bifurcation:
-        return self.thin.bifurcation()
+        """In the first of vaccination, carrier control and transmission at which anything changes."""
+        thin, usual = self.thin, self.thin.bifurcation()
+        if usual.points.empty:
+            for name in (thin.model.file.carrier_control, *thin.model.transmission[:1]):
+                scaled = name and name != usual.parameter and thin.system[name][usual.draw] > 0
+                if scaled and not (other := thin.bifurcation(name)).points.empty:
+                    return other
+        return usual

@@ -48,7 +48,7 @@ def _cells(posterior: Posterior, stream: Stream) -> dict[str, Any]:
     """The labels of a stream's cells that have a count or a bound."""
     problem, dim = posterior.problem, f"{stream.name}_cell"
     rows, columns = np.nonzero(stream.seen | stream.censored)
-    labels = {dim: np.arange(len(rows))}
+    labels: dict[str, Any] = {dim: np.arange(len(rows))}
     labels |= {
         f"{stream.name}_{edge}": (dim, problem.clock.dates(getattr(stream.data, edge)[columns]))
         for edge in ("start", "end")

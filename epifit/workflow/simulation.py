@@ -141,7 +141,8 @@ def _periods(days: float | str, period: float | str, start: dt.date | str | None
             origin + dt.timedelta(days=length)
     except (ValueError, OverflowError):
         raise InputError(f"start is {start!r}. Give a date like 2024-01-31, or leave it out.") from None
-    edges, notes = step * np.arange(int(length / step + 1e-9) + 1), []
+    edges: np.ndarray = step * np.arange(int(length / step + 1e-9) + 1)
+    notes = []
     if length - edges[-1] > 1e-4:
         if counts:
             notes.append(f"The counts end with the last whole period, after {edges[-1]:g} days.")

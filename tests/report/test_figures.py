@@ -119,3 +119,11 @@ def test_a_figure_of_one_region_needs_its_name_and_one_of_data_needs_a_fit(regio
         regional.plot("fit", ax=ax)
     with pytest.raises(epifit.InputError, match="needs a fit"):
         plot(school.analysis, "fit", ax=ax)
+
+
+def test_where_vaccination_changes_nothing_the_diagram_is_of_carrier_control(ax):
+    values = {"A": 20, "beta": 5e-4, "gamma": 1e-4, "d": 0.02, "nu": 1, "alpha": 0.01, "a": 1e-4, "phi": 0.01}
+    analysis = epifit.analyze("carrier_vaccination", values | {"lam": 0.01, "nu1": 0, "s0": 0.1, "s1": 0.2})
+    plot(analysis, "bifurcation", ax=ax)
+    assert ax.get_xlabel() == "s1 (per day)"
+    assert line(ax, "Threshold").get_xdata()[0] == pytest.approx(0.1)
