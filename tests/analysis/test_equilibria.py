@@ -123,7 +123,7 @@ def test_general_search_finds_the_same_equilibria(oracle, size, record_property)
     missed = sum(not same_states(found, expected) for found, expected in pairs)
     differs = exact.column("regime") != general.column("regime")
     record_property("sets with other equilibria", missed)
-    record_property("sets with another regime", differs.sum())
+    record_property("sets with another regime", int(differs.sum()))
     # Only carrier_ecology has states far from every start; docs/analysis.md gives the rate.
     assert missed <= (0.02 * size if oracle.name == "carrier_ecology" else 0)
     assert set(general.column("regime")[differs]) <= {"unresolved"}

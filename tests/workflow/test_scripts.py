@@ -10,7 +10,7 @@ from epifit.workflow.study import BUNDLED
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda name: runpy.run_path(BUNDLED / "workflows" / f"{name}.py", run_name="__main__")
+    return lambda name: runpy.run_path(str(BUNDLED / "workflows" / f"{name}.py"), run_name="__main__")
 
 
 def test_a_first_fit(run, tmp_path):
