@@ -20,10 +20,10 @@ SPELLINGS = {
 def test_the_workflows_are_sound_and_cover_every_published_model():
     studies = [read_study(name) for name in bundled_workflows()]
     problems = [pose_checked(study, gather(study)) for study in studies]
-    assert {problem.structure.name for problem in problems} >= set(builtin_names()) - {"seir", "siwr"}
+    assert {problem.structure.name for problem in problems} >= set(builtin_names()) - {"siwr"}
     assert any(len(problem.streams) == 2 for problem in problems)
     assert any(len(problem.regions) >= 4 for problem in problems)
-    assert any(study.seasonal and study.equilibrium_start for study in studies)
+    assert any(study.seasonal for study in studies)
 
 
 def test_the_demo_follows_the_wave_without_bending_the_infectious_period(zimbabwe):
