@@ -14,8 +14,11 @@ def output(*arguments):
     return result.stdout
 
 
-def test_the_list_has_every_model():
-    assert [line.split()[0] for line in output().split("\n\n")[0].splitlines()] == builtin_names()
+@pytest.mark.parametrize("columns", ["60", "200"])
+def test_the_list_has_every_model(monkeypatch, columns):
+    monkeypatch.setenv("COLUMNS", columns)
+    lines = output().split("\n\n")[0].splitlines()
+    assert [line.split()[0] for line in lines if not line.startswith(" ")] == builtin_names()
 
 
 def test_one_model_has_its_equations_thresholds_units_and_priors():
