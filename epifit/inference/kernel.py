@@ -60,6 +60,9 @@ class Kernel:
 
     @cached_property
     def _density(self) -> "Density":
+        # PyMC would make JAX start with 100 devices. Their number is in the key of JAX's cache, so a later
+        # run, which has no need of PyMC, would compile everything again.
+        jax.devices()
         from epifit.inference.density import Density
         from epifit.inference.pymc_model import build_model
 

@@ -118,7 +118,7 @@ def _observe(
         trials = None if stream.trials is None else stream.trials[stream.seen].astype(np.int64)
         dist = pymc_dist(stream, mean, shared | dict(seen), trials)
         counts = pm.Data(f"{stream.name}_data", stream.data.values[stream.seen], dims=dim)
-        model.register_rv(dist, stream.name, observed=counts, dims=dim)
+        model.register_rv(dist, stream.name, observed=counts, dims=(dim,))
     if censored:
         # Summed term by term: the distribution function has no gradient in the dispersion.
         below = stream.data.below[stream.censored]

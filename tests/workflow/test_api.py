@@ -85,7 +85,9 @@ import pymc as pm
 
 if __name__ == "__main__":
     known = {"initial_I": 1, "reporting_fraction": 1, "dispersion": 8, "gamma": 0.542}
-    with epifit.build("sir", sys.argv[1], population=763, observation={"of": "I"}, set=known):
+    with epifit.build("sir", sys.argv[1], population=763, observation={"of": "I"}, set=known) as model:
+        # Other samplers, such as nutpie, evaluate the length of every dimension.
+        assert {name: length.eval() for name, length in model.dim_lengths.items()} == {"cases_seen": 14}
         keys = {"random_seed": 1, "progressbar": False}
         draws = pm.sample(100, tune=100, chains=2, cores=2, mp_ctx=sys.argv[2], **keys)
         prior = pm.sample_prior_predictive(20, random_seed=1)

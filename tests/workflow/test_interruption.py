@@ -81,7 +81,7 @@ def test_a_read_only_folder_is_refused_before_jax_is_imported(studies, tmp_path)
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_costs_only_time(studies, tmp_path):
+def test_a_second_run_compiles_nothing_and_a_damaged_cache_costs_only_time(studies, tmp_path):
     study, cache = studies.write(), tmp_path / "cache"
     code = "import sys, epifit; print(epifit.run(sys.argv[1])._posterior.values['beta'].tobytes().hex())"
 
@@ -93,6 +93,8 @@ def test_a_damaged_cache_costs_only_time(studies, tmp_path):
 
     first = draws()
     entries = [path for path in cache.rglob("*") if path.is_file()]
+    assert draws() == first
+    assert set(cache.rglob("jit_call*")) <= set(entries)
     for machine_code in (True, False):
         kind = sorted(path for path in entries if path.name.endswith("-cache") == machine_code)
         assert len(kind) >= 3
