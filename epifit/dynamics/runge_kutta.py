@@ -1,13 +1,14 @@
-"""Single steps of diffrax's methods, and the transpose of each step's derivative."""
+"""Single steps of diffrax's methods, and the transpose of each step's derivative.
+
+diffrax is imported only to trace a solve, which a fit that finds its code in the cache never does.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import Array, lax
 
 Scalars = Sequence[Any]
@@ -42,6 +43,8 @@ class Explicit:
     stages = 6
 
     def __init__(self, field: Field, counted: int) -> None:
+        import diffrax
+
         self.field, self.counted, self.tableau = field, counted, diffrax.Tsit5.tableau
 
     def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
@@ -100,6 +103,9 @@ class Implicit:
     stages = 1
 
     def __init__(self, field: Field, counted: int, rtol: Any, atol: Any) -> None:
+        import diffrax
+        import optimistix as optx
+
         def vector_field(t: Any, y: Array, args: Arguments) -> Array:
             width, constants, inputs = args
             return _stack(field(t / width, list(y[: len(y) - counted]), list(constants), list(inputs)))

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -70,6 +69,8 @@ def _integrate(field: Field, counted: int, solver: Solver, *arrays: Array) -> tu
 
 
 def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tuple[tuple[Array, Array], Any]:
+    import diffrax
+
     y0, constants, inputs, widths, tolerances = arrays
     method = _method(field, counted, solver, tolerances)
     size, segments, max_steps = len(y0), len(widths), solver.max_steps

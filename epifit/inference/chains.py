@@ -65,7 +65,7 @@ class Chains:
         for window, count in enumerate(counts):
             last = window == len(counts) - 1
             # A posterior that had to be straightened keeps corners, which need shorter steps.
-            curved = last and (self.kernel.guide is not None or geometry.pick.any() or geometry.shear.any())
+            curved = last and (self.kernel.guide is not None or geometry.curved)
             aim = target or (0.92 if curved else 0.8)
             run = self.run((attempt, window), points, geometry, count, step_size, aim)
             points, step_size = run.x[:, -1], run.step_size

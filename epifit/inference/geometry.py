@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epifit.inference.walls import find_walls, no_walls, press, pressed, stretched
+
 HEADS = 5
 _PAIRS = np.triu_indices(HEADS)
 _FEATURES = 1 + 2 * HEADS + len(_PAIRS[0])
@@ -32,8 +34,8 @@ class Geometry(NamedTuple):
     """`y = centre + u @ root`, then `x = shift(z) + exp(stretch(z)) * y` with heads `z = y @ pick - origin`.
 
     The columns of `shift` and `stretch` that belong to heads are zero, so a head is the same in `x` and `y`.
-    Last, `shear` lets a region's other parameters follow a pooled one's departure from its centre, which is a
-    product of two coordinates.
+    Then `shear` lets a region's other parameters follow a pooled one's departure from its centre, which is a
+    product of two coordinates. Last, `walls` press a coordinate up against an edge of the posterior.
     """
 
     centre: Any
@@ -45,6 +47,7 @@ class Geometry(NamedTuple):
     offsets: Any
     spreads: Any
     shear: Any
+    walls: Any
 
     @classmethod
     def linear(
@@ -55,9 +58,12 @@ class Geometry(NamedTuple):
         pick, origin = np.zeros((size, HEADS)), np.zeros(HEADS)
         shift, stretch = np.zeros((_FEATURES, size)), np.zeros((HEADS, size))
         offsets, spreads = (np.eye(size)[:, [pair[part] for pair in pooled]] for part in (0, 1))
-        return cls(
-            centre, root, pick, origin, shift, stretch, offsets, spreads, np.zeros((len(pooled), size))
-        )
+        shear = np.zeros((len(pooled), size))
+        return cls(centre, root, pick, origin, shift, stretch, offsets, spreads, shear, no_walls(size))
+
+    @property
+    def curved(self) -> bool:
+        return bool(self.pick.any() or self.shear.any() or np.any(self.walls[2] < 1))
 
     def _departures(self, x: Any, xp: Any = np) -> Any:
         return xp.exp(_times(x, self.spreads, xp)) * _times(x, self.offsets, xp)
@@ -79,7 +85,8 @@ class Geometry(NamedTuple):
         x = shift + xp.exp(log_scale) * y
         if len(self.shear):
             x += _times(self._departures(x, xp), self.shear, xp)
-        return x, log_scale.sum(axis=-1)
+        x, slope = press(self.walls, x, xp)
+        return x, (log_scale + xp.log(slope)).sum(axis=-1)
 
     def _straighten(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         z = x @ self.pick - self.origin
@@ -98,28 +105,39 @@ class Geometry(NamedTuple):
 
     def to_sampler(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and log-density gradients, from the model's coordinates to the sampler's."""
-        x, gradient = self._sheared(x, gradient, -1)
+        x, gradient = self._sheared(*stretched(self.walls, x, gradient), -1)
         z, y, scale = self._straighten(x)
         gradient = gradient * scale + self._drag(z, y, gradient)
         return (y - self.centre) @ np.linalg.inv(self.root), gradient @ self.root.T
 
     def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `to_sampler`."""
-        x = self._replace(shear=0 * self.shear).forward(u)[0]
+        x = self._replace(shear=0 * self.shear, walls=no_walls(u.shape[-1])).forward(u)[0]
         z, y, scale = self._straighten(x)
         gradient = gradient @ np.linalg.inv(self.root).T / scale
-        return self._sheared(x, gradient - self._drag(z, y, gradient), 1)
+        return pressed(self.walls, *self._sheared(x, gradient - self._drag(z, y, gradient), 1))
 
 
 def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
-    """A better geometry, from (chain, draw, coordinate) arrays. Heads are chosen among `candidates`."""
+    """A better geometry, from (chain, draw, coordinate) arrays. Only `candidates` get to be heads or walled."""
+    size = x.shape[-1]
+    points = x.reshape(-1, size)
+    # Few draws, or a chain that has not moved, can teach a matrix but no more.
+    few = len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0)
+    # The shear needs a spread's own logarithm.
+    walls = old.walls if few else find_walls(points, [i for i in candidates if not old.spreads[i].any()])
+    scale = old._straighten(stretched(old.walls, points, 0 * points)[0])[2].mean(axis=0)
+    x, gradient = stretched(walls, x, gradient)
+    flat = Geometry.linear(x.reshape(-1, size).mean(axis=0), old.root * scale)
+    flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)
+    shape = flat if few else _curved(flat, x, gradient, candidates)
+    return _whiten(shape, x, gradient)[0]._replace(walls=walls)
+
+
+def _curved(flat: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
+    """With the shear and the heads that earn their place."""
     size = x.shape[-1]
     points, slopes = x.reshape(-1, size), gradient.reshape(-1, size)
-    flat = Geometry.linear(points.mean(axis=0), old.root * old._straighten(points)[2].mean(axis=0))
-    flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)
-    # Few draws, or a chain that has not moved, can teach a matrix but no more.
-    if len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0):
-        return _whiten(flat, x, gradient)[0]
     if len(flat.shear):
         sheared = flat._replace(shear=_shear(flat, points, slopes, candidates))
         if _whiten(sheared, x, gradient)[1] < 0.9 * _whiten(flat, x, gradient)[1]:
@@ -140,7 +158,7 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
             break
         heads.append(best)
         least, remaining = misfit[best], others[: max(len(others) * 2 // 3, 4)]
-    return _whiten(_bent(flat, points, slopes, heads) if heads else flat, x, gradient)[0]
+    return _bent(flat, points, slopes, heads) if heads else flat
 
 
 def _shear(flat: Geometry, x: np.ndarray, gradient: np.ndarray, shared: Sequence[int]) -> np.ndarray:

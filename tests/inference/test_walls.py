@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import epifit.dynamics  # noqa: F401
+from epifit.inference.geometry import Geometry, learn
+from epifit.inference.walls import find_walls, no_walls, press
+
+
+def density(x):
+    return -(x[0] ** 2 + (x[1] - x[0]) ** 2) / 2
+
+
+@pytest.fixture(scope="module", params=[1, -1])
+def walled(request):
+    """A half-normal on either side of 0, and a coordinate that follows it."""
+    x = np.random.default_rng(0).standard_normal((4, 250, 2))
+    x[..., 0] = request.param * np.abs(x[..., 0])
+    x[..., 1] += x[..., 0]
+    gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
+    return x, gradient, learn(Geometry.linear(np.zeros(2), np.eye(2)), x, gradient, [0, 1])
+
+
+def test_a_wall_is_found_and_stretched(walled):
+    x, gradient, geometry = walled
+    assert abs(geometry.walls[0, 0]) < 0.1
+    np.testing.assert_array_equal(geometry.walls[:, 1], no_walls(2)[:, 1])
+    u = geometry.to_sampler(x, gradient)[0].reshape(-1, 2)
+    v = (u @ geometry.root)[:, 0]
+    assert abs(stats.skew(v)) < 0.3 < 0.9 < abs(stats.skew(x[..., 0], axis=None))
+
+
+def test_the_jacobian_and_the_gradients_are_those_of_the_map(walled):
+    x, gradient, geometry = walled
+
+    def moved(u):
+        point, log_jacobian = geometry.forward(u, jnp)
+        return density(point) + log_jacobian
+
+    nearest = np.argsort(np.abs(x[0, :, 0]))[[0, 1, 10, 100, -1]]
+    u, slopes = geometry.to_sampler(x[0, nearest], gradient[0, nearest])
+    np.testing.assert_allclose(slopes, jax.vmap(jax.grad(moved))(u), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(geometry.to_model(u, slopes), (x[0, nearest], gradient[0, nearest]), atol=1e-7)
+    jacobians = jax.vmap(jax.jacfwd(lambda u: geometry.forward(u, jnp)[0]))(u)
+    excess = np.linalg.slogdet(jacobians)[1] - geometry.forward(u)[1]
+    np.testing.assert_allclose(excess, np.linalg.slogdet(geometry.root)[1], atol=1e-9)
+
+
+def test_nothing_past_a_wall_is_out_of_reach(walled):
+    geometry = walled[2]
+    far = np.array([[-50.0, 0.0], [50.0, 0.0]])
+    np.testing.assert_allclose(geometry.forward(geometry.to_sampler(far, 0 * far)[0])[0], far, atol=1e-8)
+
+
+def test_normal_and_constant_coordinates_are_left_alone():
+    rng = np.random.default_rng(1)
+    points = np.c_[rng.standard_normal((400, 20)), rng.standard_t(4, (400, 5)), np.ones(400)]
+    image, slope = press(find_walls(points, range(26)), points)
+    np.testing.assert_array_equal(image, points)
+    assert np.all(slope == 1)
