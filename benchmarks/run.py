@@ -11,7 +11,8 @@ ESS is the least bulk ESS of the free variables. Its seconds include warm-up, an
 points and its retries, but no compiling. Cold is from the start of a process, with every cache empty, to its
 first draws. A refit is a new process with those caches and new counts of the same length.
 
-The peers are installed into .venv-bench. The exit status is 1 if a step failed or a peer disagrees.
+The peers are installed into .venv-bench. The exit status is 1 if a step failed, or if a peer that did not
+diverge disagrees.
 """
 
 import argparse

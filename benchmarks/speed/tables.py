@@ -13,6 +13,8 @@ MOST_DENSITY_ERROR = 0.02
 # Fewer effective draws than this cannot tell their own Monte Carlo error.
 LEAST_ESS = 100
 MOST_Z = 4
+# epifit's own limit. A sampler that diverges more often leaves out part of the posterior.
+DIVERGENT_SHARE = 0.005
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -41,6 +43,12 @@ def disagreement(ours: Record, theirs: Record) -> float | None:
     means = [np.mean([run["moments"] for run in runs], axis=0) for runs in sides]
     variances = [np.mean([np.square(run["mcse"]) for run in runs], axis=0) / len(runs) for runs in sides]
     return float(np.max(np.abs(means[0] - means[1]) / np.sqrt(sum(variances))))
+
+
+def diverged(step: Record) -> bool:
+    runs = step.get("runs", [])
+    draws = sum(np.prod(run["shape"]) for run in runs)
+    return bool(sum(run["divergences"] for run in runs) > DIVERGENT_SHARE * draws)
 
 
 def _speed_row(step: Record, ours: Record) -> list[str]:
@@ -123,7 +131,7 @@ def _targets(steps: dict[str, Record]) -> Iterable[tuple[str, str, str]]:
 
 
 def faults(results: Record) -> list[str]:
-    """What makes a comparison void: a step that failed, or a peer with another density or posterior."""
+    """What makes a comparison void: a failed step, another density, or a sound peer's other posterior."""
     found = []
     for problem, steps in results["problems"].items():
         for name, kinds in steps.items():
@@ -132,7 +140,8 @@ def faults(results: Record) -> list[str]:
                     found.append(f"{problem}, {name}, {kind}: failed.\n\n```\n{step['log']}\n```")
                 if not step.get("density_error", 0) <= MOST_DENSITY_ERROR:
                     found.append(f"{problem}, {name}, {kind}: the log density is not epifit's.")
-            if (disagreement(steps["epifit"]["cold"], kinds["cold"]) or 0) > MOST_Z:
+            gap = disagreement(steps["epifit"]["cold"], kinds["cold"]) or 0
+            if gap > MOST_Z and not diverged(kinds["cold"]):
                 found.append(f"{problem}, {name}: the posterior differs from epifit's.")
     return found
 
@@ -150,6 +159,7 @@ def markdown(results: Record) -> str:
             if "density_error" in cold:
                 same = _verdict(cold["density_error"], MOST_DENSITY_ERROR, "the same")
                 agree = _verdict(disagreement(ours, cold), MOST_Z, "in agreement")
+                agree += "; the peer diverged" if agree and diverged(cold) else ""
                 sameness.append([*lead, same, agree or "too few draws"])
         if rates(ours):
             targets += [[problem, *row] for row in _targets(steps)]
