@@ -119,7 +119,7 @@ class Geometry(NamedTuple):
 
 
 def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
-    """A better geometry, from (chain, draw, coordinate) arrays. Only `candidates` get to be heads or walled."""
+    """A better geometry, from (chain, draw, coordinate) arrays. Heads and walls are among `candidates`."""
     size = x.shape[-1]
     points = x.reshape(-1, size)
     # Few draws, or a chain that has not moved, can teach a matrix but no more.
