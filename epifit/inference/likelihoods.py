@@ -21,20 +21,22 @@ def noise_variables(stream: Stream) -> dict[str, str]:
     return {role: stream.variable(role) for role, used in roles.items() if used}
 
 
-def pymc_dist(stream: Stream, mean: Any, noise: Mapping[str, Any], trials: Any = None) -> Any:
+def pymc_parts(
+    stream: Stream, mean: Any, noise: Mapping[str, Any], trials: Any = None
+) -> list[tuple[Any, Any]]:
+    """The weight and PyMC distribution of each part of the mixture."""
     import pymc as pm
 
     if stream.table.likelihood == "binomial":
-        return pm.Binomial.dist(n=trials, p=mean)
+        return [(1.0, pm.Binomial.dist(n=trials, p=mean))]
     if "dispersion" in noise:
         usual = pm.NegativeBinomial.dist(mu=mean, alpha=noise["dispersion"])
     else:
         usual = pm.Poisson.dist(mu=mean)
     if "outlier_share" not in noise:
-        return usual
+        return [(1.0, usual)]
     share = noise["outlier_share"]
-    weights = pm.math.stack([1 - share, share], axis=-1)
-    return pm.Mixture.dist(weights, [usual, pm.NegativeBinomial.dist(mu=mean, alpha=OUTLIER_SIZE)])
+    return [(1 - share, usual), (share, pm.NegativeBinomial.dist(mu=mean, alpha=OUTLIER_SIZE))]
 
 
 def _noise(stream: Stream, values: Mapping[str, Any], mean: np.ndarray) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from epifit.errors import InputError
 from epifit.inference.forward import Forward, select
-from epifit.inference.likelihoods import noise_variables, pymc_dist
+from epifit.inference.likelihoods import noise_variables, pymc_parts
 from epifit.inference.problem import Dims, Problem
 from epifit.inference.streams import Stream
 from epifit.inference.unknowns import Maker, prior_draws, work_out
@@ -116,16 +116,17 @@ def _observe(
         model.add_coord(dim, np.flatnonzero(stream.seen))
         mean = pm.Deterministic(f"{stream.name}_expected", seen["mean"], dims=dim)
         trials = None if stream.trials is None else stream.trials[stream.seen].astype(np.int64)
-        dist = pymc_dist(stream, mean, shared | dict(seen), trials)
+        weights, parts = zip(*pymc_parts(stream, mean, shared | dict(seen), trials), strict=True)
+        dist = pm.Mixture.dist(pt.stack(weights, axis=-1), list(parts)) if len(parts) > 1 else parts[0]
         counts = pm.Data(f"{stream.name}_data", stream.data.values[stream.seen], dims=dim)
         model.register_rv(dist, stream.name, observed=counts, dims=(dim,))
     if censored:
         # Summed term by term: the distribution function has no gradient in the dispersion.
         below = stream.data.below[stream.censored]
         possible = np.arange(np.ceil(below.max()))[:, None] * np.ones_like(below)
-        terms = pm.logp(
-            pymc_dist(stream, censored["mean"], shared | dict(censored)), possible.astype(np.int64)
-        )
-        pm.Potential(
-            f"{stream.name}_censored", pt.logsumexp(terms + np.where(possible < below, 0, -1e300), axis=0)
-        )
+        # Outside a model's observed variables, the density of `pm.Mixture` keeps a random variable in it.
+        terms = [
+            pt.log(weight) + pm.logp(part, possible.astype(np.int64)) + np.where(possible < below, 0, -1e300)
+            for weight, part in pymc_parts(stream, censored["mean"], shared | dict(censored))
+        ]
+        pm.Potential(f"{stream.name}_censored", pt.logsumexp(pt.concatenate(terms), axis=0))

@@ -18,7 +18,7 @@ _LEAST_SLOPE = 0.02
 _LEAST_GAIN = 0.03
 # The width of the outermost tenth of the draws, in standard deviations. It is 0.2 at the wall of a
 # half-normal, 0.7 on the steep side of a merely skewed Gumbel distribution, and 1.5 for a normal one.
-_WIDEST_EDGE = 0.35
+_WIDEST_EDGE = 0.6
 
 
 def no_walls(size: int) -> np.ndarray:

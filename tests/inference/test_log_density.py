@@ -65,7 +65,7 @@ def assert_density(problem, values, expected):
 class Outbreak:
     """`carrier_vaccination` with every kind of change in time, an early start and four streams."""
 
-    cases = (12, "<5", 30, None, 55, 90, 400, 120, 140, 150, 130, 100)
+    cases = (12, "<5", "<40", None, 55, 90, 400, 120, 140, 150, 130, 100)
     deaths, traps, positive, tested = (0, 1, 3, 2), (40, 55, 70), (3, 45), (200, 250)
     rain = 5 + 4 * np.sin(np.arange(18.0))
     births, doses = np.array([500, 900, 700, 300.0]), np.array([3000, 0, 9000.0])
