@@ -99,12 +99,14 @@ def test_the_guide_does_not_change_the_posterior(monkeypatch):
         # The depth keeps the two apart in the compile cache.
         sampler = {"draws": 2000, "target_accept": 0.95, "max_tree_depth": depth}
         priors = {"overdispersion": "0.05 to 0.3"}
-        return epifit.fit("sir", WEEKS, population=2e4, trend=True, priors=priors, sampler=sampler, seed=1)
+        found = epifit.fit("sir", WEEKS, population=2e4, trend=True, priors=priors, sampler=sampler, seed=1)
+        # Nobody is immune at the start, in any draw.
+        return found.parameters.drop("initial_R")
 
-    guided = fit(10).parameters
+    guided = fit(10)
     monkeypatch.setattr(kernel, "guide_of", lambda *_: None)
     monkeypatch.setattr(kernel.cache, "folder", lambda: None)
-    plain = fit(11).parameters
+    plain = fit(11)
     error = np.sqrt(sum(table["sd"] ** 2 / table["ess_bulk"] for table in (guided, plain)))
     assert plain["ess_bulk"].min() > 400
     assert (abs(guided["mean"] - plain["mean"]) < 4 * error).all()

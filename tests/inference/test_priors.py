@@ -78,7 +78,8 @@ def test_every_distribution_is_transformed_onto_its_support(name):
 @pytest.mark.parametrize("name", distribution_names())
 def test_every_distribution_is_cut_at_the_bounds_or_refused(name):
     text = f"{name}({ARGUMENTS[name]})"
-    if name in ("AsymmetricLaplace", "Pareto", "Rice", "SkewNormal", "VonMises"):
+    uncut = name == "HalfStudentT" and "logcdf" not in vars(pm.HalfStudentT)
+    if uncut or name in ("AsymmetricLaplace", "Pareto", "Rice", "SkewNormal", "VonMises"):
         with pytest.raises(InputError, match="bounds"):
             law(SHARE, SHARE.read(text))
     else:
