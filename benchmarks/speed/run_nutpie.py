@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import nutpie
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 from epifit.inference.forward import cores
 from epifit.inference.problem import pose
@@ -17,10 +18,15 @@ from speed.task import Task, say_progress
 
 
 def main(task: Task) -> None:
-    model = standalone_model(pose(gather(read_study(task.study))))
+    model = freeze_dims_and_data(standalone_model(pose(gather(read_study(task.study)))))
     names = FREE[task.problem].split()
-    compiled = nutpie.compile_pymc_model(model, backend="jax", gradient_backend="jax", var_names=names)
-    to_model = np.argsort(task.brief["order"])
+    compiled = nutpie.compile_pymc_model(
+        model, backend="jax", gradient_backend="jax", var_names=names, freeze_model=False
+    )
+    # Freezing a model puts its variables in another order.
+    sizes = {rv.name: int(np.prod(rv.type.shape)) for rv in model.free_RVs}
+    owners = np.repeat(names, [sizes[name] for name in names])
+    to_model = np.concatenate([np.flatnonzero(owners == name) for name in sizes])
 
     def log_density(point: np.ndarray) -> float:
         return compiled._make_logp_func()(point[to_model], **compiled._shared_data)[0]
@@ -31,13 +37,11 @@ def main(task: Task) -> None:
 
     def sample(seed: int, starts: np.ndarray) -> tuple[np.ndarray, int]:
         points, done = itertools.cycle(np.ascontiguousarray(starts[:, to_model])), itertools.count(1)
-        visited: list[list[np.ndarray]] = [[] for _ in starts]
 
         def make_expand(seed1: int, seed2: int, chain: int) -> Any:
             expand = compiled._make_expand_func(seed1, seed2, chain)
 
             def noted(x: np.ndarray, **shared: Any) -> Any:
-                visited[chain].append(x[task.brief["order"]])
                 if (count := next(done)) < 1000 or count % 50 == 0:
                     say_progress(count)
                 return expand(x, **shared)
@@ -55,8 +59,10 @@ def main(task: Task) -> None:
             low_rank_modified_mass_matrix=True,
             progress_bar=False,
             save_warmup=False,
+            store_unconstrained=True,
         )
-        return np.array(visited)[:, -task.draws :], int(trace.sample_stats["diverging"].sum())
+        draws = trace.sample_stats["unconstrained_draw"].values
+        return draws[..., np.argsort(to_model)], int(trace.sample_stats["diverging"].sum())
 
     task.compete(log_density, sample)
 
