@@ -16,12 +16,15 @@ from epifit.inference.walls import find_walls, no_walls, press, pressed, stretch
 HEADS = 5
 _PAIRS = np.triu_indices(HEADS)
 _FEATURES = 1 + 2 * HEADS + len(_PAIRS[0])
+# Standard deviations past which a head's effect levels off, as there were no draws to learn it from.
+# A thin ridge that is a true parabola needs the longer reach, or chains diverge at its ends.
+_REACH, _LONG_REACH = 4.0, 8.0
 
 
-def _features(z: Any, xp: Any) -> tuple[Any, Any]:
-    """The heads, levelling off past four standard deviations, where there were no draws; and their terms."""
-    f = z / xp.sqrt(xp.sqrt(1 + (z / 4) ** 4))
-    products = [(f[..., i] * f[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
+def _features(z: Any, reach: Any, xp: Any) -> tuple[Any, Any]:
+    """The heads, levelling off; and their terms, of which the products level off past `reach`."""
+    f, far = (z / xp.sqrt(xp.sqrt(1 + (z / end) ** 4)) for end in (_REACH, reach))
+    products = [(far[..., i] * far[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
     return f, xp.concatenate([xp.ones_like(z[..., :1]), z, f**3, *products], axis=-1)
 
 
@@ -48,6 +51,7 @@ class Geometry(NamedTuple):
     spreads: Any
     shear: Any
     walls: Any
+    reach: Any = np.array(_REACH)
 
     @classmethod
     def linear(
@@ -75,7 +79,7 @@ class Geometry(NamedTuple):
         return x + sign * departures @ self.shear, gradient - sign * drag
 
     def _bend(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
-        f, terms = _features(z, xp)
+        f, terms = _features(z, self.reach, xp)
         return _times(terms, self.shift, xp), _times(f, self.stretch, xp)
 
     def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -158,7 +162,12 @@ def _curved(flat: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Seq
             break
         heads.append(best)
         least, remaining = misfit[best], others[: max(len(others) * 2 // 3, 4)]
-    return _bent(flat, points, slopes, heads) if heads else flat
+    if not heads:
+        return flat
+    bends = [
+        _bent(flat._replace(reach=np.array(end)), points, slopes, heads) for end in (_REACH, _LONG_REACH)
+    ]
+    return min(bends, key=lambda bend: _whiten(bend, x, gradient)[1])
 
 
 def _shear(flat: Geometry, x: np.ndarray, gradient: np.ndarray, shared: Sequence[int]) -> np.ndarray:
@@ -178,7 +187,7 @@ def _bent(flat: Geometry, x: np.ndarray, gradient: np.ndarray, heads: list[int])
     pick = np.zeros((size, HEADS))
     pick[heads, np.arange(len(heads))] = 1 / x[:, heads].std(axis=0)
     origin = x.mean(axis=0) @ pick
-    f, terms = _features(x @ pick - origin, np)
+    f, terms = _features(x @ pick - origin, flat.reach, np)
     used, tails = terms.any(axis=0), np.setdiff1d(np.arange(size), heads)
     terms, points, slopes = terms[:, used], x[:, tails], gradient[:, tails]
 

@@ -33,6 +33,20 @@ def test_a_funnel_becomes_nearly_a_standard_normal(draws, bent):
     assert misfit[0] < 0.1 < 1 < misfit[1]
 
 
+def test_a_thin_parabola_is_followed_to_its_ends():
+    def density(x):
+        return -(x[0] ** 2 + (x[1] - 2 * x[0] ** 2) ** 2) / 2
+
+    x = np.random.default_rng(4).standard_normal((4, 250, 2))
+    x[..., 1] += 2 * x[..., 0] ** 2
+    gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
+    found = learn(Geometry.linear(np.zeros(2), np.eye(2)), x, gradient, [0])
+    crest = np.array([[-3.5, 24.5], [3.5, 24.5]])
+    u = found.to_sampler(crest, 0 * crest)[0]
+    # Straightened, the crest is as far from the centre as its first coordinate alone.
+    np.testing.assert_allclose(np.linalg.norm(u, axis=1), 3.5, rtol=0.1)
+
+
 def test_the_jacobian_is_that_of_the_map(bent):
     def excess(u):
         jacobian = jax.jacfwd(lambda u: bent.forward(u, jnp)[0])(u)
