@@ -55,7 +55,7 @@ def arguments() -> argparse.Namespace:
     add("--problems", nargs="+", choices=list(FREE), default=list(FREE))
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="`command` is epifit with its report")
     add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="as many are run as fit the budget")
-    add("--minutes", type=float, help="stop by then, installing aside (default: 17, or none with --long)")
+    add("--minutes", type=float, help="stop by then, installing aside (default: 25, or none with --long)")
     add("--long", type=float, metavar="MINUTES", help="full-length chains, and this budget for each peer")
     add("--out", type=Path, default=ROOT / "results" / "bench.json", help="written after every step")
     add("--resume", action="store_true", help="keep the steps of --out, and run those that failed or remain")
@@ -99,7 +99,7 @@ def benchmark(options: argparse.Namespace, scratch: Path) -> Record:
     found = {}
     for name in ["epifit", *options.peers]:
         found |= versions(python_of(ENVIRONMENTS.get(name)))
-    end = time.time() + 60 * (options.minutes or (float("inf") if options.long else 17))
+    end = time.time() + 60 * (options.minutes or (float("inf") if options.long else 25))
     command = " ".join(["python benchmarks/run.py", *sys.argv[1:]])
     results = {"command": command, "machine": machine(), "load": os.getloadavg()[0], "versions": found}
     results["problems"] = {}
