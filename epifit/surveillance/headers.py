@@ -12,6 +12,9 @@ from epifit.surveillance.sources import Grid
 from epifit.surveillance.stamps import is_time, is_year, parse_stamp
 from epifit.surveillance.vocabulary import is_empty, is_unknown, words
 
+_SMALL = re.compile(r"\d{1,3}")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+
 
 def numbered_run(cells: Row) -> list[int]:
     """Positions of headers that number consecutive years, or weeks or days from 0 or 1."""
@@ -159,7 +162,29 @@ def check_widths(header: Row, rows: list[Row], numbers: list[int], delimiter: st
                 f"row {numbers[i]}",
             )
     _check_short_rows(header, rows, numbers, delimiter, reading)
+    if delimiter == ",":
+        _check_split_thousands(header, rows, numbers, reading)
     return header
+
+
+def _check_split_thousands(header: Row, rows: list[Row], numbers: list[int], reading: Reading) -> None:
+    """An unquoted 1,200 makes its row one cell longer, which a spare column at the right would hide."""
+    widths = {len(row) for row in rows}
+    for width in (width for width in widths if width + 1 in widths):
+        for j in range(min(width, len(header), 50)):
+            longer = [i for i, row in enumerate(rows) if len(row) == width + 1 and row[j].isdecimal()]
+            split = [",".join(rows[i][j : j + 2]) for i in longer]
+            if words(header[j]) & vocabulary.TIME or not split or not all(map(_THOUSANDS.fullmatch, split)):
+                continue
+            # The other rows stop short of 1,000, and nearer to the joined number than to its first part.
+            top = max((int(r[j]) for r in rows if len(r) == width and _SMALL.fullmatch(r[j])), default=0)
+            for i, text in zip(longer, split, strict=True):
+                if top >= 100 and int(rows[i][j]) * int(text.replace(",", "")) < top**2:
+                    raise reading.error(
+                        f"{text} may be one number, as its row is longer than others. If so, put quotation "
+                        "marks round it; if not, give every row the same number of commas.",
+                        f"row {numbers[i]}",
+                    )
 
 
 def _check_short_rows(

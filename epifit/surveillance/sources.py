@@ -280,6 +280,11 @@ def _from_workbook(data: bytes, reading: Reading) -> Grid:
     name = (tables or names)[0]
     if len(names) > 1:
         reading.notes.append(f"Read sheet {quoted(name)}, the only one with a table.")
+    if reading.options.blank == "zero":
+        reading.notes.append(
+            "In a workbook, a cell with an error such as #REF!, or with a formula that was never calculated, "
+            "is blank too. Check that none is among those read as zero."
+        )
     return grids[name]
 
 

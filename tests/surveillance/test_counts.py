@@ -163,3 +163,27 @@ def test_a_window_keeps_whole_periods(read, refusal, brief):
     assert brief(cases) == "2024-01-08 2024-01-21 1,4"
     assert any("only partly inside" in note for note in cases.notes)
     assert "runs from 2024-01-01 to 2024-01-28" in refusal(text, start="2025")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,cases,note / 2024-01-01,900 / 2024-01-08,1,200 / 2024-01-15,1,450 / 2024-01-22,800",
+        "date,cases, / 2024-01-01,900, / 2024-01-08,1,200, / 2024-01-15,1,450, / 2024-01-22,800,",
+        "date,cases,deaths,note / 2024-01-01,900,3 / 2024-01-08,1,200,4 / 2024-01-15,800,2",
+    ],
+)
+def test_unquoted_thousands_do_not_slide_into_a_spare_column(refusal, text):
+    assert "row 3: 1,200 may be one number" in refusal(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "counts"),
+    [
+        ("date,cases,tested / 2024-01-01,90 / 2024-01-08,2,200 / 2024-01-15,80", "90,2,80"),
+        ("date,cases,deaths / 2024-01-01,900 / 2024-01-08,950,120 / 2024-01-15,800", "900,950,800"),
+        ("date,cases,tested / 2024-01-01,900, / 2024-01-08,1,200 / 2024-01-15,800,", "900,1,800"),
+    ],
+)
+def test_a_last_column_that_is_filled_now_and_then_is_not_thousands(read, brief, text, counts):
+    assert brief(read(text, count="cases")).endswith(f" {counts}")
