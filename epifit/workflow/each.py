@@ -135,7 +135,8 @@ def fit_each(
         _refuse_if_all_failed(members, rows)
         table = _table(members, rows)
         links = (table["folder"] + "/report.html").where(table["status"] != FAILED, "")
-        page = render_index(study.title, table.assign(link=links))
+        title = study.title or f"Fits of {', '.join(table['model'].unique())}"
+        page = render_index(title, table.assign(link=links))
         workflow = workflow_file(settled, out)
         folder.write(copies | workflow | {TABLE: csv_bytes(table), INDEX: page.encode()})
         say_if_renamed(workflow, out, say)

@@ -28,7 +28,7 @@ def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
 ):
     halved, out = [count // 2 for count in studies.counts], tmp_path / "a" / "b" / "out"
     places = {"North": studies.counts, HOSTILE: halved, "Crowded": [800] * 14, "Unlucky": halved[::-1]}
-    study, fitted, fit_problem = studies.write_places(places, seed=None), [], each.fit_problem
+    study, fitted, fit_problem = studies.write_places(places, seed=None, title=""), [], each.fit_problem
 
     def fit_or_fail(study, *rest):
         fitted.append(study.data.where["school"])
@@ -55,6 +55,7 @@ def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
     assert pd.read_csv(out / "fits.csv")["name"][1] == f"'{HOSTILE}"
     page = (out / "index.html").read_text()
     assert "<script>alert" not in page
+    assert "<h1>Fits of sir</h1>" in page
     links = re.findall(r'href="(fits/[^"]+)"', page)
     assert len(set(links)) == 2 and all((out / link).is_file() for link in links)
 
