@@ -1,6 +1,8 @@
 """Real series fitted as a user would: the bundled workflows, and outbreaks from outside with the defaults."""
 
+import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 
 import epifit
 from epifit.models import builtin_names
@@ -16,6 +18,19 @@ SPELLINGS = {
     "Nord Ouest": "Nord-Ouest",
     "Sud Est": "Sud-Est",
 }
+
+
+def coverage_when_left_out(fit):
+    """The share of counts inside the 90% interval that the other counts predict, by importance sampling."""
+    counts = fit.idata.observed_data["cases"].to_numpy().ravel()
+    predicted, log_likelihood = (
+        group["cases"].to_numpy().reshape(-1, counts.size).T
+        for group in (fit.idata.posterior_predictive, fit.idata.log_likelihood)
+    )
+    seen = np.isfinite(counts)
+    log_weights, _ = array_stats.psislw(log_likelihood[seen])
+    below = (1 + np.sign(counts[seen, None] - predicted[seen])) / 2
+    return np.mean(abs(np.average(below, weights=np.exp(log_weights), axis=1) - 0.5) < 0.45)
 
 
 def test_the_workflows_are_sound_and_cover_every_published_model():
@@ -50,11 +65,13 @@ def test_a_bundled_workflow_converges(name):
         ("haiti_cholera.csv", {"count": "Centre", "end": "2013-12-31"}, 746236),
     ],
 )
-def test_defaults_and_a_trend_fit_an_outbreak(shared, model, file, options, population):
+def test_defaults_and_a_trend_fit_an_outbreak(shared, record_property, model, file, options, population):
     cases = epifit.read_cases(shared(f"data/{file}"), **options)
     fit = epifit.fit(model, cases, population=population, trend=True, seed=1)
     assert fit.converged
-    coverage = fit.summary["diagnostics"]["coverage_90"]
+    coverage, left_out = fit.summary["diagnostics"]["coverage_90"], coverage_when_left_out(fit)
+    record_property("coverage", f"{coverage:.1%}, and {left_out:.1%} when left out")
+    assert 0.8 <= left_out <= 0.98
     if coverage == 1 and (file, model) in ALL_INSIDE:
         pytest.xfail("All 24 weeks are inside their intervals, and the aim is at most 98% of them.")
     assert 0.8 <= coverage <= 0.98
