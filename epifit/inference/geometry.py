@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epifit.inference.walls import find_walls, no_walls, press, pressed, stretched
+from epifit.inference.walls import (
+    find_lean,
+    find_walls,
+    leant,
+    no_lean,
+    no_walls,
+    press,
+    pressed,
+    stretched,
+    tilt,
+)
 
 HEADS = 5
 _PAIRS = np.triu_indices(HEADS)
@@ -38,7 +48,8 @@ class Geometry(NamedTuple):
 
     The columns of `shift` and `stretch` that belong to heads are zero, so a head is the same in `x` and `y`.
     Then `shear` lets a region's other parameters follow a pooled one's departure from its centre, which is a
-    product of two coordinates. Last, `walls` press a coordinate up against an edge of the posterior.
+    product of two coordinates. Last, `walls` press a coordinate up against an edge of the posterior,
+    and `lean` moves one such edge along with another coordinate.
     """
 
     centre: Any
@@ -51,6 +62,7 @@ class Geometry(NamedTuple):
     spreads: Any
     shear: Any
     walls: Any
+    lean: Any
     reach: Any = np.array(_REACH)
 
     @classmethod
@@ -63,7 +75,9 @@ class Geometry(NamedTuple):
         shift, stretch = np.zeros((_FEATURES, size)), np.zeros((HEADS, size))
         offsets, spreads = (np.eye(size)[:, [pair[part] for pair in pooled]] for part in (0, 1))
         shear = np.zeros((len(pooled), size))
-        return cls(centre, root, pick, origin, shift, stretch, offsets, spreads, shear, no_walls(size))
+        return cls(
+            centre, root, pick, origin, shift, stretch, offsets, spreads, shear, no_walls(size), no_lean(size)
+        )
 
     @property
     def curved(self) -> bool:
@@ -90,7 +104,7 @@ class Geometry(NamedTuple):
         if len(self.shear):
             x += _times(self._departures(x, xp), self.shear, xp)
         x, slope = press(self.walls, x, xp)
-        return x, (log_scale + xp.log(slope)).sum(axis=-1)
+        return x + tilt(self.lean, x, xp), (log_scale + xp.log(slope)).sum(axis=-1)
 
     def _straighten(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         z = x @ self.pick - self.origin
@@ -109,17 +123,18 @@ class Geometry(NamedTuple):
 
     def to_sampler(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and log-density gradients, from the model's coordinates to the sampler's."""
-        x, gradient = self._sheared(*stretched(self.walls, x, gradient), -1)
+        x, gradient = self._sheared(*stretched(self.walls, *leant(self.lean, x, gradient, -1)), -1)
         z, y, scale = self._straighten(x)
         gradient = gradient * scale + self._drag(z, y, gradient)
         return (y - self.centre) @ np.linalg.inv(self.root), gradient @ self.root.T
 
     def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `to_sampler`."""
-        x = self._replace(shear=0 * self.shear, walls=no_walls(u.shape[-1])).forward(u)[0]
+        x = self._replace(shear=0 * self.shear, walls=no_walls(u.shape[-1]), lean=0 * self.lean).forward(u)[0]
         z, y, scale = self._straighten(x)
         gradient = gradient @ np.linalg.inv(self.root).T / scale
-        return pressed(self.walls, *self._sheared(x, gradient - self._drag(z, y, gradient), 1))
+        x, gradient = self._sheared(x, gradient - self._drag(z, y, gradient), 1)
+        return leant(self.lean, *pressed(self.walls, x, gradient), 1)
 
 
 def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:
@@ -129,13 +144,17 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
     # Few draws, or a chain that has not moved, can teach a matrix but no more.
     few = len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0)
     # The shear needs a spread's own logarithm.
-    walls = old.walls if few else find_walls(points, [i for i in candidates if not old.spreads[i].any()])
-    scale = old._straighten(stretched(old.walls, points, 0 * points)[0])[2].mean(axis=0)
-    x, gradient = stretched(walls, x, gradient)
+    free = [i for i in candidates if not old.spreads[i].any()]
+    lean = old.lean if few else find_lean(points, free, old.lean)
+    walls = old.walls if few else find_walls(points - tilt(lean, points), free)
+    scale = old._straighten(stretched(old.walls, points - tilt(old.lean, points), 0 * points)[0])[2].mean(
+        axis=0
+    )
+    x, gradient = stretched(walls, *leant(lean, x, gradient, -1))
     flat = Geometry.linear(x.reshape(-1, size).mean(axis=0), old.root * scale)
     flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)
     shape = flat if few else _curved(flat, x, gradient, candidates)
-    return _whiten(shape, x, gradient)[0]._replace(walls=walls)
+    return _whiten(shape, x, gradient)[0]._replace(walls=walls, lean=lean)
 
 
 def _curved(flat: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> Geometry:

@@ -5,12 +5,17 @@ may be highest right at such a wall, and NUTS then diverges on it. The map here 
 wall, and has a small slope near and past it. It is one to one on the whole line, so nothing is cut off.
 
 Walls are a (3, coordinate) array: the place; the reach, whose sign is the open side; and the least slope.
+
+One wall may lean, as that of the reporting fraction does when immunity wanes. A lean is a (5, coordinate)
+array: the means; one over the standard deviation of the *leader* that the wall moves with; and how far each
+of three soft steps in the leader moves the wall's coordinate. Its Jacobian is 1.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 from scipy.special import expit
 
 _LEAST_SLOPE = 0.02
@@ -19,6 +24,12 @@ _LEAST_GAIN = 0.03
 # The width of the outermost tenth of the draws, in standard deviations. It is 0.2 at the wall of a
 # half-normal, 0.7 on the steep side of a merely skewed Gumbel distribution, and 1.5 for a normal one.
 _WIDEST_EDGE = 0.6
+# Where a lean's steps are, in the leader's standard deviations.
+_KNEES = np.array([-1.2, 0.0, 1.2])
+# The share of draws that a lean leaves past its curve, and the fewest draws that can place one.
+_OUTSIDE, _LEAST_DRAWS = 0.02, 1200
+# A lean must narrow the edge to this share of its width; fitting noise alone seldom gets below 0.85.
+_NARROWED = 0.8
 
 
 def no_walls(size: int) -> np.ndarray:
@@ -63,13 +74,18 @@ def pressed(walls: np.ndarray, v: np.ndarray, gradient: np.ndarray) -> tuple[np.
     return x, (gradient - _log_slope_gradient(walls, v, slope)) / slope
 
 
+def _edges(values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Evenly spaced quantiles, and the widths of their lowest and highest tenths."""
+    x = np.quantile(values, np.linspace(0, 1, 401)[1:-1])
+    return x, x[39] - x[0], x[-1] - x[-40]
+
+
 def find_walls(points: np.ndarray, candidates: Sequence[int]) -> np.ndarray:
     """From (draw, coordinate) points: where a candidate ends abruptly, the wall that makes it most normal."""
     walls = no_walls(points.shape[1])
     offsets, reaches = (part.ravel() for part in np.meshgrid(np.linspace(-0.05, 0.15, 9), (0.5, 1.0, 2.0)))
     for index in candidates:
-        x = np.quantile(points[:, index], np.linspace(0, 1, 401)[1:-1])
-        low, high = x[39] - x[0], x[-1] - x[-40]
+        x, low, high = _edges(points[:, index])
         if not min(low, high) < _WIDEST_EDGE * x.std():
             continue
         edge, unit = (x[0], x.std()) if low < high else (x[-1], -x.std())
@@ -79,3 +95,53 @@ def find_walls(points: np.ndarray, candidates: Sequence[int]) -> np.ndarray:
         if gain.max() > _LEAST_GAIN:
             walls[:, index] = tried[:, gain.argmax()]
     return walls
+
+
+def no_lean(size: int) -> np.ndarray:
+    return np.zeros((2 + len(_KNEES), size))
+
+
+def _steps(lean: Any, x: Any, xp: Any) -> Any:
+    return xp.tanh(((x - lean[0]) * lean[1]).sum(axis=-1)[..., None] - _KNEES)
+
+
+def tilt(lean: Any, x: Any, xp: Any = np) -> Any:
+    """How far the lean moves each coordinate. It is the same before and after the move."""
+    return (_steps(lean, x, xp)[..., None] * lean[2:]).sum(axis=-2)
+
+
+def leant(lean: np.ndarray, x: np.ndarray, gradient: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and gradients with the lean applied, or with `sign` -1, undone."""
+    drag = ((1 - _steps(lean, x, np) ** 2) * (gradient @ lean[2:].T)).sum(axis=-1, keepdims=True)
+    return x + sign * tilt(lean, x), gradient - sign * drag * lean[1]
+
+
+def find_lean(points: np.ndarray, candidates: Sequence[int], old: np.ndarray) -> np.ndarray:
+    """From (draw, coordinate) points: the lean that most sharpens a wall.
+
+    If none does, `old` stays: a short window may hold too few draws by the wall to show it again.
+    """
+    best, narrowest = old, _NARROWED
+    if len(points) < _LEAST_DRAWS:
+        return best
+    points = points[:: max(len(points) // (4 * _LEAST_DRAWS), 1)]
+    for index in candidates:
+        quantiles, low, high = _edges(points[:, index])
+        width, side = min(low, high) / quantiles.std(), 1 if low < high else -1
+        if not width < _WIDEST_EDGE:
+            continue
+        for leader in (other for other in candidates if other != index):
+            lean = no_lean(points.shape[1])
+            lean[:2, leader] = points[:, leader].mean(), 1 / points[:, leader].std()
+            lean[2:, index] = side * _floor(side * points[:, index], _steps(lean, points, np))
+            quantiles, low, _ = _edges(side * (points - tilt(lean, points))[:, index])
+            if low < narrowest * width * quantiles.std():
+                best, narrowest = lean, low / quantiles.std() / width
+    return best
+
+
+def _floor(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The slopes of a regression for the `_OUTSIDE` quantile, through its dual linear programme."""
+    design = np.c_[np.ones(len(values)), terms].T
+    found = linprog(-values, A_eq=design, b_eq=np.zeros(len(design)), bounds=(_OUTSIDE - 1, _OUTSIDE))
+    return -found.eqlin.marginals[1:] if found.success else np.zeros(terms.shape[1])

@@ -6,7 +6,7 @@ from scipy import stats
 
 import epifit.dynamics  # noqa: F401
 from epifit.inference.geometry import Geometry, learn
-from epifit.inference.walls import find_walls, no_walls, press
+from epifit.inference.walls import find_lean, find_walls, no_lean, no_walls, press, tilt
 
 
 def density(x):
@@ -60,3 +60,34 @@ def test_normal_and_constant_coordinates_are_left_alone():
     image, slope = press(find_walls(points, range(26)), points)
     np.testing.assert_array_equal(image, points)
     assert np.all(slope == 1)
+
+
+def leaning_density(x):
+    return -((x[0] - jnp.tanh(x[1]) / 3) ** 2 + x[1] ** 2 + x[2] ** 2) / 2
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_wall_that_moves_with_another_coordinate_is_followed(side):
+    x = np.random.default_rng(0).standard_normal((4, 500, 3))
+    x[..., 0] = side * np.abs(x[..., 0]) + np.tanh(x[..., 1]) / 3
+    gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(leaning_density)))(x))
+    geometry = learn(Geometry.linear(np.zeros(3), np.eye(3)), x, gradient, [0, 1, 2])
+    assert np.ptp(tilt(geometry.lean, x)[..., 0] - np.tanh(x[..., 1]) / 3) < 0.1
+
+    def moved(u):
+        point, log_jacobian = geometry.forward(u, jnp)
+        return leaning_density(point) + log_jacobian
+
+    u, slopes = geometry.to_sampler(x[0, :5], gradient[0, :5])
+    np.testing.assert_allclose(slopes, jax.vmap(jax.grad(moved))(u), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(geometry.to_model(u, slopes), (x[0, :5], gradient[0, :5]), atol=1e-7)
+    jacobians = jax.vmap(jax.jacfwd(lambda u: geometry.forward(u, jnp)[0]))(u)
+    excess = np.linalg.slogdet(jacobians)[1] - geometry.forward(u)[1]
+    np.testing.assert_allclose(excess, np.linalg.slogdet(geometry.root)[1], atol=1e-9)
+
+
+def test_an_upright_wall_gets_no_lean():
+    points = np.random.default_rng(2).standard_normal((2000, 6))
+    points[:, 0] = np.abs(points[:, 0])
+    points[:, 1] += points[:, 0]
+    assert not find_lean(points, range(6), no_lean(6)).any()
