@@ -96,11 +96,15 @@ class Geometry(NamedTuple):
         f, terms = _features(z, self.reach, xp)
         return _times(terms, self.shift, xp), _times(f, self.stretch, xp)
 
-    def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The model's coordinates, and the log Jacobian up to a constant."""
+    def _follow_heads(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The point before the shear, the walls and the lean; and each coordinate's log scale."""
         y = self.centre + _times(u, self.root, xp)
         shift, log_scale = self._bend(_times(y, self.pick, xp) - self.origin, xp)
-        x = shift + xp.exp(log_scale) * y
+        return shift + xp.exp(log_scale) * y, log_scale
+
+    def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The model's coordinates, and the log Jacobian up to a constant."""
+        x, log_scale = self._follow_heads(u, xp)
         if len(self.shear):
             x += _times(self._departures(x, xp), self.shear, xp)
         x, slope = press(self.walls, x, xp)
@@ -130,7 +134,7 @@ class Geometry(NamedTuple):
 
     def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `to_sampler`."""
-        x = self._replace(shear=0 * self.shear, walls=no_walls(u.shape[-1]), lean=0 * self.lean).forward(u)[0]
+        x = self._follow_heads(u)[0]
         z, y, scale = self._straighten(x)
         gradient = gradient @ np.linalg.inv(self.root).T / scale
         x, gradient = self._sheared(x, gradient - self._drag(z, y, gradient), 1)
@@ -147,9 +151,8 @@ def learn(old: Geometry, x: np.ndarray, gradient: np.ndarray, candidates: Sequen
     free = [i for i in candidates if not old.spreads[i].any()]
     lean = old.lean if few else find_lean(points, free, old.lean)
     walls = old.walls if few else find_walls(points - tilt(lean, points), free)
-    scale = old._straighten(stretched(old.walls, points - tilt(old.lean, points), 0 * points)[0])[2].mean(
-        axis=0
-    )
+    before, _ = stretched(old.walls, points - tilt(old.lean, points), 0 * points)
+    scale = old._straighten(before)[2].mean(axis=0)
     x, gradient = stretched(walls, *leant(lean, x, gradient, -1))
     flat = Geometry.linear(x.reshape(-1, size).mean(axis=0), old.root * scale)
     flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)

@@ -32,20 +32,23 @@ def test_a_wall_is_found_and_stretched(walled):
     assert abs(stats.skew(v)) < 0.3 < 0.9 < abs(stats.skew(x[..., 0], axis=None))
 
 
-def test_the_jacobian_and_the_gradients_are_those_of_the_map(walled):
-    x, gradient, geometry = walled
-
+def assert_derivatives_are_the_maps(geometry, density, x, gradient):
     def moved(u):
         point, log_jacobian = geometry.forward(u, jnp)
         return density(point) + log_jacobian
 
-    nearest = np.argsort(np.abs(x[0, :, 0]))[[0, 1, 10, 100, -1]]
-    u, slopes = geometry.to_sampler(x[0, nearest], gradient[0, nearest])
+    u, slopes = geometry.to_sampler(x, gradient)
     np.testing.assert_allclose(slopes, jax.vmap(jax.grad(moved))(u), rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(geometry.to_model(u, slopes), (x[0, nearest], gradient[0, nearest]), atol=1e-7)
+    np.testing.assert_allclose(geometry.to_model(u, slopes), (x, gradient), atol=1e-7)
     jacobians = jax.vmap(jax.jacfwd(lambda u: geometry.forward(u, jnp)[0]))(u)
     excess = np.linalg.slogdet(jacobians)[1] - geometry.forward(u)[1]
     np.testing.assert_allclose(excess, np.linalg.slogdet(geometry.root)[1], atol=1e-9)
+
+
+def test_the_jacobian_and_the_gradients_are_those_of_the_map(walled):
+    x, gradient, geometry = walled
+    nearest = np.argsort(np.abs(x[0, :, 0]))[[0, 1, 10, 100, -1]]
+    assert_derivatives_are_the_maps(geometry, density, x[0, nearest], gradient[0, nearest])
 
 
 def test_nothing_past_a_wall_is_out_of_reach(walled):
@@ -73,17 +76,7 @@ def test_a_wall_that_moves_with_another_coordinate_is_followed(side):
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(leaning_density)))(x))
     geometry = learn(Geometry.linear(np.zeros(3), np.eye(3)), x, gradient, [0, 1, 2])
     assert np.ptp(tilt(geometry.lean, x)[..., 0] - np.tanh(x[..., 1]) / 3) < 0.1
-
-    def moved(u):
-        point, log_jacobian = geometry.forward(u, jnp)
-        return leaning_density(point) + log_jacobian
-
-    u, slopes = geometry.to_sampler(x[0, :5], gradient[0, :5])
-    np.testing.assert_allclose(slopes, jax.vmap(jax.grad(moved))(u), rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(geometry.to_model(u, slopes), (x[0, :5], gradient[0, :5]), atol=1e-7)
-    jacobians = jax.vmap(jax.jacfwd(lambda u: geometry.forward(u, jnp)[0]))(u)
-    excess = np.linalg.slogdet(jacobians)[1] - geometry.forward(u)[1]
-    np.testing.assert_allclose(excess, np.linalg.slogdet(geometry.root)[1], atol=1e-9)
+    assert_derivatives_are_the_maps(geometry, leaning_density, x[0, :5], gradient[0, :5])
 
 
 def test_an_upright_wall_gets_no_lean():
