@@ -52,13 +52,13 @@ def write_study(folder: Path, weeks: int, regions: int) -> Path:
 
 def gradient(study: Path) -> tuple[float, float, float]:
     """Microseconds and kilobytes for one gradient, and the process's peak in megabytes."""
-    from epifit.inference.kernel import kernel_of
-    from epifit.inference.problem import pose
-    from epifit.workflow.inputs import gather
-    from epifit.workflow.study import read_study
+    from epifit.inference.program import compiled_program
+    from epifit.problem.problem import build_problem
+    from epifit.workflow.study.inputs import load_inputs
+    from epifit.workflow.study.schema import read_study
 
-    problem = pose(gather(read_study(study)))
-    kernel = kernel_of(problem)
+    problem = build_problem(load_inputs(read_study(study)))
+    kernel = compiled_program(problem)
     point, data = np.median(kernel.prior, axis=0), kernel.data(problem)
     if not np.isfinite(kernel.evaluate(point, data)[0]):
         raise RuntimeError("The solve failed, so its time would mean nothing.")

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from epifit.report import plot
     from epifit.surveillance import Cases, read_cases
     from epifit.workflow.api import build, fit, run
-    from epifit.workflow.backtest import backtest
-    from epifit.workflow.result import Fit, load
+    from epifit.workflow.batch.backtest import backtest
+    from epifit.workflow.fit import Fit, load
     from epifit.workflow.simulation import simulate
 
 environment.prepare()
@@ -45,12 +45,12 @@ _HOMES = {
     "Cases": "surveillance",
     "read_cases": "surveillance",
     "plot": "report",
-    "backtest": "workflow.backtest",
+    "backtest": "workflow.batch.backtest",
     "build": "workflow.api",
     "fit": "workflow.api",
     "run": "workflow.api",
-    "Fit": "workflow.result",
-    "load": "workflow.result",
+    "Fit": "workflow.fit",
+    "load": "workflow.fit",
     "simulate": "workflow.simulation",
 }
 

@@ -110,7 +110,11 @@ pwd.getpwuid = unknown
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep their caches elsewhere")
 @pytest.mark.parametrize("home", [os.devnull, None], ids=["cannot be written", "does not exist"])
 def test_an_unusable_home_folder_stops_nothing_and_leaves_nothing(tmp_path, built, home):
-    code = NO_ACCOUNT + BUILDING + "import arviz, matplotlib.pyplot, epifit.inference.cache as c; c.folder()"
+    code = (
+        NO_ACCOUNT
+        + BUILDING
+        + "import arviz, matplotlib.pyplot, epifit.inference.compile.cache as c; c.folder()"
+    )
     unset = dict.fromkeys(
         ["EPIFIT_CACHE", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "PYTENSOR_FLAGS", "MPLCONFIGDIR"]
     )

@@ -15,7 +15,7 @@ def prior_of(problem: Any, name: str) -> tuple[Any, float, float]:
     """The map to the scale that has no bounds, and the prior's location and scale."""
     from scipy import special
 
-    from epifit.models.settings import Range
+    from epifit.models.values import Range
 
     if name not in problem.priors:
         return np.asarray, 0.0, 1.0
@@ -36,16 +36,16 @@ def unbounded_draws(posterior: Any, names: list[str]) -> np.ndarray:
 
 def constants_of(problem: Any) -> dict[str, Any]:
     """What the peers' programs take as data, besides the priors' locations and scales."""
-    from epifit.dynamics.system import SMOOTH_NODES
-    from epifit.inference.effects import Doses, Season, Trend
-    from epifit.inference.problem import SEED, SeedPrior
+    from epifit.dynamics.vector_field import SMOOTH_NODES
+    from epifit.problem.effects import Doses, Season, Trend
+    from epifit.problem.problem import INITIAL_PREVALENCE, InitialPrevalencePrior
 
     series, solver = problem.streams[0].data, problem.spec.solver
     widths = series.end - series.start
     data = {name: value for name, value in problem.constants.items() if np.isfinite(value)}
     data |= {"T": len(widths), "counts": series.values[0].astype(int), "times": series.end, "widths": widths}
     data |= {"rtol": solver.rtol, "atol": solver.atol}
-    if isinstance(seed := problem.sources[SEED], SeedPrior):
+    if isinstance(seed := problem.sources[INITIAL_PREVALENCE], InitialPrevalencePrior):
         data |= {"seed_centre": seed.logit[0], "seed_sd": seed.sd}
     nodes = series.start[:, None] + widths[:, None] * SMOOTH_NODES
     for effect in problem.effects:
@@ -64,9 +64,9 @@ def constants_of(problem: Any) -> dict[str, Any]:
 
 def brief_of(problem: Any, names: list[str], runs: list[np.ndarray]) -> dict[str, Any]:
     """The model's constants, starting points, a dense metric, and the log density at some draws."""
-    from epifit.inference.kernel import kernel_of
+    from epifit.inference.program import compiled_program
 
-    kernel = kernel_of(problem)
+    kernel = compiled_program(problem)
     # Where each of the peers' coordinates is among those of the PyMC model.
     order = np.concatenate([np.flatnonzero(kernel.owners == name) for name in names])
     if len(order) != len(kernel.owners):

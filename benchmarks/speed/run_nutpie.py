@@ -8,17 +8,17 @@ import numpy as np
 import nutpie
 from pymc.model.transform.optimization import freeze_dims_and_data
 
-from epifit.inference.forward import cores
-from epifit.inference.problem import pose
-from epifit.inference.pymc_model import standalone_model
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import read_study
+from epifit.inference.likelihood.ode import cores
+from epifit.inference.pymc.model import standalone_model
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 from speed.problems import FREE
 from speed.task import Task, say_progress
 
 
 def main(task: Task) -> None:
-    model = freeze_dims_and_data(standalone_model(pose(gather(read_study(task.study)))))
+    model = freeze_dims_and_data(standalone_model(build_problem(load_inputs(read_study(task.study)))))
     names = FREE[task.problem].split()
     compiled = nutpie.compile_pymc_model(
         model, backend="jax", gradient_backend="jax", var_names=names, freeze_model=False

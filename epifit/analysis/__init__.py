@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from epifit.analysis.inputs import analyse_values, analyze
+    from epifit.analysis.api import analyse_values, analyze
     from epifit.analysis.probability import Probability
-    from epifit.analysis.regimes import REGIMES
     from epifit.analysis.result import Analysis
+    from epifit.analysis.stability.regimes import REGIMES
 
 __all__ = ["REGIMES", "Analysis", "Probability", "analyse_values", "analyze"]
 
 # Imported on first use: `epifit models` reads formulas from this package, and needs neither pandas nor SciPy.
-_HOMES = dict(zip(__all__, ("regimes", "result", "probability", "inputs", "inputs"), strict=True))
+_HOMES = dict(zip(__all__, ("stability.regimes", "result", "probability", "api", "api"), strict=True))
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epifit.analysis.matrices import Mask
+from epifit.analysis.numerics.matrices import Mask
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression, parse_expression
 

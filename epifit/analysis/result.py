@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from epifit.analysis import bifurcation, control, drivers, programmes, wording
-from epifit.analysis.columns import WORDS, Batch, column_names
-from epifit.analysis.matrices import Array, Mask
-from epifit.analysis.notes import caveats, omissions
+from epifit.analysis import control_thresholds
+from epifit.analysis.draw_table import WORDS, Batch, column_names
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.matrices import Array, Mask
 from epifit.analysis.probability import Probability, estimate, parse_statement
-from epifit.analysis.regimes import REASONS, REGIMES
-from epifit.analysis.system import System
+from epifit.analysis.stability.regimes import REASONS, REGIMES
+from epifit.analysis.summaries import bifurcation, elasticities, text, vaccination
+from epifit.analysis.summaries.notes import caveats, omissions
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression
 from epifit.terminal import encodable
@@ -50,7 +51,7 @@ class Analysis:
 
     def __init__(
         self,
-        system: System,
+        system: ParameterBatch,
         values: Mapping[str, Any],
         *,
         chains: int,
@@ -77,7 +78,7 @@ class Analysis:
     @cached_property
     @np.errstate(all="ignore")
     def bounded_vaccination(self) -> bool:
-        return self.vaccinates and bool(np.isfinite(control.most_vaccination(self.system)).all())
+        return self.vaccinates and bool(np.isfinite(control_thresholds.most_vaccination(self.system)).all())
 
     @cached_property
     @np.errstate(all="ignore")
@@ -118,7 +119,7 @@ class Analysis:
             columns = {"draw": found.draw + first, "endemic": found.endemic, "stable": found.stable}
             states = dict(zip(self.model.states, batch.equilibrium_states.T, strict=True))
             values = {f"eigenvalue_{k}": column for k, column in enumerate(found.eigenvalues.T, 1)}
-            frames.append(pd.DataFrame(columns | wording.renamed(states, columns) | values))
+            frames.append(pd.DataFrame(columns | text.renamed(states, columns) | values))
             first += batch.system.size
         return pd.concat(frames, ignore_index=True)
 
@@ -184,11 +185,11 @@ class Analysis:
 
     def vaccination_curve(self, *, rates: ArrayLike | None = None) -> pd.DataFrame:
         """R(φ) and the probability of elimination, a row for each vaccination rate (per day)."""
-        return programmes.vaccination_curve(self, rates)
+        return vaccination.vaccination_curve(self, rates)
 
-    def least_rate(self, probability: float = 0.9) -> programmes.LeastRate:
+    def least_rate(self, probability: float = 0.9) -> vaccination.LeastRate:
         """The least vaccination rate that makes elimination this probable, or why there is none."""
-        return programmes.least_rate(self, probability)
+        return vaccination.least_rate(self, probability)
 
     def control_map(
         self, *, rates: ArrayLike | None = None, controls: ArrayLike | None = None
@@ -197,7 +198,7 @@ class Analysis:
 
         `controls` are added to each draw's own value of the model's carrier-control parameter.
         """
-        return programmes.control_map(self, rates, controls)
+        return vaccination.control_map(self, rates, controls)
 
     def bifurcation(
         self, parameter: str | None = None, *, span: tuple[Any, Any] | None = None, draw: int | None = None
@@ -217,11 +218,11 @@ class Analysis:
 
     def elasticities(self) -> pd.DataFrame:
         """By how many percent R(φ) and the endemic level move when one parameter rises by 1%."""
-        return drivers.elasticities(self)
+        return elasticities.elasticities(self)
 
     def rank_correlations(self) -> pd.DataFrame:
         """Spearman's correlation over draws between each input that varies and the main answers."""
-        return drivers.rank_correlations(self)
+        return elasticities.rank_correlations(self)
 
     def conditions(self) -> pd.DataFrame:
         """The published sufficient conditions of the model, each with its probability."""
@@ -233,7 +234,7 @@ class Analysis:
         return pd.DataFrame(rows, columns=["name", *texts, "probability"])
 
     def __repr__(self) -> str:
-        return encodable(wording.as_text(self))
+        return encodable(text.as_text(self))
 
     def _repr_html_(self) -> str:
-        return wording.as_html(self)
+        return text.as_html(self)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from epifit.analysis.matrices import Array
+from epifit.analysis.numerics.matrices import Array
 from epifit.errors import InputError
 from epifit.models import Structure
-from epifit.models.settings import DAYS
+from epifit.models.values import DAYS
 from epifit.models.variables import Variable
 
 # Steps in a seasonal cycle, for each harmonic.

@@ -1,15 +1,15 @@
 """Convergence, predictive checks, prior influence and calibration."""
 
-from epifit.checks.cautions import Caution, Check
-from epifit.checks.learning import Learning
+from epifit.checks.contraction import Learning
+from epifit.checks.fit_warnings import Check, FitWarning
 from epifit.checks.predictive import SeriesCheck
-from epifit.checks.reviewing import Lessons, Review, review
+from epifit.checks.prior_sensitivity import Statement
+from epifit.checks.run_checks import Lessons, Review, review
 from epifit.checks.sampling import SolverError
-from epifit.checks.statements import Statement
 
 __all__ = [
-    "Caution",
     "Check",
+    "FitWarning",
     "Learning",
     "Lessons",
     "Review",

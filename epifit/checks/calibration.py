@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from epifit.checks.trials import KEPT_DRAWS
+from epifit.checks.sbc import KEPT_DRAWS
 
 # The chance that a right method fails any of the tests, taken together.
 LEVEL = 0.01

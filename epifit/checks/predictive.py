@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from epifit.checks.cautions import Caution, Check, listed
-from epifit.inference.posterior import Posterior
-from epifit.inference.problem import Problem
-from epifit.inference.streams import Stream
+from epifit.checks.fit_warnings import Check, FitWarning, listed
+from epifit.posterior.posterior import Posterior
+from epifit.problem.problem import Problem
+from epifit.problem.streams import Stream
 
 # Shared out among the series. A posterior predictive p-value is small less often than its level says.
 LEVEL = 0.01
@@ -158,7 +158,7 @@ def _drifts(one: SeriesCheck, level: float) -> bool:
     return unlikely and one.autocorrelation > LEAST_AUTOCORRELATION
 
 
-def _poor_fit(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[Caution]:
+def _poor_fit(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
     level = LEVEL / max(len(series), 1)
     drifting = [one for one in series if _drifts(one, level)]
     # One wild count is its series' peak, and has a warning of its own.
@@ -193,10 +193,10 @@ def _poor_fit(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[Cauti
         )
     if causes:
         causes.append("The estimates may be sharp and wrong.")
-        yield Caution("poor_fit", " ".join(causes), " ".join(remedies))
+        yield FitWarning("poor_fit", " ".join(causes), " ".join(remedies))
 
 
-def _outliers(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[Caution]:
+def _outliers(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
     starts = {stream.name: stream.data.start for stream in problem.streams}
     places = [
         f"{problem.clock.label(starts[one.stream][period])} ({one.label})"
@@ -204,7 +204,7 @@ def _outliers(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[Cauti
         for period in one.outliers
     ]
     if places:
-        yield Caution(
+        yield FitWarning(
             "outliers",
             f"The fit cannot explain the count{'s' * (len(places) > 1)} for {listed(places)}.",
             "Check the source for a backlog or a typing error. Blank what is wrong, or set outliers = true "
@@ -219,7 +219,7 @@ def prior_check(series: Sequence[SeriesCheck]) -> Check:
     finding = f"{overall_coverage(series):.0%} of the observations lie inside the priors' own 90% interval."
     level = PRIOR_LEVEL / len(series)
     odd = listed(one.label for one in series if one.total_p < level or one.peak_height_p < level)
-    caution = Caution(
+    caution = FitWarning(
         "prior_conflict",
         f"The priors almost never give a total or a peak like that of {odd}.",
         "Check the population, the reporting fraction and the units of the priors; --prior-only shows what "

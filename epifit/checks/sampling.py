@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifit.checks.cautions import Caution, Check, listed, plain_name
-from epifit.inference import likelihoods
-from epifit.inference.convergence import LEAST_ESS, MOST_RHAT
-from epifit.inference.forward import BATCH
-from epifit.inference.posterior import Posterior
+from epifit.checks.fit_warnings import Check, FitWarning, listed, plain_name
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.ode import BATCH
+from epifit.inference.mcmc.convergence import LEAST_ESS, MOST_RHAT
+from epifit.posterior.posterior import Posterior
 
 MOST_AT_DEPTH = 0.01
 MOST_FAILED = 0.005
@@ -29,11 +29,11 @@ def convergence(posterior: Posterior) -> Check:
     if verdict.max_rhat > MOST_RHAT:
         cause = f"The chains disagree on {plain_name(verdict.worst_rhat)}: R-hat is {verdict.max_rhat:.3f}"
         remedy = f"Run longer: {longer}. If it stays high, fix that parameter or give it a better prior."
-        found.append(Caution("high_rhat", f"{cause}, above {MOST_RHAT}.", remedy, serious=False))
+        found.append(FitWarning("high_rhat", f"{cause}, above {MOST_RHAT}.", remedy, serious=False))
     if ess < LEAST_ESS:
         cause = f"The draws of {plain_name(verdict.worst_ess)} are worth {int(ess)} independent ones"
         found.append(
-            Caution("low_ess", f"{cause}, under {LEAST_ESS}.", f"Run longer: {longer}.", serious=False)
+            FitWarning("low_ess", f"{cause}, under {LEAST_ESS}.", f"Run longer: {longer}.", serious=False)
         )
     if verdict.divergences:
         effect = (
@@ -44,7 +44,7 @@ def convergence(posterior: Posterior) -> Check:
         cause = f"{verdict.divergences:,} of {verdict.transitions:,} transitions diverged, {effect}."
         target = 1 - (1 - settings["target_accept"]) / 4
         remedy = f"Set target_accept = {target:.6g} under [sampler], or fix what the data cannot inform."
-        found.append(Caution("divergences", cause, remedy, serious=False))
+        found.append(FitWarning("divergences", cause, remedy, serious=False))
     figures = (
         f"R-hat is at most {verdict.max_rhat:.3f}, the effective sample size at least {int(ess):,}, and "
         f"{verdict.divergences:,} of {verdict.transitions:,} transitions diverged"
@@ -52,7 +52,7 @@ def convergence(posterior: Posterior) -> Check:
     )
     if not verdict.converged:
         cause = f"The sampler did not converge, so any number here may be wrong: {figures}"
-        found.append(Caution("not_converged", cause, f"Do not use this fit. {found[0].remedy}"))
+        found.append(FitWarning("not_converged", cause, f"Do not use this fit. {found[0].remedy}"))
     return Check("Convergence", figures, tuple(found))
 
 
@@ -64,7 +64,7 @@ def tree_depth(posterior: Posterior) -> Check:
     hits, limit = depth_hits(posterior), posterior.problem.spec.sampler.max_tree_depth
     finding = f"{hits:,} of {posterior.size:,} transitions reached the greatest tree depth, {limit}."
     remedy = "That slows the sampler but does not bias it. Raise max_tree_depth under [sampler]."
-    caution = Caution("tree_depth", finding, remedy, serious=False)
+    caution = FitWarning("tree_depth", finding, remedy, serious=False)
     return Check("Tree depth", finding, (caution,) * (hits > MOST_AT_DEPTH * posterior.size))
 
 
@@ -79,7 +79,7 @@ def failed_solves(posterior: Posterior) -> Check:
     failed = failure_count(posterior)
     what = "draws from the priors" if posterior.prior_only else "transitions"
     finding = f"The solver failed in {failed:,} of {posterior.size:,} {what}."
-    caution = Caution(
+    caution = FitWarning(
         "failed_solves",
         f"{finding} Values at which it fails are treated as impossible.",
         'Raise max_steps under [solver], or set method = "implicit" there if the model is stiff; '
@@ -97,14 +97,14 @@ def modes(posterior: Posterior) -> Check:
     return Check("Modes", finding, (*_separate_modes(posterior), *_missed_optimum(peaks)))
 
 
-def _separate_modes(posterior: Posterior) -> Iterator[Caution]:
+def _separate_modes(posterior: Posterior) -> Iterator[FitWarning]:
     apart = []
     for name in posterior.log_prior:
         low, high = np.quantile(posterior.by_chain(posterior.values[name]), [0.05, 0.95], axis=1)
         if np.any(low.max(axis=0) > high.min(axis=0)):
             apart.append(plain_name(name))
     if apart:
-        yield Caution(
+        yield FitWarning(
             "separate_modes",
             f"The chains settled on separate values of {listed(apart)}. The data may have several "
             "explanations, and the number of chains in each is not its probability.",
@@ -112,13 +112,13 @@ def _separate_modes(posterior: Posterior) -> Iterator[Caution]:
         )
 
 
-def _missed_optimum(peaks: list[dict[str, float]]) -> Iterator[Caution]:
+def _missed_optimum(peaks: list[dict[str, float]]) -> Iterator[FitWarning]:
     visited = [peak for peak in peaks if peak["share"] >= _VISITED]
     height, mass = (max((peak[key] for peak in visited), default=np.inf) for key in ("logp", "log_mass"))
     for peak in (peak for peak in peaks if peak["share"] < _VISITED):
         # Laplace's masses are rough, so a higher peak counts even if it seems to hold less.
         if peak["log_mass"] > mass - 1 or (peak["logp"] > height + 1 and peak["log_mass"] > mass - 5):
-            yield Caution(
+            yield FitWarning(
                 "missed_optimum",
                 "No chain visited an optimum that may explain the data as well or better: its log density "
                 f"differs by {peak['logp'] - height:+.1f} from the best visited, and its estimated log mass "
@@ -144,7 +144,7 @@ def solver_error(posterior: Posterior) -> SolverError:
     tight, known = posterior.solve(values, TIGHTEN), {**posterior.problem.constants, **values}
     change = np.zeros(len(rows))
     for stream, mean in zip(posterior.problem.streams, tight.expected, strict=True):
-        cells = likelihoods.log_likelihood(stream, mean, known) - posterior.log_likelihood[stream.name][rows]
+        cells = observation.log_likelihood(stream, mean, known) - posterior.log_likelihood[stream.name][rows]
         change += cells[:, stream.seen | stream.censored].sum(axis=1)
     change = change[tight.solved.all(axis=1) & np.isfinite(change)]
     if not len(change):
@@ -163,9 +163,9 @@ def accuracy(posterior: Posterior, error: SolverError) -> Check:
     if error.draws < tried / 2:
         finding = f"Only {error.draws} of {tried} draws could be solved at tighter tolerances."
         cause = f"{finding} The solver's error is unknown."
-        cautions.append(Caution("solver_error", cause, "Raise max_steps under [solver].", serious=False))
+        cautions.append(FitWarning("solver_error", cause, "Raise max_steps under [solver].", serious=False))
     elif error.spread > MOST_SPREAD or error.largest > MOST_ERROR:
         cautions.append(
-            Caution("solver_error", f"The solver's error distorts the posterior. {finding}", remedy)
+            FitWarning("solver_error", f"The solver's error distorts the posterior. {finding}", remedy)
         )
     return Check("Solver error", finding, tuple(cautions))

@@ -56,7 +56,7 @@ def analyze(
     Takes one parameter set (--set), a table of draws (--draws), or the folder of a saved fit.
     With --set seasonal_amplitude=0.3, transmission has a yearly season and R0 is the periodic one.
     """
-    from epifit.analysis import records
+    from epifit.analysis import export
 
     if not 0 < target < 1:
         raise InputError(f"--target is {target:g}. Give a probability between 0 and 1, such as 0.9.")
@@ -79,12 +79,12 @@ def analyze(
         lines += ["", f"Bifurcations for {diagram.parameter} from {low:.3g} to {high:.3g}{whose}"]
         lines += [f"  {point['kind']:<13}  {point['value']:.6g}" for point in points] or ["  none"]
     if per_draw:
-        records.write_table(analysis, per_draw)
+        export.write_table(analysis, per_draw)
     if as_json:
-        record = records.record(analysis) | more
+        record = export.record(analysis) | more
         if asked:
             record["probabilities"] = record.get("probabilities", {}) | asked
-        typer.echo(json.dumps(records.strict(record), indent=2, allow_nan=False))
+        typer.echo(json.dumps(export.strict(record), indent=2, allow_nan=False))
     else:
         lines += ["", *(f"P({statement}): {found}" for statement, found in asked.items())] if asked else []
         typer.echo("\n".join(lines))
@@ -92,7 +92,7 @@ def analyze(
 
 def _load(model: str, fixed: dict[str, str], draws: Path | None, held: dict[str, Any]) -> "Analysis":
     import epifit
-    from epifit.analysis.records import read_table
+    from epifit.analysis.export import read_table
     from epifit.models import builtin_names
 
     path = Path(model)

@@ -33,7 +33,7 @@ def backtest(
     Each origin is a new fit. A rerun does only those that are missing. The exit status is 3 if any fit failed
     or did not converge.
     """
-    from epifit.workflow import backtest as backtests
+    from epifit.workflow.batch import backtest as backtests
 
     if origin and origins is not None:
         raise InputError(

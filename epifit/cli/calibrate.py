@@ -39,8 +39,8 @@ def calibrate(
     The exit status is 3 if the calibration fails.
     """
     with stoppable():
-        from epifit.workflow import calibration
-        from epifit.workflow.study import read_study, study_path
+        from epifit.workflow.batch import calibration
+        from epifit.workflow.study.schema import read_study, study_path
 
         out = out or Path("results") / f"{study_path(workflow).stem}-calibration"
         summary = calibration.calibrate(

@@ -16,7 +16,7 @@ from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
 
 if TYPE_CHECKING:
-    from epifit.workflow.study import Study
+    from epifit.workflow.study.schema import Study
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 PriorOnly = Annotated[bool, typer.Option("--prior-only", help="Show what the priors imply, without fitting.")]
@@ -78,7 +78,7 @@ def fit(
     DIR gets fit.nc, report.html, summary.json, and the workflow.toml that repeats the run. A run that was cut
     off resumes. The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
     """
-    from epifit.workflow.study import checked_study, with_each
+    from epifit.workflow.study.schema import checked_study, with_each
 
     def given(**keys: Any) -> dict[str, Any]:
         return {key: value for key, value in keys.items() if value is not None}
@@ -132,7 +132,7 @@ def run(
     DIR gets fit.nc, report.html, summary.json and workflow.toml. A run that was cut off resumes.
     The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
     """
-    from epifit.workflow.study import read_study, study_path
+    from epifit.workflow.study.schema import read_study, study_path
 
     study = read_study(workflow, each=each, seed=seed, prior_only=prior_only or None)
     asked = list(dict.fromkeys([*study.analysis.probabilities, *(probability or [])]))
@@ -171,7 +171,7 @@ def _run_one(study: "Study", out: Path) -> int:
 
 
 def _run_each(study: "Study", out: Path, scheduler: str | None) -> int:
-    from epifit.workflow.each import FAILED, INDEX, NOT_CONVERGED, fit_each, overview
+    from epifit.workflow.batch.each import FAILED, INDEX, NOT_CONVERGED, fit_each, overview
 
     table = fit_each(study, out, scheduler=scheduler, progress=True, say=_say)
     typer.echo("\n".join(map(_printable, overview(table))) + f"\n\nIndex: {out / INDEX}")

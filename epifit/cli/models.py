@@ -49,8 +49,8 @@ def models(
 
 
 def _describe(model: "Structure") -> Iterator[str]:
-    from epifit.analysis.formulas import equations, reproduction_formulas
     from epifit.models.conditions import LABEL
+    from epifit.models.symbolic.formulas import equations, reproduction_formulas
 
     file = model.file
     yield from _wrap(f"{model.name}: {file.title}" if file.title else model.name)
@@ -91,7 +91,7 @@ def _flow_row(flow: "Flow") -> tuple[str, str, str]:
 
 
 def _row(model: "Structure", variable: "Variable") -> tuple[str, str]:
-    from epifit.models.settings import Fixed
+    from epifit.models.values import Fixed
 
     file, name = model.file, variable.name
     table = file.parameters.get(name) or file.quantities.get(name)

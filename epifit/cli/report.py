@@ -14,8 +14,8 @@ def report(
     ] = None,
 ) -> None:
     """Write the report again from a saved fit. Neither the data nor the model file is needed."""
-    from epifit.workflow.result import load
-    from epifit.workflow.storage import fit_file
+    from epifit.workflow.fit import load
+    from epifit.workflow.store.fit_file import fit_file
 
     fit = load(folder)
     path = fit.report(out or fit_file(folder).with_name("report.html"))

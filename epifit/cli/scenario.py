@@ -63,8 +63,8 @@ def scenario(
     did not converge.
     """
     import epifit
-    from epifit.models.documents import read_document, validate
-    from epifit.projection.tables import ScenarioFile
+    from epifit.models.toml_files import read_document, validate
+    from epifit.projection.schema import ScenarioFile
 
     keys = {
         "set": assignments(values, "--set"),

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 
 from epifit.errors import InputError
-from epifit.models.documents import Table, validate
+from epifit.models.equilibria import Branch
 from epifit.models.expressions import FUNCTIONS, Expression
-from epifit.models.reduction import Branch
 from epifit.models.schema import Formula
+from epifit.models.toml_files import Config, validate
 
 if TYPE_CHECKING:
     from epifit.models.model import Structure
@@ -25,7 +25,7 @@ MAX_CONDITIONS = 100
 Place = Literal["endemic", "interior"]
 
 
-class ConditionTable(Table):
+class ConditionConfig(Config):
     title: str
     source: str
     claim: str
@@ -63,11 +63,11 @@ def parse_conditions(table: Mapping[str, Any], structure: "Structure") -> dict[s
         if not re.fullmatch(r"[A-Za-z0-9_]{1,54}", name) or PREFIX + name in structure.variables:
             raise InputError(f"conditions: {name!r} cannot be a name. Use letters, digits or _ (ASCII).")
         where = f"conditions.{name}"
-        conditions[PREFIX + name] = _condition(validate(ConditionTable, entry, where), structure, where)
+        conditions[PREFIX + name] = _condition(validate(ConditionConfig, entry, where), structure, where)
     return conditions
 
 
-def _condition(table: ConditionTable, structure: "Structure", where: str) -> Condition:
+def _condition(table: ConditionConfig, structure: "Structure", where: str) -> Condition:
     model_names = (*structure.states, *structure.parameters, *structure.definitions)
     for name in sorted(table.values.keys() & {*model_names, *FUNCTIONS}):
         raise InputError(f"{where}.values: the name {name!r} is taken. Choose another.")

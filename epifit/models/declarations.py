@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import FUNCTIONS, Expression, parse_expression
-from epifit.models.schema import FlowTable, ModelFile, Role
+from epifit.models.schema import FlowConfig, ModelFile, Role
 from epifit.models.variables import Kind, Variable, derivation
 
 HOST_ROLES = ("susceptible", "infected", "recovered", "vaccinated")
@@ -133,7 +133,7 @@ def _definitions(file: ModelFile) -> dict[str, Expression]:
     return expanded
 
 
-def _flow(file: ModelFile, table: FlowTable, number: int, definitions: dict[str, Expression]) -> Flow:
+def _flow(file: ModelFile, table: FlowConfig, number: int, definitions: dict[str, Expression]) -> Flow:
     name = table.name or f"flow_{number}"
     _require(table.source, file.states, f"flow {name!r} comes from", "state")
     _require(table.target, file.states, f"flow {name!r} goes to", "state")

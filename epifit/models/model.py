@@ -15,10 +15,10 @@ from epifit.errors import InputError, choose_from
 from epifit.models import declarations
 from epifit.models.conditions import Condition, parse_conditions
 from epifit.models.declarations import Flow, State
-from epifit.models.documents import parse_document, read_document, validate
+from epifit.models.equilibria import parse_reduction
 from epifit.models.expressions import Expression, one_model, parse_expression
-from epifit.models.reduction import parse_reduction
 from epifit.models.schema import ModelFile
+from epifit.models.toml_files import parse_document, read_document, validate
 from epifit.models.variables import Variable
 from epifit.terminal import encodable
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictFloat
 
-from epifit.models.documents import Table
+from epifit.models.toml_files import Config
 
 Role = Literal[
     "susceptible",
@@ -27,7 +27,7 @@ def _short_for(key: str) -> BeforeValidator:
     return BeforeValidator(lambda entry: entry if isinstance(entry, dict) else {key: entry})
 
 
-class StateTable(Table):
+class StateConfig(Config):
     role: Annotated[
         Role, BeforeValidator(lambda role: role.strip().lower() if isinstance(role, str) else role)
     ]
@@ -35,7 +35,7 @@ class StateTable(Table):
     initial: Formula | None = None
 
 
-class _Number(Table):
+class _Number(Config):
     description: str = ""
     unit: str = ""
     lower: float = 0.0
@@ -45,15 +45,15 @@ class _Number(Table):
     formula: Formula | None = None
 
 
-class ParameterTable(_Number):
+class ParameterConfig(_Number):
     at_most: str | None = None
 
 
-class QuantityTable(_Number):
+class QuantityConfig(_Number):
     sets: str | None = None
 
 
-class FlowTable(Table):
+class FlowConfig(Config):
     name: str | None = None
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
@@ -62,7 +62,7 @@ class FlowTable(Table):
     disease_death: bool = False
 
 
-class ModelFile(Table):
+class ModelFile(Config):
     format: Literal[1] = 1
     name: str = "model"
     title: str = ""
@@ -72,10 +72,10 @@ class ModelFile(Table):
     transmission: list[str] = Field(default_factory=list)
     vaccination_rate: str | None = None
     carrier_control: str | None = None
-    states: dict[str, Annotated[StateTable, _short_for("role")]] = Field(min_length=1, max_length=200)
-    parameters: dict[str, Annotated[ParameterTable, _short_for("default")]] = Field(max_length=1000)
-    quantities: dict[str, Annotated[QuantityTable, _short_for("default")]] = Field({}, max_length=1000)
+    states: dict[str, Annotated[StateConfig, _short_for("role")]] = Field(min_length=1, max_length=200)
+    parameters: dict[str, Annotated[ParameterConfig, _short_for("default")]] = Field(max_length=1000)
+    quantities: dict[str, Annotated[QuantityConfig, _short_for("default")]] = Field({}, max_length=1000)
     definitions: dict[str, Formula] = Field({}, max_length=1000)
-    flows: list[FlowTable] = Field(min_length=1, max_length=2000)
+    flows: list[FlowConfig] = Field(min_length=1, max_length=2000)
     equilibria: dict[str, Any] | None = None
     conditions: dict[str, Any] | None = None

@@ -10,7 +10,7 @@ import numpy as np
 
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression
-from epifit.models.settings import Fixed, Range, Setting, parse_setting
+from epifit.models.values import Fixed, Range, Setting, parse_setting
 
 Kind = Literal["parameter", "quantity", "initial", "observation", "variation"]
 Source = Setting | Expression

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from epifit.inference.cache import compiled, lowered, sources_digest
+from epifit.inference.compile.cache import compiled, lowered, sources_digest
 
 _KEPT = 16
 _functions: dict[str, Any] = {}

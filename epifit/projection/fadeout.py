@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from epifit.analysis.probability import Probability
-from epifit.inference.failures import Failure
-from epifit.inference.forward import in_batches
-from epifit.inference.posterior import Posterior
-from epifit.inference.timeline import SAME_TIME
-from epifit.projection import leaping, periods, results
-from epifit.projection.changes import BASELINE, Plan
+from epifit.dynamics import tau_leaping
+from epifit.inference.likelihood.failures import Failure
+from epifit.inference.likelihood.ode import in_batches
+from epifit.posterior.posterior import Posterior
+from epifit.problem.timeline import SAME_TIME
+from epifit.projection import periods, results
 from epifit.projection.compiled import for_each_draw
-from epifit.projection.tables import ForecastTable
+from epifit.projection.interventions import BASELINE, Scenario
+from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import Projector, Run
 
 # One course is simulated from each of at most this many draws, evenly spaced in every chain.
@@ -56,7 +57,7 @@ class FadeOut(results.Projection):
         }
 
 
-class Courses(NamedTuple):
+class Realisations(NamedTuple):
     """Simulated courses, as (course, time), at the ends of the main stream's periods and at the very end.
 
     `rows` are the draws that the courses follow, and `stop` is where each one failed, as in a `Run`.
@@ -74,7 +75,7 @@ class Courses(NamedTuple):
         return results.chance(self.infected[:, column] == 0, self.finished, chains, self.at_start)
 
 
-def simulate(projector: Projector, region: str, plan: Plan, run: Run, draws: int) -> Courses:
+def simulate(projector: Projector, region: str, plan: Scenario, run: Run, draws: int) -> Realisations:
     """Carry each draw on from its state in `run` at the end of the data. Plans share their random numbers."""
     posterior, problem = projector.posterior, projector.problem
     by_chain = posterior.by_chain(np.arange(posterior.size))
@@ -89,7 +90,7 @@ def simulate(projector: Projector, region: str, plan: Plan, run: Run, draws: int
     def course(draw: Any, widths: Any) -> Any:
         scalars, levels, y0, bits = draw
         key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-        return tuple(leaping.leap(projector.system, scalars | projector.zeros, y0, levels, widths, key))
+        return tuple(tau_leaping.leap(projector.system, scalars | projector.zeros, y0, levels, widths, key))
 
     def batch(rows: np.ndarray) -> Any:
         drive = projector.drive(region, plan, rows, edges)
@@ -108,18 +109,20 @@ def simulate(projector: Projector, region: str, plan: Plan, run: Run, draws: int
     columns = projector.edge(times) - first - 1
     at_start = states[rows] @ np.isin(list(problem.structure.states), problem.structure.with_role("infected"))
     finished = finished & run.solved[rows]
-    return Courses(times, infected[:, columns], later[:, columns] == 0, finished, at_start, rows, stop)
+    return Realisations(times, infected[:, columns], later[:, columns] == 0, finished, at_start, rows, stop)
 
 
-def unfinished(projector: Projector, courses: Mapping[str, Courses], plan: Plan) -> Iterator[Failure]:
+def unfinished(
+    projector: Projector, courses: Mapping[str, Realisations], plan: Scenario
+) -> Iterator[Failure]:
     """Yield a failure for each course, in each region, that did not reach the end."""
     for region, own in courses.items():
         yield from projector.failures(region, plan, own.rows[~own.finished], own.stop[~own.finished])
 
 
-def fade_out(posterior: Posterior, table: ForecastTable | None = None) -> FadeOut:
+def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeOut:
     """Simulate each region to `table.until`."""
-    problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
     projector = Projector(posterior, periods.last_time(problem, table.until), table.trend == "wander")
     courses = {
         region: simulate(projector, region, BASELINE, projector.run(region), DRAWS)
@@ -145,7 +148,7 @@ def fade_out(posterior: Posterior, table: ForecastTable | None = None) -> FadeOu
     return FadeOut(tuple(notes), stamp, len(finished), failed, results.joined(frames, stamp), last, until)
 
 
-def caveats(projector: Projector, courses: Mapping[str, Courses]) -> Iterator[str]:
+def caveats(projector: Projector, courses: Mapping[str, Realisations]) -> Iterator[str]:
     """What the simulation assumes, and where it is on weak ground."""
     problem, structure = projector.problem, projector.problem.structure
     yield (

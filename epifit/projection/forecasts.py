@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epifit.inference.posterior import Posterior
-from epifit.inference.streams import Stream
-from epifit.inference.timeline import SAME_TIME
+from epifit.posterior.posterior import Posterior
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME
 from epifit.projection import hub, periods, results
 from epifit.projection.hub import HUB_LEVELS
-from epifit.projection.tables import ForecastTable
+from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import Projector
 
 
@@ -43,9 +43,9 @@ class Forecast(results.Projection):
         }
 
 
-def forecast(posterior: Posterior, table: ForecastTable | None = None) -> Forecast:
+def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forecast:
     """Forecast every stream in every region, with the noise of reporting."""
-    problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
     until = periods.periods_ahead(problem, periods.horizon_periods(problem, table.horizon))
     projector = Projector(posterior, until, table.trend == "wander")
     reference, locations = hub.reference_time(problem, table, until), hub.locations(problem, table)

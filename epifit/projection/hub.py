@@ -3,17 +3,17 @@
 import numpy as np
 
 from epifit.errors import InputError, choose_from
-from epifit.inference.problem import Problem
-from epifit.inference.streams import Stream
-from epifit.inference.timeline import SAME_TIME
+from epifit.problem.problem import Problem
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods
-from epifit.projection.tables import ForecastTable
+from epifit.projection.schema import ForecastConfig
 
 # A division of whole numbers gives the double nearest to the decimal, which then prints as that decimal.
 HUB_LEVELS = tuple(level / 1000 for level in (10, 25, *range(50, 951, 50), 975, 990))
 
 
-def reference_time(problem: Problem, table: ForecastTable, until: float) -> float:
+def reference_time(problem: Problem, table: ForecastConfig, until: float) -> float:
     """The end of the period with horizon 0: by default, the last that is over within the data."""
     clock, cadence = problem.clock, periods.main_cadence(problem)
     if table.reference_date is None:
@@ -28,7 +28,7 @@ def reference_time(problem: Problem, table: ForecastTable, until: float) -> floa
     return time
 
 
-def locations(problem: Problem, table: ForecastTable) -> dict[str, str]:
+def locations(problem: Problem, table: ForecastConfig) -> dict[str, str]:
     """Each region's name in the file; without regions, the one value that the data were filtered by."""
     given = table.location
     if not problem.regions:
@@ -51,7 +51,7 @@ def locations(problem: Problem, table: ForecastTable) -> dict[str, str]:
     return found
 
 
-def target(problem: Problem, stream: Stream, table: ForecastTable) -> str:
+def target(problem: Problem, stream: Stream, table: ForecastConfig) -> str:
     """Such as "wk inc cases": the period, incidence or prevalence, and what is counted."""
     if table.target and stream.name == "cases":
         return table.target

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epifit.errors import InputError
-from epifit.inference.problem import Problem
-from epifit.inference.streams import Stream
-from epifit.inference.timeline import SAME_TIME, Clock, Panel
-from epifit.models.settings import DAYS, parse_days
+from epifit.models.values import DAYS, parse_days
+from epifit.problem.problem import Problem
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME, Clock, Panel
 from epifit.surveillance.calendars import day_number, month_of, month_start
 
 MOST_PERIODS = 4000

@@ -11,13 +11,13 @@ import pandas as pd
 
 from epifit.analysis.probability import Probability, estimate
 from epifit.errors import InputError
-from epifit.inference import likelihoods
-from epifit.inference.dose_checks import REPEATED_DOSES
-from epifit.inference.effects import Covariate, Doses, Schedule
-from epifit.inference.failures import Failure, explain
-from epifit.inference.posterior import Posterior
-from epifit.inference.streams import Stream
-from epifit.inference.timeline import SAME_TIME
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.failures import Failure, explain
+from epifit.posterior.posterior import Posterior
+from epifit.problem.dose_checks import REPEATED_DOSES
+from epifit.problem.effects import Covariate, Doses, Schedule
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME
 from epifit.projection.trajectories import Projector
 from epifit.terminal import encodable
 
@@ -130,7 +130,7 @@ def reports(projector: Projector, region: str, stream: Stream, expected: np.ndar
     # Each period has its own random numbers, so that a longer horizon keeps the same beginning.
     for column, end in enumerate(stream.data.end):
         rng = np.random.default_rng([*owner, round(1000 * (end - projector.problem.start))])
-        counts[:, column] = likelihoods.sample(stream, expected[:, column], projector.values[region], rng)
+        counts[:, column] = observation.sample(stream, expected[:, column], projector.values[region], rng)
     return counts
 
 

@@ -10,15 +10,15 @@ import pandas as pd
 
 from epifit.analysis import REGIMES, Analysis, Probability
 from epifit.errors import InputError
-from epifit.inference.effects import Season, Trend
-from epifit.inference.failures import explain
-from epifit.inference.held import moment
-from epifit.inference.posterior import Posterior
+from epifit.inference.likelihood.failures import explain
+from epifit.posterior.frozen_rates import reference_period
+from epifit.posterior.posterior import Posterior
+from epifit.problem.effects import Season, Trend
 from epifit.projection import fadeout, periods, results
-from epifit.projection.changes import BASELINE, Plan, targets
-from epifit.projection.plans import last_time, read_plans
-from epifit.projection.regimes import long_run
-from epifit.projection.tables import ForecastTable, ScenarioTable
+from epifit.projection.build_scenario import last_time, read_plans
+from epifit.projection.interventions import BASELINE, Scenario, targets
+from epifit.projection.long_run import long_run
+from epifit.projection.schema import ForecastConfig, ScenarioConfig
 from epifit.projection.trajectories import Projector, Run
 
 # Fade-out is the slow part, and is run for every scenario. This many give a Monte Carlo error near 0.02.
@@ -82,10 +82,10 @@ class Scenarios(results.Projection):
 
 
 def compare_scenarios(
-    posterior: Posterior, scenarios: Sequence[ScenarioTable], table: ForecastTable | None = None
+    posterior: Posterior, scenarios: Sequence[ScenarioConfig], table: ForecastConfig | None = None
 ) -> Scenarios:
     """Run each scenario and the baseline with the same draws, future trends and random numbers."""
-    problem, table, stamp = posterior.problem, table or ForecastTable(), results.stamp_of(posterior)
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
     if not scenarios:
         raise InputError(
             "There is no scenario. Give a change, as with --scale transmission=0.7 or --doses 1e6, "
@@ -153,7 +153,7 @@ def compare_scenarios(
 
 
 def _totals(
-    projector: Projector, plan: Plan, runs: Mapping[Plan, Mapping[str, Run]]
+    projector: Projector, plan: Scenario, runs: Mapping[Scenario, Mapping[str, Run]]
 ) -> Iterator[tuple[str, Totals, Totals]]:
     """The baseline's totals and the plan's, from the end of the data or from an earlier change."""
     mark = projector.mark(min([projector.problem.end, *plan.breaks]))
@@ -217,7 +217,7 @@ def _regimes(analysis: Analysis, bistable: bool) -> dict[str, Probability]:
 
 
 def _caveats(
-    projector: Projector, runs: Mapping[Plan, Mapping[str, Run]], solved: np.ndarray
+    projector: Projector, runs: Mapping[Scenario, Mapping[str, Run]], solved: np.ndarray
 ) -> Iterator[str]:
     problem, structure, plans = projector.problem, projector.problem.structure, projector.plans[1:]
     yield (
@@ -226,7 +226,8 @@ def _caveats(
         "put off beyond the last day counts as averted."
     )
     yield (
-        f"Regimes hold the rates {moment(problem, problem.spec.analysis)[2]} for ever, with the changes that "
+        f"Regimes hold the rates {reference_period(problem, problem.spec.analysis)[2]} for ever, "
+        "with the changes that "
         "have no end. Campaigns pass, so they do not move a regime."
     )
     alterations = [one for plan in plans for one in plan.alterations]
@@ -268,7 +269,7 @@ def _caveats(
 
 
 def _runs_out_of_people(
-    projector: Projector, plan: Plan, runs: Mapping[str, Run], solved: np.ndarray
+    projector: Projector, plan: Scenario, runs: Mapping[str, Run], solved: np.ndarray
 ) -> bool:
     """Return whether a campaign leaves under 1% of a region's people undosed in most draws."""
     return any(

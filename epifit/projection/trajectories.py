@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from epifit.dynamics.system import SMOOTH_NODES, Change, Counter, System
-from epifit.inference.effects import Doses
-from epifit.inference.failures import Failure
-from epifit.inference.forward import FLOOR, Forward, group, in_batches
-from epifit.inference.posterior import Posterior
-from epifit.inference.problem import Problem
-from epifit.inference.streams import Stream
-from epifit.inference.timeline import SAME_TIME
+from epifit.dynamics.vector_field import SMOOTH_NODES, Accumulator, Change, VectorField
+from epifit.inference.likelihood.failures import Failure
+from epifit.inference.likelihood.ode import FLOOR, Forward, group, in_batches
 from epifit.models import Structure
-from epifit.projection.changes import BASELINE, Conditions, Plan, in_force
+from epifit.posterior.posterior import Posterior
+from epifit.problem.effects import Doses
+from epifit.problem.problem import Problem
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME
 from epifit.projection.compiled import for_each_draw
+from epifit.projection.interventions import BASELINE, Conditions, Scenario, in_force
 from epifit.projection.periods import continued
 
 
@@ -60,7 +60,7 @@ class Projector:
     posterior: Posterior
     until: float
     wander: bool = True
-    plans: tuple[Plan, ...] = ()
+    plans: tuple[Scenario, ...] = ()
 
     @property
     def problem(self) -> Problem:
@@ -118,30 +118,30 @@ class Projector:
         return found
 
     @cached_property
-    def _outcomes(self) -> dict[str, Counter]:
+    def _outcomes(self) -> dict[str, Accumulator]:
         structure = self.problem.structure
-        counters = {"infections": Counter((*(flow.name for flow in structure.infections), "imports"))}
+        counters = {"infections": Accumulator((*(flow.name for flow in structure.infections), "imports"))}
         if deaths := tuple(flow.name for flow in structure.disease_deaths):
-            counters["deaths"] = Counter(deaths)
+            counters["deaths"] = Accumulator(deaths)
         return counters | {f"reported_{s.name}": s.counter for s in self.problem.streams if s.counter}
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> VectorField:
         """The model with each parameter that moves as an input of its own, and then any doses."""
         problem, structure = self.problem, self.problem.structure
-        varying = System(structure, problem.variables, tuple(group(problem.effects))).varying
+        varying = VectorField(structure, problem.variables, tuple(group(problem.effects))).varying
         varying = varying.union(*(plan.moved(structure) for plan in self.plans))
         names = [name for name in (*structure.parameters, "imports") if name in varying]
         variables = {name: replace(variable, at_most=None) for name, variable in problem.variables.items()}
         counters = list(self._outcomes.values())
         if structure.file.vaccination_rate and self.plans:
-            counters.append(Counter(_routine_vaccinations(structure), routine=True))
+            counters.append(Accumulator(_routine_vaccinations(structure), routine=True))
         changes = [Change("set", (name,)) for name in names]
         campaigns = any(one.doses for plan in self.plans for one in plan.alterations)
         if campaigns or any(isinstance(effect, Doses) for effect in problem.effects):
             changes.append(Change("doses"))
         repeated = problem.inputs.repeated_doses
-        return System(structure, variables, tuple(changes), tuple(counters), repeated_doses=repeated)
+        return VectorField(structure, variables, tuple(changes), tuple(counters), repeated_doses=repeated)
 
     @cached_property
     def zeros(self) -> dict[str, float]:
@@ -162,7 +162,7 @@ class Projector:
         smooth = any(effect.smooth for effect in self.problem.effects)
         return np.append(SMOOTH_NODES if smooth else [], 0.5)
 
-    def drive(self, region: str, plan: Plan, rows: np.ndarray, edges: np.ndarray) -> Drive:
+    def drive(self, region: str, plan: Scenario, rows: np.ndarray, edges: np.ndarray) -> Drive:
         """The inputs of `system` for these draws, over the segments between `edges`."""
         problem = self.posterior.parts[region].problem
         values = self._draws(region, rows)
@@ -198,7 +198,7 @@ class Projector:
         undosed = jnp.concatenate([self.system.undosed_at_start(y0)[None, :], path.undosed])
         return states, undosed, path.totals, path.solved & valid, path.stop
 
-    def run(self, region: str, plan: Plan = BASELINE) -> Run:
+    def run(self, region: str, plan: Scenario = BASELINE) -> Run:
         """Solve every draw of one region. `plan` is the baseline or one of `plans`."""
         widths = np.diff(self.edges)
         key = f"{self.key} {self._forward.solver} {self.problem.spec.equilibrium_start}"
@@ -233,7 +233,7 @@ class Projector:
 
         return in_batches(batch, np.arange(self.posterior.size))
 
-    def failures(self, region: str, plan: Plan, rows: np.ndarray, stops: np.ndarray) -> Iterator[Failure]:
+    def failures(self, region: str, plan: Scenario, rows: np.ndarray, stops: np.ndarray) -> Iterator[Failure]:
         """Yield a failure for each of the draws `rows`, which ended at `stops`."""
         problem = self.posterior.parts[region].problem
         where = f" in {region}" * bool(region) + f" under the scenario {plan.name!r}" * (plan is not BASELINE)
@@ -244,7 +244,7 @@ class Projector:
 
             yield Failure(problem, conditions, stop, self.system.varying, where)
 
-    def unsolved(self, runs: Mapping[str, Run], plan: Plan = BASELINE) -> Iterator[Failure]:
+    def unsolved(self, runs: Mapping[str, Run], plan: Scenario = BASELINE) -> Iterator[Failure]:
         """Yield the failures in each region's run."""
         for region, run in runs.items():
             yield from self.failures(region, plan, np.flatnonzero(~run.solved), run.stop[~run.solved])

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from epifit.inference.problem import Problem
-from epifit.projection import hub, periods, plans
-from epifit.projection.tables import ForecastTable, ScenarioTable
+from epifit.problem.problem import Problem
+from epifit.projection import build_scenario, hub, periods
+from epifit.projection.schema import ForecastConfig, ScenarioConfig
 
 
 def check_projections(
-    problem: Problem, table: ForecastTable | None, scenarios: Sequence[ScenarioTable]
+    problem: Problem, table: ForecastConfig | None, scenarios: Sequence[ScenarioConfig]
 ) -> None:
     """Raise the `InputError` that the tables would raise later, unless it depends on the draws."""
     if table is not None:
@@ -16,4 +16,6 @@ def check_projections(
         hub.reference_time(problem, table, until)
         hub.locations(problem, table)
     if table is not None or scenarios:
-        plans.last_time(problem, plans.read_plans(problem, scenarios, 1, 0), table.until if table else None)
+        build_scenario.last_time(
+            problem, build_scenario.read_plans(problem, scenarios, 1, 0), table.until if table else None
+        )

@@ -4,18 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epifit.report.context import ReportContext
     from epifit.report.figures import plot
-    from epifit.report.findings import Findings
     from epifit.report.index import render_index
     from epifit.report.notebook import as_html
     from epifit.report.page import render
     from epifit.report.text import as_text
 
-__all__ = ["Findings", "as_html", "as_text", "plot", "render", "render_index"]
+__all__ = ["ReportContext", "as_html", "as_text", "plot", "render", "render_index"]
 
 # Imported on first use, so that printing a fit does not wait for Matplotlib.
 _HOMES = {
-    "Findings": "findings",
+    "ReportContext": "context",
     "as_html": "notebook",
     "as_text": "text",
     "plot": "figures",

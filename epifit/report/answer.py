@@ -7,7 +7,7 @@ import numpy as np
 
 from epifit.analysis import Analysis, Probability
 from epifit.report import numerals as n
-from epifit.report.findings import Findings, Place
+from epifit.report.context import RegionContext, ReportContext
 
 STATEMENTS = {
     "elimination": ("Elimination", "in the long run it dies out, and no endemic state exists"),
@@ -51,7 +51,7 @@ def likelihood(value: float) -> str:
     return "uncertain" if value > 0.33 else "unlikely" if value > 0.1 else "very unlikely"
 
 
-def answer(findings: Findings, place: Place | None = None) -> Answer:
+def answer(findings: ReportContext, place: RegionContext | None = None) -> Answer:
     """Of the whole fit, or of one of its regions."""
     whole = place is None and bool(findings.regions)
     first = place or next(iter(findings.places.values()))
@@ -88,7 +88,7 @@ def answer(findings: Findings, place: Place | None = None) -> Answer:
     return Answer(question, sentence, tuple(details), tuple(rows))
 
 
-def _qualified(findings: Findings, claim: str, driver: str | None) -> str:
+def _qualified(findings: ReportContext, claim: str, driver: str | None) -> str:
     """Whatever undoes the claim goes in the same breath, because this is the line that gets quoted."""
     codes = {warning.code for warning in findings.review.warnings if warning.serious}
     if findings.posterior.prior_only:
@@ -127,7 +127,7 @@ def _elimination(found: Mapping[str, Probability], subject: str) -> str:
     return f"{subject} is not assured: its probability is {n.odds(sure)}, and {rest}"
 
 
-def _outbreak(place: Place, found: Mapping[str, Probability]) -> str:
+def _outbreak(place: RegionContext, found: Mapping[str, Probability]) -> str:
     cases = n.others(place.analysis.column("R_phi"))
     return f"{_spreads(found, 'in the population as it was at the start')}: one case infects {cases}"
 
@@ -148,7 +148,7 @@ def _complement(probability: Probability) -> Probability:
     return Probability(1 - probability.value, probability.mcse, *others)  # type: ignore[arg-type]
 
 
-def _of_outbreak(place: Place) -> Iterator[str]:
+def _of_outbreak(place: RegionContext) -> Iterator[str]:
     size = place.analysis.column("final_size")
     if np.isfinite(size).mean() > 1 - NOTABLE:
         start = "With those rates throughout" if place.held else "Left to itself"
@@ -161,7 +161,7 @@ def _of_outbreak(place: Place) -> Iterator[str]:
     )
 
 
-def _of_elimination(place: Place, found: Mapping[str, Probability]) -> Iterator[str]:
+def _of_elimination(place: RegionContext, found: Mapping[str, Probability]) -> Iterator[str]:
     analysis, symbol = place.analysis, place.prospects.symbol
     below, regimes = analysis.column("R_phi") < 1, analysis.column("regime")
     vaccinated = analysis.vaccinates and np.any(
@@ -225,7 +225,7 @@ def _undecided(found: Mapping[str, Probability], analysis: Analysis | None = Non
         yield "While the population declines, which may be very slowly, the disease is endemic."
 
 
-def _by_region(findings: Findings, closed: bool) -> Iterator[str]:
+def _by_region(findings: ReportContext, closed: bool) -> Iterator[str]:
     key = "R_phi_below_1" if closed else "elimination"
     found = {name: place.prospects.probabilities[key] for name, place in findings.places.items()}
     least, *_, most = sorted([*found] * 2, key=lambda name: found[name].value)

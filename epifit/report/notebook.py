@@ -2,13 +2,13 @@
 
 from epifit.report import tables
 from epifit.report.answer import answer
-from epifit.report.findings import Findings
-from epifit.report.levers import levers
+from epifit.report.context import ReportContext
 from epifit.report.markup import fill
-from epifit.report.trust import trust
+from epifit.report.recommendations import levers
+from epifit.report.reliability import trust
 
 
-def as_html(findings: Findings) -> str:
+def as_html(findings: ReportContext) -> str:
     """What the terminal shows, as a fragment that takes the notebook's own colours and fonts."""
     said = answer(findings)
     numbers = tables.regions(findings) if findings.regions else tables.key_parameters(findings.places[""])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epifit.analysis import Probability
-from epifit.models.settings import DAYS
+from epifit.models.values import DAYS
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from epifit.report import futures, methods, results, tables
+from epifit.report import tables
 from epifit.report.answer import answer
-from epifit.report.blocks import Block, Points, Section, chart, notes
-from epifit.report.findings import Findings, Place
-from epifit.report.levers import levers, levers_in
+from epifit.report.context import RegionContext, ReportContext
+from epifit.report.data_description import extent
 from epifit.report.markup import fill
-from epifit.report.observations import extent
-from epifit.report.trust import trust
+from epifit.report.recommendations import levers, levers_in
+from epifit.report.reliability import trust
+from epifit.report.sections import methods, projections, results
+from epifit.report.sections.blocks import Block, Points, Section, chart, notes
 
 # Past this many regions, each gets its fit but no other figure, to keep the page quick to make and to send.
 _DETAILED_REGIONS = 12
@@ -21,7 +22,7 @@ _PROBABILITIES = (
 )
 
 
-def render(findings: Findings) -> str:
+def render(findings: ReportContext) -> str:
     """The whole page."""
     said, problem = answer(findings), findings.posterior.problem
     sections = [*(_of_regions(findings) if findings.regions else _of_one(findings.places[""]))]
@@ -48,26 +49,26 @@ def render(findings: Findings) -> str:
     )
 
 
-def _series(place: Place) -> Iterator[Block]:
+def _series(place: RegionContext) -> Iterator[Block]:
     findings = place.findings
-    obstacle = futures.obstacle(findings)
+    obstacle = projections.obstacle(findings)
     yield from results.fitted_series(place, forecast=obstacle is None)
     if obstacle is None:
-        yield from futures.forecast(place, drawn=not place.name)
+        yield from projections.forecast(place, drawn=not place.name)
     if not place.name:
         yield from _about_forecast(findings)
-    yield from futures.fade_out(place)
+    yield from projections.fade_out(place)
 
 
-def _about_forecast(findings: Findings) -> Iterator[Block]:
-    obstacle = futures.obstacle(findings)
+def _about_forecast(findings: ReportContext) -> Iterator[Block]:
+    obstacle = projections.obstacle(findings)
     if obstacle is None:
         yield from notes("Assumed in the forecast", findings.forecast.notes)
     elif obstacle:
         yield obstacle
 
 
-def _of_one(place: Place) -> Iterator[Section]:
+def _of_one(place: RegionContext) -> Iterator[Section]:
     title = "The priors against the data" if place.posterior.prior_only else "Fit and forecast"
     yield Section(title, [*_series(place), *results.through_time(place)])
     yield Section(
@@ -75,11 +76,11 @@ def _of_one(place: Place) -> Iterator[Section]:
     )
     yield Section("What elimination would take", [*results.what_it_takes(place)])
     yield Section("Equilibria", [*results.stability(place)])
-    yield Section("Scenarios", [*futures.scenarios(place.findings)])
+    yield Section("Scenarios", [*projections.scenarios(place.findings)])
     yield Section("Parameters", [*results.parameters(place)])
 
 
-def _of_regions(findings: Findings) -> Iterator[Section]:
+def _of_regions(findings: ReportContext) -> Iterator[Section]:
     places = list(findings.places.values())
     caption = "Probabilities are followed by their Monte Carlo error. "
     if not findings.posterior.prior_only:
@@ -103,12 +104,12 @@ def _of_regions(findings: Findings) -> Iterator[Section]:
         *_about_forecast(findings),
     ]
     yield Section("The regions side by side", overview)
-    yield Section("Scenarios", [*futures.scenarios(findings)])
+    yield Section("Scenarios", [*projections.scenarios(findings)])
     for place in places:
         yield Section(place.name, [*_of_region(place, detailed=len(places) <= _DETAILED_REGIONS)])
 
 
-def _of_region(place: Place, *, detailed: bool) -> Iterator[Block]:
+def _of_region(place: RegionContext, *, detailed: bool) -> Iterator[Block]:
     findings = place.findings
     said = answer(findings, place)
     yield " ".join([said.sentence, *said.details])
@@ -120,7 +121,7 @@ def _of_region(place: Place, *, detailed: bool) -> Iterator[Block]:
         yield from results.through_time(place, wide=not place.analysis.vaccinates)
         if place.analysis.vaccinates:
             yield results.elimination_curve(place)
-    if futures.has_scenarios(findings):
-        yield futures.scenario_paths(place)
-        yield from futures.scenario_tables(findings, place.name)
+    if projections.has_scenarios(findings):
+        yield projections.scenario_paths(place)
+        yield from projections.scenario_tables(findings, place.name)
     yield Section("Parameters", [*results.parameters(place), tables.fixed(place)])

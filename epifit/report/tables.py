@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from epifit.analysis.columns import STRAIN
-from epifit.inference.estimates import BASELINE
-from epifit.models.settings import DAYS, Fixed
+from epifit.analysis.draw_table import STRAIN
+from epifit.models.values import DAYS, Fixed
+from epifit.posterior.estimates import BASELINE
 from epifit.report import numerals as n
 from epifit.report.answer import DRIVERS, Row
-from epifit.report.findings import Findings, Place
+from epifit.report.context import RegionContext, ReportContext
 
 INTERVAL = "Median (95% interval)"
 
@@ -48,7 +48,7 @@ def interval(row: pd.Series, prefix: str = "", form: Callable[[float], str] = n.
     return median if low == high else f"{median} ({low} to {high})"
 
 
-def parameters(place: Place, names: Sequence[str]) -> Table:
+def parameters(place: RegionContext, names: Sequence[str]) -> Table:
     table, lessons = place.parameters, place.findings.review.lessons[place.name].parameters
     rows, remarks = [], []
     for name in names:
@@ -75,7 +75,7 @@ def parameters(place: Place, names: Sequence[str]) -> Table:
     return Table(header, rows, remarks).without_empty_columns()
 
 
-def key_names(place: Place) -> list[str]:
+def key_names(place: RegionContext) -> list[str]:
     """The thresholds, and each number that has a prior of its own."""
     table = place.parameters
     same = (
@@ -88,7 +88,7 @@ def key_names(place: Place) -> list[str]:
     ]
 
 
-def key_parameters(place: Place) -> Table:
+def key_parameters(place: RegionContext) -> Table:
     table = parameters(place, key_names(place))
     kept = [k for k, name in enumerate(table.header) if name != "Before the data"]
     return replace(
@@ -96,7 +96,7 @@ def key_parameters(place: Place) -> Table:
     )
 
 
-def fixed(place: Place) -> Table:
+def fixed(place: RegionContext) -> Table:
     """What was given a value, by the study or by the model's defaults."""
     problem = place.problem
     known = {name: source for name, source in problem.sources.items() if isinstance(source, Fixed)}
@@ -114,7 +114,7 @@ def fixed(place: Place) -> Table:
     return Table(("Fixed", "Value", "From"), rows, [problem.variables[name].description for name in known])
 
 
-def regions(findings: Findings) -> Table:
+def regions(findings: ReportContext) -> Table:
     rows, records, closed = [], [], findings.closed
     symbol = next(iter(findings.places.values())).prospects.symbol
     for name, place in findings.places.items():
@@ -157,7 +157,7 @@ def _needed(proportion: float) -> str:
     return "none is enough" if np.isinf(proportion) else n.percent(proportion)
 
 
-def thresholds(place: Place) -> Table:
+def thresholds(place: RegionContext) -> Table:
     """What follows from each draw in the long run, among the draws in which it exists."""
     analysis = place.analysis
     wanted: dict[str, tuple[str, str, Callable[[float], str]]] = {
@@ -222,7 +222,7 @@ def thresholds(place: Place) -> Table:
     return Table(("Quantity", INTERVAL, "Applies in"), rows, remarks).without_empty_columns()
 
 
-def needs(place: Place) -> Table:
+def needs(place: RegionContext) -> Table:
     """The routine vaccination that each of several probabilities of elimination takes."""
     rows, bounded = [], place.analysis.bounded_vaccination
     for aim in (0.5, 0.8, 0.9, 0.95):

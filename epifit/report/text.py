@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from epifit.report import numerals as n
 from epifit.report.answer import answer
-from epifit.report.findings import Findings
-from epifit.report.levers import levers
+from epifit.report.context import ReportContext
+from epifit.report.recommendations import levers
+from epifit.report.reliability import trust
 from epifit.report.tables import Table, key_parameters, probabilities, regions
-from epifit.report.trust import trust
 from epifit.terminal import encodable
 
 _WIDTH = 100
@@ -46,7 +46,7 @@ def _listed(title: str, items: Sequence[str]) -> Iterator[str]:
         yield "\n".join([title, *(_paragraph(item, "  - ") for item in items)])
 
 
-def as_text(findings: Findings) -> str:
+def as_text(findings: ReportContext) -> str:
     """The answer, its probabilities, the fitted numbers, what would change it, and the warnings."""
     said, judged = answer(findings), trust(findings)
     banner = [f"*** {findings.stamp} ***"] if findings.stamp else []

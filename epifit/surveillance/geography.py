@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epifit.surveillance import vocabulary as v
-from epifit.surveillance.columns import choose_time, count_candidates, mostly, named_counts
-from epifit.surveillance.counts import with_pairs_split
-from epifit.surveillance.numerals import is_count, parse_numbers
+from epifit.surveillance.cells import vocabulary as v
+from epifit.surveillance.cells.numbers import is_count, parse_numbers
+from epifit.surveillance.cells.vocabulary import folded, is_total, names_rate, words
+from epifit.surveillance.files.sources import label_of
+from epifit.surveillance.layout.columns import choose_time, count_candidates, mostly, named_counts
+from epifit.surveillance.layout.table import each, load_table, select_rows
+from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.options import ReaderOptions, checked_options
 from epifit.surveillance.reading import Reading, listed, quoted
-from epifit.surveillance.remarks import data_rows
-from epifit.surveillance.sources import label_of
-from epifit.surveillance.table import each, load_table, select_rows
-from epifit.surveillance.time_headers import time_headers
-from epifit.surveillance.vocabulary import folded, is_total, names_rate, words
-from epifit.surveillance.years import with_years
+from epifit.surveillance.rows.data_rows import data_rows
+from epifit.surveillance.time.years import with_years
+from epifit.surveillance.values.counts import with_pairs_split
 
 
 def places(source: Any, *, column: str | None = None, **options: Any) -> list[str]:

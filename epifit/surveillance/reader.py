@@ -9,21 +9,28 @@ import numpy as np
 
 from epifit.errors import InputError
 from epifit.surveillance import calendars
+from epifit.surveillance.aggregation.duplicates import without_repeats
+from epifit.surveillance.aggregation.filters import check_one_measure
 from epifit.surveillance.cases import Cases
-from epifit.surveillance.columns import choose_counts, choose_time
-from epifit.surveillance.counts import read_counts, with_pairs_split
-from epifit.surveillance.filters import check_one_measure
-from epifit.surveillance.long_years import long_years
-from epifit.surveillance.numerals import Floats
+from epifit.surveillance.cells.numbers import Floats
+from epifit.surveillance.files.sources import label_of
+from epifit.surveillance.layout.columns import choose_counts, choose_time
+from epifit.surveillance.layout.table import Table, load_table, select_rows
+from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.options import checked_options
-from epifit.surveillance.periods import days_in_file, find_periods, without_padding
-from epifit.surveillance.plausibility import check_line_list, review
 from epifit.surveillance.reading import Reading, listed, quoted, several
-from epifit.surveillance.remarks import data_rows
-from epifit.surveillance.repeats import without_repeats
-from epifit.surveillance.running_totals import check_running_totals
-from epifit.surveillance.seasons import with_calendar_years
-from epifit.surveillance.series import (
+from epifit.surveillance.rows.data_rows import data_rows
+from epifit.surveillance.rows.wide_tables import times_as_rows
+from epifit.surveillance.time.periods import days_in_file, find_periods, without_padding
+from epifit.surveillance.time.seasons import with_calendar_years
+from epifit.surveillance.time.time_columns import parse_times
+from epifit.surveillance.time.week_labels import reconciled
+from epifit.surveillance.time.window import Window, find_window
+from epifit.surveillance.time.years import with_years
+from epifit.surveillance.values.counts import read_counts, with_pairs_split
+from epifit.surveillance.values.plausibility import check_line_list, review
+from epifit.surveillance.values.running_totals import check_running_totals
+from epifit.surveillance.values.series import (
     Series,
     add_up,
     in_longer_periods,
@@ -31,14 +38,7 @@ from epifit.surveillance.series import (
     with_gaps,
     without_negatives,
 )
-from epifit.surveillance.sources import label_of
-from epifit.surveillance.table import Table, load_table, select_rows
-from epifit.surveillance.time_headers import time_headers
-from epifit.surveillance.times import parse_times
-from epifit.surveillance.week_labels import reconciled
-from epifit.surveillance.wide import times_as_rows
-from epifit.surveillance.window import Window, find_window
-from epifit.surveillance.years import with_years
+from epifit.surveillance.week_system import long_years
 
 
 def read_cases(

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epifit.errors import InputError
-from epifit.workflow.study import Study, checked_study, read_study
+from epifit.workflow.study.schema import Study, checked_study, read_study
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from epifit.inference.sampler import Progress
+    from epifit.inference.mcmc.sampler import Progress
     from epifit.models import Model
-    from epifit.workflow.result import Fit
+    from epifit.workflow.fit import Fit
 
 _SAMPLER_KEYS = ("draws", "tune", "chains", "target_accept")
 
@@ -86,12 +86,14 @@ def build(
     >>> [variable.name for variable in model.observed_RVs]
     ['cases']
     """
-    from epifit.inference.problem import pose
-    from epifit.inference.pymc_model import standalone_model
-    from epifit.workflow.inputs import gather
+    from epifit.inference.pymc.model import standalone_model
+    from epifit.problem.problem import build_problem
+    from epifit.workflow.study.inputs import load_inputs
 
     return standalone_model(
-        pose(gather(_study(model, cases, {"population": population, **options}, "epifit.build")))
+        build_problem(
+            load_inputs(_study(model, cases, {"population": population, **options}, "epifit.build"))
+        )
     )
 
 
@@ -134,7 +136,7 @@ def run(
 
     study = read_study(workflow, each=each, seed=seed)
     if study.each and out is not None:
-        from epifit.workflow.each import FAILED, fit_each
+        from epifit.workflow.batch.each import FAILED, fit_each
 
         table = fit_each(study, Path(out), scheduler=scheduler, progress=progress)
         for row in table[table["status"] == FAILED].itertuples():

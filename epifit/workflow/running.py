@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING
 
 from epifit.errors import InputError
 from epifit.files import write_whole
-from epifit.inference.journal import Journal
-from epifit.workflow.folder import Folder, claim, new_seed
-from epifit.workflow.repeat import WORKFLOW, settle, workflow_file
-from epifit.workflow.study import Study, named_files
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.workflow.store.folder import Folder, claim, new_seed
+from epifit.workflow.study.schema import Study, named_files
+from epifit.workflow.study.write import WORKFLOW, settle, workflow_file
 
 if TYPE_CHECKING:
-    from epifit.inference.problem import Problem
-    from epifit.inference.sampler import Progress
-    from epifit.workflow.result import Fit
+    from epifit.inference.mcmc.sampler import Progress
+    from epifit.problem.problem import Problem
+    from epifit.workflow.fit import Fit
 
 RESULTS = ("fit.nc", "report.html", "summary.json")
 TABLE = "fits.csv"
@@ -29,26 +29,28 @@ Say = Callable[[str], None]
 
 
 def _posed(study: Study) -> "Problem":
-    from epifit.workflow.inputs import gather
+    from epifit.workflow.study.inputs import load_inputs
 
-    inputs = gather(study)
+    inputs = load_inputs(study)
 
-    from epifit.workflow.preflight import pose_checked
+    from epifit.workflow.study.validate import pose_checked
 
     return pose_checked(study, inputs)
 
 
-def fit_problem(study: Study, problem: "Problem", journal: Journal, progress: "bool | Progress") -> "Fit":
+def fit_problem(
+    study: Study, problem: "Problem", checkpoint: Checkpoint, progress: "bool | Progress"
+) -> "Fit":
     """Sample a posed study, whose seed is set."""
-    from epifit.inference.sampler import sample, sample_prior
+    from epifit.posterior.sampling import sample, sample_prior
+    from epifit.workflow.fit import Fit
     from epifit.workflow.progress import progress_bar
-    from epifit.workflow.result import Fit
 
     assert study.seed is not None
     with progress_bar(progress) as report:
         if study.prior_only:
             return Fit(study, sample_prior(problem, study.seed))
-        return Fit(study, sample(problem, study.seed, journal=journal, progress=report))
+        return Fit(study, sample(problem, study.seed, checkpoint=checkpoint, progress=report))
 
 
 def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
@@ -56,7 +58,7 @@ def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
     problem = _posed(study)
     if study.seed is None:
         study = study.model_copy(update={"seed": new_seed()})
-    fit = fit_problem(study, problem, Journal(), progress)
+    fit = fit_problem(study, problem, Checkpoint(), progress)
     fit._posterior.timing["total_s"] = time.perf_counter() - began
     return fit
 
@@ -104,11 +106,11 @@ def fit_into(
         settled, copies = settle(study, problem.inputs, out)
         folder.check(*copies)
         sampling = folder.state / "sampling"
-        journal = Journal(sampling / _key(study, problem))
-        if journal.begun:
+        checkpoint = Checkpoint(sampling / _key(study, problem))
+        if checkpoint.begun:
             say(f"Resuming the run that was cut off in {out}.")
         with progress_bar(progress) as report:
-            fit = fit_problem(study, problem, journal, report)
+            fit = fit_problem(study, problem, checkpoint, report)
             report("Checking the fit and writing the report", 0, None)
             try:
                 files = result_files(fit, began)
@@ -127,7 +129,7 @@ def fit_into(
 
 def _key(study: Study, problem: "Problem") -> str:
     """All that the draws depend on. What is asked of them afterwards may change without losing them."""
-    from epifit.inference.cache import code_digest
+    from epifit.inference.compile.cache import code_digest
 
     parts = [problem.inputs.digest(), study.sampler.model_dump(), study.seed, code_digest()]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]

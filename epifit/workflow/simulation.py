@@ -11,20 +11,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from epifit.dynamics.settings import jit
+from epifit.dynamics.jax_config import jit
 from epifit.errors import InputError, choose_from
-from epifit.inference import likelihoods
-from epifit.inference.failures import Failure, explain, failures_of
-from epifit.inference.forward import Forward, Solution, infection_counters
-from epifit.inference.problem import SEED, Inputs, Problem, pose
-from epifit.inference.specification import Specification
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.failures import Failure, explain, failures_of
+from epifit.inference.likelihood.ode import Forward, Solution, infection_counters
 from epifit.models import Model, Structure, load_structure
 from epifit.models.declarations import POPULATION
-from epifit.models.documents import validate
-from epifit.models.settings import Fixed, Range, parse_days, parse_setting
+from epifit.models.toml_files import validate
+from epifit.models.values import Fixed, Range, parse_days, parse_setting
 from epifit.models.variables import check_values, derivation
+from epifit.problem.problem import INITIAL_PREVALENCE, Inputs, Problem, build_problem
+from epifit.problem.schema import Specification
 from epifit.surveillance import Cases, read_values
-from epifit.workflow.inputs import reader_options
+from epifit.workflow.study.inputs import reader_options
 
 MOST_PERIODS = 200_000
 _KEYS = (
@@ -103,7 +103,7 @@ def simulate(
     if counts:
         stream = problem.streams[0]
         known = {name: np.array([value]) for name, value in problem.constants.items()}
-        found = likelihoods.sample(stream, solution.expected[0][None, None], known, rng)[0, 0]
+        found = observation.sample(stream, solution.expected[0][None, None], known, rng)[0, 0]
         origin = f"These counts are synthetic: they were simulated from the model {structure.name}."
         return replace(periods, count=found, notes=(origin, *periods.notes, *notes))
     table = _trajectories(forward, solution)
@@ -167,19 +167,19 @@ def _posed(structure: Structure, spec: Specification, periods: Cases, people: fl
         key: {"": periods if counted else read_values(source.file, **reader_options(source))}
         for key, source, counted in spec.sources()
     }
-    return pose(Inputs(structure, spec, series, {"": people}))
+    return build_problem(Inputs(structure, spec, series, {"": people}))
 
 
 def _completed(problem: Problem, counts: bool) -> tuple[Problem, list[str]]:
     """The problem with a value for all that the run needs, and notes on those that were assumed."""
     structure, stream, variables = problem.structure, problem.streams[0], problem.variables
-    noise = likelihoods.noise_variables(stream).values()
+    noise = observation.noise_variables(stream).values()
     rates = [*structure.parameters, *(name for effect in problem.effects for name in effect.targets)]
     rates += [name for name, variable in variables.items() if variable.kind == "variation"]
     rates += [stream.variable("delay")] if stream.table.delay is not None else []
     required = derivation(variables, problem.given, [*rates, *(noise if counts else ())])
     people = problem.inputs.populations[""]
-    usual = {SEED: min(1 / people, 0.01), stream.scale: 1.0}
+    usual = {INITIAL_PREVALENCE: min(1 / people, 0.01), stream.scale: 1.0}
     assumed, missing = {}, []
     for name in derivation(variables, problem.given, [*required, *structure.initials, stream.scale]):
         source = problem.sources[name]

@@ -8,9 +8,9 @@ import pytest
 import sympy
 from scipy.integrate import solve_ivp
 
-from epifit.analysis.conditions import evaluate_conditions
-from epifit.analysis.regimes import classify
-from epifit.analysis.system import System, work_out
+from epifit.analysis.equations.parameter_batch import ParameterBatch, work_out
+from epifit.analysis.stability.published_conditions import evaluate_conditions
+from epifit.analysis.stability.regimes import classify
 from epifit.models import builtin_names, load_structure
 
 # Each parameter is log-uniform between these powers of ten, and zero in a fifth of the sets if it may be.
@@ -62,7 +62,7 @@ def study(name, parameters):
     model = load_structure(name)
     size = max(np.size(value) for value in parameters.values())
     values = {key: np.broadcast_to(np.asarray(value, dtype=float), size) for key, value in parameters.items()}
-    system = System(
+    system = ParameterBatch(
         model, values | dict.fromkeys(("population", *model.initials), 1.0), size, model.reduction
     )
     with np.errstate(all="ignore"):

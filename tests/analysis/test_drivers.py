@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import spearmanr
 
 from epifit import InputError, Model, analyze
-from epifit.analysis.dual import Dual
+from epifit.analysis.numerics.dual import Dual
 from epifit.models.expressions import FUNCTIONS, parse_expression
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from epifit import Model
-from epifit.analysis import formulas
-from epifit.analysis.formulas import equations, reproduction_formulas
-from epifit.models import Structure, builtin_names, load_structure, mathml
+from epifit.models import Structure, builtin_names, load_structure
 from epifit.models.expressions import parse_expression
+from epifit.models.symbolic import formulas, mathml
+from epifit.models.symbolic.formulas import equations, reproduction_formulas
 
 # R with vaccination, worked out by hand. R0 is the same at phi = v = c = 0.
 BY_HAND = {

@@ -13,9 +13,9 @@ from scipy.special import i0
 from typer.testing import CliRunner
 
 from epifit import InputError, Model, analyze, simulate
-from epifit.analysis import search
-from epifit.analysis.formulas import reproduction_formulas
+from epifit.analysis.solvers import newton
 from epifit.cli import app
+from epifit.models.symbolic.formulas import reproduction_formulas
 
 CASES = Path(__file__).parent / "cases"
 PEOPLE = {"population": 1e5}
@@ -356,14 +356,14 @@ def test_trajectories_overrule_a_search_that_misses_or_invents_a_state(monkeypat
         states={"S": "susceptible", "I": "infected", "V": "vaccinated"}, parameters={"phi": phi}, flows=flows
     )
     assert row(model).regime == truth
-    real = search.search
+    real = newton.search
 
     def faulty(system):
         states = real(system)[1]
         states = states[states[:, 1] == 0] if phi else np.r_[states[states[:, 1] > 0], [[0, 0, 1e5]]]
         return np.zeros(len(states), dtype=int), states
 
-    monkeypatch.setattr(search, "search", faulty)
+    monkeypatch.setattr(newton, "search", faulty)
     found = analyze(model, PEOPLE)
     assert [found.column(name)[0] for name in ("regime", "unresolved_reason")] == [
         "unresolved",

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epifit.checks.trials import with_counts
-from epifit.inference.problem import pose
-from epifit.inference.sampler import sample
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import BUNDLED, read_study
+from epifit.checks.sbc import with_counts
+from epifit.posterior.sampling import sample
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import BUNDLED, read_study
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +18,7 @@ def carrier_study():
 @pytest.fixture(scope="session")
 def carriers(carrier_study):
     """Ten weeks of a model with carriers. Every fit of it shares one compilation."""
-    return pose(gather(read_study(carrier_study)))
+    return build_problem(load_inputs(read_study(carrier_study)))
 
 
 @pytest.fixture(scope="session")

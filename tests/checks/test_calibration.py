@@ -8,16 +8,16 @@ from scipy import stats
 from typer.testing import CliRunner
 
 from epifit import read_cases
-from epifit.checks import learning, predictive, trials
+from epifit.checks import contraction, predictive, sbc
 from epifit.checks.calibration import Calibration, Ranks, Reliability
-from epifit.checks.trials import KEPT_DRAWS, Experiment, failure
+from epifit.checks.sbc import KEPT_DRAWS, Experiment, failure
 from epifit.cli import app
 from epifit.errors import InputError
-from epifit.inference import kernel
-from epifit.inference.sampler import sample
-from epifit.report.calibration import calibration_plots
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import BUNDLED, read_study
+from epifit.inference import program
+from epifit.posterior.sampling import sample
+from epifit.report.figures.calibration import calibration_plots
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import BUNDLED, read_study
 
 
 def normal_trials(rng, runs=200, width=1.0, bias=0.0):
@@ -66,17 +66,17 @@ def test_every_data_set_is_fitted_under_the_prior_that_made_it(carrier_study):
     """The default prior of initial_prevalence would otherwise follow each data set's first counts."""
     study = read_study(carrier_study)
     priors = {name: prior for name, prior in study.priors.items() if name != "initial_prevalence"}
-    source = Experiment.design(gather(study.model_copy(update={"priors": priors})), 1).source
+    source = Experiment.design(load_inputs(study.model_copy(update={"priors": priors})), 1).source
     # More cases than people, which a user's file would be refused for.
-    simulated = trials.with_counts(source, {"cases": np.full((1, 10), 2e5)})
-    before, after = kernel.data_of(source), kernel.data_of(simulated)
+    simulated = sbc.with_counts(source, {"cases": np.full((1, 10), 2e5)})
+    before, after = program.data_of(source), program.data_of(simulated)
     assert after["initial_prevalence_guess"] == before["initial_prevalence_guess"]
     assert after["cases_data"].tolist() == [2e5] * 10
 
 
 def test_gaps_stay_and_suppressed_cells_are_shown(carrier_study):
     table = pd.DataFrame({"week": [1, 2, 3, 4], "cases": [9, None, "<5", 7]})
-    inputs = gather(read_study(carrier_study))
+    inputs = load_inputs(read_study(carrier_study))
     stream = Experiment.design(replace(inputs, series={"data": {"": read_cases(table)}}), 1).source.streams[0]
     assert stream.seen.tolist() == [[True, False, True, True]]
     assert not stream.censored.any()
@@ -84,18 +84,18 @@ def test_gaps_stay_and_suppressed_cells_are_shown(carrier_study):
 
 def test_studies_that_cannot_be_calibrated_are_refused(carrier_study):
     with pytest.raises(InputError, match="Raise draws"):
-        Experiment.design(gather(read_study(carrier_study, sampler={"draws": 10})), 1)
+        Experiment.design(load_inputs(read_study(carrier_study, sampler={"draws": 10})), 1)
     poisson = read_study(carrier_study, observation={"likelihood": "poisson"}, priors={})
     with pytest.raises(InputError, match="Drop the flag"):
-        Experiment.design(gather(poisson), 1, wrong_likelihood=True)
+        Experiment.design(load_inputs(poisson), 1, wrong_likelihood=True)
 
 
 def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study, tmp_path, monkeypatch):
     kernels = []
     monkeypatch.setattr(
-        trials,
+        sbc,
         "sample",
-        lambda problem, seed: kernels.append(kernel.kernel_of(problem)) or sample(problem, seed),
+        lambda problem, seed: kernels.append(program.compiled_program(problem)) or sample(problem, seed),
     )
     tables = []
     for runs in (1, 2):
@@ -117,7 +117,7 @@ def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study,
 def quick_experiment(**options):
     path = BUNDLED / "workflows" / "calibration" / "saturated_sirv.toml"
     sampler = {"chains": 2, "draws": 250, "tune": 200, "starts": 2, "retries": 0}
-    return Experiment.design(gather(read_study(path, sampler=sampler)), 2, **options)
+    return Experiment.design(load_inputs(read_study(path, sampler=sampler)), 2, **options)
 
 
 @pytest.mark.slow
@@ -133,7 +133,7 @@ def test_a_right_model_is_seldom_accused():
     for run in range(40):
         posterior = sample(experiment.data_set(run)[1], run)
         fit = predictive.fit_check(posterior.problem, predictive.examine(posterior))
-        conflict = learning.conflict_check(posterior, {"": learning.fitted_scores(posterior)})
+        conflict = contraction.conflict_check(posterior, {"": contraction.fitted_scores(posterior)})
         alarms += not (fit.passed and conflict.passed)
     # The checks' levels add up to about 3%, at which five alarms in 40 has a chance under 1%.
     assert alarms < 5

@@ -12,11 +12,11 @@ from typer.testing import CliRunner
 from epifit.checks.loo import leave_one_out, stacking_weights, standard_error
 from epifit.cli import app
 from epifit.errors import InputError
-from epifit.inference import likelihoods
-from epifit.inference.problem import pose
-from epifit.inference.sampler import sample, sample_prior
+from epifit.inference.likelihood import observation
+from epifit.posterior.sampling import sample, sample_prior
+from epifit.problem.problem import build_problem
 from epifit.workflow.comparison import compare
-from epifit.workflow.result import Fit
+from epifit.workflow.fit import Fit
 
 
 def normal_fit(rng, y, sd):
@@ -59,7 +59,7 @@ def test_weights_and_errors_match_arviz():
 
 def with_series(problem, **changes):
     cases = replace(problem.inputs.series["data"][""], **changes)
-    return pose(replace(problem.inputs, series={"data": {"": cases}}))
+    return build_problem(replace(problem.inputs, series={"data": {"": cases}}))
 
 
 @pytest.fixture(scope="module")
@@ -165,6 +165,6 @@ def test_loo_agrees_with_refitting_the_boarding_school_without_each_count(school
         counts = np.where(np.arange(14) == index, np.nan, stream.data.values[0])
         without = sample(with_series(posterior.problem, count=counts), index)
         assert without.convergence.converged
-        cells = likelihoods.log_likelihood(stream, without.expected["cases"], without.values)
+        cells = observation.log_likelihood(stream, without.expected["cases"], without.values)
         exact.append(special.logsumexp(cells[:, 0, index], b=1 / without.size))
     assert_agrees(posterior, np.array(exact))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epifit.checks.learning import Learning, prior_scores, unidentified
-from epifit.checks.statements import POWERS, Influence
+from epifit.checks.contraction import Learning, prior_scores, unidentified
+from epifit.checks.prior_sensitivity import POWERS, Influence
 
 SIZE = 40_000
 

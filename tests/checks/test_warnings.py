@@ -11,12 +11,12 @@ import pytest
 
 import epifit
 from epifit.checks import predictive, review, sampling
-from epifit.checks.cautions import CODES
-from epifit.checks.trials import with_counts
-from epifit.inference.problem import pose
-from epifit.inference.sampler import sample_prior
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import read_study
+from epifit.checks.fit_warnings import CODES
+from epifit.checks.sbc import with_counts
+from epifit.posterior.sampling import sample_prior
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 
 FADING = [60, 42, 35, 22, 19, 12, 9, 8, 4, 3]
 GROWING = [30, 44, 58, 85, 110, 160, 205, 290, 380, 500]
@@ -215,14 +215,14 @@ def test_undecided_regimes_are_told(growing):
 
 def test_the_readers_doubts_are_passed_on(good):
     cases = replace(good.problem.inputs.series["data"][""], warnings=("The counts never fall.",))
-    problem = pose(replace(good.problem.inputs, series={"data": {"": cases}}))
+    problem = build_problem(replace(good.problem.inputs, series={"data": {"": cases}}))
     caution = raised(review(replace(good, problem=problem)))["suspect_data"]
     assert (caution.cause, caution.serious) == ("The counts never fall.", False)
 
 
 @pytest.mark.slow
 def test_zimbabwe_with_constant_transmission_is_too_rigid(refit):
-    problem = pose(gather(read_study("zimbabwe_cholera", trend=False)))
+    problem = build_problem(load_inputs(read_study("zimbabwe_cholera", trend=False)))
     assert "--trend" in raised(review(refit(problem)))["poor_fit"].remedy
 
 

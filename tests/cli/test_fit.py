@@ -6,7 +6,7 @@ import pytest
 import epifit
 import epifit.report
 from epifit.cli import main
-from epifit.workflow.study import BUNDLED, read_study
+from epifit.workflow.study.schema import BUNDLED, read_study
 
 SCHOOL = BUNDLED / "data" / "boarding_school.csv"
 # The bundled study's own settings, so that its compiled code serves.

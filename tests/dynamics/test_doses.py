@@ -9,8 +9,8 @@ import textbook
 from numpy.testing import assert_allclose
 
 import epifit
-from epifit.dynamics.stepping import Solver
-from epifit.dynamics.system import IMPORTS, Change, Counter, System
+from epifit.dynamics.solver import Solver
+from epifit.dynamics.vector_field import IMPORTS, Accumulator, Change, VectorField
 from epifit.models import Structure, builtin_names, load_structure
 
 YEAR = 365
@@ -53,7 +53,7 @@ def test_in_every_model_the_waned_get_no_second_dose(name):
     structure = load_structure(name)
     values = dict.fromkeys([*structure.parameters, "imports"], 0.0) | {"omega": 0.1, "rho": 1.0, "L0": 1.0}
     values["population"] = 1e5
-    system = System(structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),))
+    system = VectorField(structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),))
     start = jnp.zeros(len(structure.states)).at[0].set(1e5)
     daily = jnp.array([[9000.0], [0.0], [9000.0]])
     path = jax.jit(lambda: system.solve(values, start, [daily], np.array([10.0, 200, 10]), Solver()))()
@@ -126,8 +126,10 @@ EXPLICIT = {
 def test_trajectories_and_gradients_agree_with_explicit_dosed_compartments(name):
     make, equations, owners, more = EXPLICIT[name]
     structure, (_, parameters, start) = make(), textbook.EXAMPLES[name]
-    counter = Counter(tuple(flow.name for flow in structure.infections))
-    system = System(structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),), (counter,))
+    counter = Accumulator(tuple(flow.name for flow in structure.infections))
+    system = VectorField(
+        structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),), (counter,)
+    )
     parameters, size = parameters | more, len(start)
 
     def score(states, infections, xp):
@@ -165,7 +167,7 @@ def test_trajectories_and_gradients_agree_with_explicit_dosed_compartments(name)
 
 def test_the_gradient_is_finite_when_states_stay_empty_and_the_undosed_run_out():
     structure = load_structure("seir")
-    system = System(structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),))
+    system = VectorField(structure, {**structure.variables, "imports": IMPORTS}, (Change("doses"),))
     daily = jnp.array([[0.0], [1e5], [1e3], [0.0]])
 
     def immune(values, start):

@@ -5,8 +5,8 @@ import pytest
 import textbook
 from numpy.testing import assert_allclose
 
-from epifit.dynamics.stepping import Solver
-from epifit.dynamics.system import IMPORTS, Change, Counter, System
+from epifit.dynamics.solver import Solver
+from epifit.dynamics.vector_field import IMPORTS, Accumulator, Change, VectorField
 from epifit.models import builtin_names, load_structure
 
 EDGES = np.array([0, 0.5, 7, 14, 30, 60.0])
@@ -15,8 +15,8 @@ TIGHT = Solver(rtol=1e-11, atol=1e-13)
 
 def system_of(model, changes=()):
     structure = load_structure(model)
-    infections = Counter(tuple(flow.name for flow in structure.flows if flow.new_infection))
-    return System(structure, {**structure.variables, "imports": IMPORTS}, changes, (infections,))
+    infections = Accumulator(tuple(flow.name for flow in structure.flows if flow.new_infection))
+    return VectorField(structure, {**structure.variables, "imports": IMPORTS}, changes, (infections,))
 
 
 def solver_of(model, solver, edges=EDGES):

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epifit.inference.problem import pose
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import checked_study
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study
 
 
 def _table(values, first="2024-01-01", days=7, **columns):
@@ -26,6 +26,6 @@ def posed():
 
     def make(**keys):
         usual = {"model": "sir", "population": 1e5, "data": _table(np.arange(5, 17))}
-        return pose(gather(checked_study(usual | keys, "test")))
+        return build_problem(load_inputs(checked_study(usual | keys, "test")))
 
     return make

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from epifit.files import read_sealed
-from epifit.inference import cache, npz
-from epifit.inference.journal import Journal
+from epifit.inference.compile import cache, npz
+from epifit.inference.mcmc.checkpoint import Checkpoint
 
 # Prints how often it traced its function, and how often JAX found machine code for it.
 COMPILING = """
@@ -105,8 +105,8 @@ def test_a_saved_step_comes_back_with_nothing_added(tmp_path, monkeypatch):
         savez(file, **arrays)
 
     monkeypatch.setattr(np, "savez", as_in_numpy_2_1)
-    Journal(tmp_path).step("one", lambda: {"x": np.array(2.5)})
-    assert Journal(tmp_path).step("one", pytest.fail) == {"x": 2.5}
+    Checkpoint(tmp_path).step("one", lambda: {"x": np.array(2.5)})
+    assert Checkpoint(tmp_path).step("one", pytest.fail) == {"x": 2.5}
 
 
 def test_objects_are_never_pickled():

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from epifit.errors import InputError
-from epifit.inference.held import PHASES, hold
-from epifit.inference.posterior import Posterior
-from epifit.inference.regions import worst_region
-from epifit.inference.specification import AnalysisTable
-from epifit.inference.transmission import effective_reproduction, transmission
-from epifit.inference.unknowns import prior_draws
+from epifit.inference.pymc.variables import prior_draws
+from epifit.posterior.frozen_rates import PHASES, freeze_rates
+from epifit.posterior.posterior import Posterior
+from epifit.posterior.rt import effective_reproduction, transmission
+from epifit.posterior.worst_region import worst_region
+from epifit.problem.schema import AnalysisConfig
 
 HALVED = {"date": "2024-02-12", "factor": 0.5}
 
@@ -37,7 +37,7 @@ def draws_of(problem, count=5):
 def test_the_rates_of_the_chosen_days_are_held(posed, keys, factor, words):
     problem = posed(model="carrier_vaccination", steps=HALVED)
     draws = draws_of(problem)
-    held = hold(problem, draws, AnalysisTable(**keys))
+    held = freeze_rates(problem, draws, AnalysisConfig(**keys))
     for name in ("beta", "gamma", "lam", "nu1"):
         assert_allclose(held.values[name], factor * draws[name])
     assert_allclose(held.values["nu"], draws["nu"])
@@ -56,17 +56,19 @@ def test_the_rates_of_the_chosen_days_are_held(posed, keys, factor, words):
 )
 def test_days_that_the_fit_does_not_cover_are_refused(posed, keys):
     with pytest.raises(InputError, match="analysis"):
-        hold(posed(), {}, AnalysisTable(**keys))
+        freeze_rates(posed(), {}, AnalysisConfig(**keys))
 
 
 def test_a_campaign_is_not_routine_vaccination_unless_asked(posed, table):
     problem = posed(model="carrier_vaccination", doses=table(np.full(12, 700)), set={"imports": 1})
     draws, state = draws_of(problem), np.tile([49e3, 1e3, 5e4, 1], (5, 1))
-    campaign = hold(problem, draws, AnalysisTable(), state)
+    campaign = freeze_rates(problem, draws, AnalysisConfig(), state)
     assert np.all(campaign.values["phi"] == 0)
     assert "not routine vaccination" in campaign.notes[0] and "local transmission" in campaign.notes[1]
     # Of 100 doses a day among the 10,000 undosed, 90 go to the 49,000 susceptible.
-    routine = hold(problem, draws, AnalysisTable(routine_doses=True), state, np.tile([9e3, 1e3], (5, 1)))
+    routine = freeze_rates(
+        problem, draws, AnalysisConfig(routine_doses=True), state, np.tile([9e3, 1e3], (5, 1))
+    )
     assert_allclose(routine.values["phi"], 90 / 49e3)
 
 
@@ -75,7 +77,7 @@ def test_a_season_goes_round_on_top_of_the_other_changes(posed, target):
     wave = {"seasonal_amplitude": 0.4, "seasonal_peak": 100}
     problem = posed(seasonal={"parameters": target}, steps=HALVED, set=wave)
     draws = draws_of(problem)
-    held = hold(problem, draws, AnalysisTable())
+    held = freeze_rates(problem, draws, AnalysisConfig())
     days = 84 + 365.25 * (np.arange(PHASES) + 0.5) / PHASES
     season = np.exp(0.4 * np.cos(2 * np.pi * (days - 100) / 365.25)) / special.i0(0.4)
     assert list(held.seasonal) == ["beta"] and held.cycle == 365.25

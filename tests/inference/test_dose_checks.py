@@ -4,11 +4,11 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.projection.tables import ScenarioTable
+from epifit.projection.schema import ScenarioConfig
 from epifit.projection.validation import check_projections
 
 AT_BIRTH = str(Path(__file__).parents[1] / "analysis" / "cases" / "sir_birth_vacc.toml")
-CAMPAIGN = [ScenarioTable(name="campaign", doses=1000)]
+CAMPAIGN = [ScenarioConfig(name="campaign", doses=1000)]
 
 
 def model_with(rate, other=None, **parameters):

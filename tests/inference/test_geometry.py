@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epifit.dynamics  # noqa: F401
-from epifit.inference.geometry import Geometry, learn
+from epifit.inference.reparam.transport import TransportMap, learn
 
 
 def funnel(x):
@@ -22,12 +22,12 @@ def draws():
 
 @pytest.fixture(scope="module")
 def bent(draws):
-    return learn(Geometry.linear(np.zeros(6), np.eye(6)), *draws, [0, 1])
+    return learn(TransportMap.linear(np.zeros(6), np.eye(6)), *draws, [0, 1])
 
 
 def test_a_funnel_becomes_nearly_a_standard_normal(draws, bent):
     assert np.flatnonzero(bent.pick.any(axis=1)).tolist() == [0]
-    flat = learn(Geometry.linear(np.zeros(6), np.eye(6)), *draws, [])
+    flat = learn(TransportMap.linear(np.zeros(6), np.eye(6)), *draws, [])
     # For a standard normal, the gradient is minus the point.
     misfit = [np.mean(np.add(*geometry.to_sampler(*draws)) ** 2) for geometry in (bent, flat)]
     assert misfit[0] < 0.1 < 1 < misfit[1]
@@ -40,7 +40,7 @@ def test_a_thin_parabola_is_followed_to_its_ends():
     x = np.random.default_rng(4).standard_normal((4, 250, 2))
     x[..., 1] += 2 * x[..., 0] ** 2
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
-    found = learn(Geometry.linear(np.zeros(2), np.eye(2)), x, gradient, [0])
+    found = learn(TransportMap.linear(np.zeros(2), np.eye(2)), x, gradient, [0])
     crest = np.array([[-3.5, 24.5], [3.5, 24.5]])
     u = found.to_sampler(crest, 0 * crest)[0]
     # Straightened, the crest is as far from the centre as its first coordinate alone.
@@ -71,14 +71,16 @@ def test_a_normal_gets_its_covariance_and_no_heads():
     rng = np.random.default_rng(2)
     root = rng.standard_normal((5, 5))
     x = rng.standard_normal((4, 200, 5)) @ root
-    found = learn(Geometry.linear(np.zeros(5), 1.5 * root), x, -x @ np.linalg.inv(root.T @ root), range(5))
+    found = learn(
+        TransportMap.linear(np.zeros(5), 1.5 * root), x, -x @ np.linalg.inv(root.T @ root), range(5)
+    )
     assert not found.pick.any()
     np.testing.assert_allclose(found.root.T @ found.root, root.T @ root, rtol=0.02, atol=0.02)
 
 
 def test_a_chain_that_never_moved_leaves_a_usable_geometry(draws):
     x, gradient = (np.repeat(part[:, :1], 100, axis=1) for part in draws)
-    found = learn(Geometry.linear(np.zeros(6), np.eye(6)), x, gradient, [0, 1])
+    found = learn(TransportMap.linear(np.zeros(6), np.eye(6)), x, gradient, [0, 1])
     np.testing.assert_allclose(found.root.T @ found.root, np.eye(6), atol=1e-9)
 
 
@@ -90,7 +92,7 @@ def test_a_regions_parameters_follow_its_pooled_one():
     x[..., 3:] = x[..., 3:] / 100 - np.exp(x[..., :1]) * x[..., 1:3]
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
     found = learn(
-        Geometry.linear(np.zeros(5), np.diag([1, 1, 1, 0.01, 0.01]), [(1, 0), (2, 0)]), x, gradient, [0]
+        TransportMap.linear(np.zeros(5), np.diag([1, 1, 1, 0.01, 0.01]), [(1, 0), (2, 0)]), x, gradient, [0]
     )
     u, slopes = found.to_sampler(x, gradient)
     assert np.mean((u + slopes) ** 2) < 0.1

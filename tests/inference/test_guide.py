@@ -6,13 +6,13 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import epifit
-from epifit.dynamics.system import SMOOTH_NODES
-from epifit.inference import kernel
-from epifit.inference.forward import Forward, infection_counters
-from epifit.inference.guide import _normal, guide_of
-from epifit.inference.problem import pose
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import checked_study
+from epifit.dynamics.vector_field import SMOOTH_NODES
+from epifit.inference import program
+from epifit.inference.likelihood.ode import Forward, infection_counters
+from epifit.inference.reparam.trend import _normal, trend_reparam_of
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study
 
 WEEKS = pd.DataFrame(
     {"week": range(1, 16), "cases": [9, 14, 30, 41, 77, 90, 131, 118, 97, 80, 44, 35, 19, 16, 7]}
@@ -21,7 +21,7 @@ WEEKS = pd.DataFrame(
 
 def posed(**keys):
     study = {"model": "saturated_sirv", "data": WEEKS, "population": 2e4, "trend": True, **keys}
-    return pose(gather(checked_study(study, "test")))
+    return build_problem(load_inputs(checked_study(study, "test")))
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def known():
     problem = posed(set=values | {"trend_scale": 0.2})
     trend = problem.trends[0]
     raw = np.random.default_rng(0).standard_normal(trend.size)
-    guide = guide_of(problem, np.array(["trend_raw"] * trend.size))
+    guide = trend_reparam_of(problem, np.array(["trend_raw"] * trend.size))
     forward = jax.jit(Forward(problem, infection_counters(problem)))
 
     def solve(raw):
@@ -106,7 +106,7 @@ def test_the_normal_and_its_gradient_agree_with_lapack():
 
 
 def test_a_trend_in_anything_but_transmission_has_no_guide():
-    assert guide_of(posed(trend={"parameters": "m"}), np.array(["trend_raw"] * 8)) is None
+    assert trend_reparam_of(posed(trend={"parameters": "m"}), np.array(["trend_raw"] * 8)) is None
 
 
 @pytest.mark.slow
@@ -120,8 +120,8 @@ def test_the_guide_does_not_change_the_posterior(monkeypatch):
         return found.parameters.drop("initial_R")
 
     guided = fit(10)
-    monkeypatch.setattr(kernel, "guide_of", lambda *_: None)
-    monkeypatch.setattr(kernel.cache, "folder", lambda: None)
+    monkeypatch.setattr(program, "guide_of", lambda *_: None)
+    monkeypatch.setattr(program.cache, "folder", lambda: None)
     plain = fit(11)
     error = np.sqrt(sum(table["sd"] ** 2 / table["ess_bulk"] for table in (guided, plain)))
     assert plain["ess_bulk"].min() > 400

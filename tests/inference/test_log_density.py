@@ -10,12 +10,12 @@ import textbook
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from epifit.inference import likelihoods
-from epifit.inference.density import Density
-from epifit.inference.forward import Forward, infection_counters
-from epifit.inference.kernel import data_of
-from epifit.inference.pymc_model import build_model
-from epifit.inference.unknowns import prior_draws
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.ode import Forward, infection_counters
+from epifit.inference.program import data_of
+from epifit.inference.pymc.density import Density
+from epifit.inference.pymc.model import build_model
+from epifit.inference.pymc.variables import prior_draws
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 5000}
 Z = stats.norm.ppf(0.95)
@@ -199,7 +199,7 @@ def test_each_cell_has_the_likelihood_of_its_stream(outbreak):
     known = {name: np.array([x]) for name, x in (outbreak.problem.constants | outbreak.values).items()}
     terms = outbreak.oracle.log_likelihoods(outbreak.values, *outbreak.means)
     for stream, mean, term in zip(outbreak.problem.streams, outbreak.means, terms, strict=True):
-        assert_allclose(likelihoods.log_likelihood(stream, mean[None, None], known)[0, 0], term, rtol=1e-9)
+        assert_allclose(observation.log_likelihood(stream, mean[None, None], known)[0, 0], term, rtol=1e-9)
 
 
 def test_the_sampled_density_is_the_prior_times_every_stream(outbreak):
@@ -278,6 +278,6 @@ def test_an_equilibrium_start_under_a_season_in_r0(posed, table):
 def test_predicted_counts_have_the_mean_and_variance_of_the_noise(posed):
     stream, size = posed(observation={"outliers": True}).streams[0], 40_000
     values = {"dispersion": np.full(size, 10.0), "outlier_share": np.full(size, 0.1)}
-    counts = likelihoods.sample(stream, np.full((size, 1, 12), 50.0), values, np.random.default_rng(0))
+    counts = observation.sample(stream, np.full((size, 1, 12), 50.0), values, np.random.default_rng(0))
     assert counts.mean() == pytest.approx(50, rel=0.005)
     assert counts.var() == pytest.approx(50 + 50**2 * (0.9 / 10 + 0.1 / 0.5), rel=0.05)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from epifit.errors import InputError
-from epifit.inference.unknowns import prior_draws
+from epifit.inference.pymc.variables import prior_draws
 
 CARRIERS = {"model": "carrier_vaccination"}
 STEP = {"date": "2024-02-01"}

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from epifit.errors import InputError
-from epifit.inference.priors import INTERPRETED, distribution_names, draw, law
-from epifit.inference.unknowns import prior_draws
+from epifit.inference.pymc.priors import INTERPRETED, bounded_prior, distribution_names, draw
+from epifit.inference.pymc.variables import prior_draws
 from epifit.models.variables import Variable
 
 FREE, RATE = Variable("x", "parameter", lower=-np.inf), Variable("x", "parameter", unit="1/day")
@@ -49,7 +49,7 @@ ARGUMENTS = {
 
 def assert_sampled_as_drawn(variable, text, ceiling=None):
     """On the sampler's scale the density has no cliff, a mass of 1, and the median of the prior's draws."""
-    rule = law(variable, variable.read(text))
+    rule = bounded_prior(variable, variable.read(text))
     transform = rule.transform(None, ceiling)
     # Dense about 0, and reaching far enough for a Cauchy's tails.
     free = np.sinh(np.linspace(-9, 9, 6001)) / 4
@@ -81,7 +81,7 @@ def test_every_distribution_is_cut_at_the_bounds_or_refused(name):
     uncut = name == "HalfStudentT" and "logcdf" not in vars(pm.HalfStudentT)
     if uncut or name in ("AsymmetricLaplace", "Pareto", "Rice", "SkewNormal", "VonMises"):
         with pytest.raises(InputError, match="bounds"):
-            law(SHARE, SHARE.read(text))
+            bounded_prior(SHARE, SHARE.read(text))
     else:
         assert_sampled_as_drawn(SHARE, text)
 
@@ -104,7 +104,7 @@ def test_a_prior_is_cut_at_the_parameter_that_bounds_it(variable, text):
     ],
 )
 def test_nine_draws_in_ten_lie_within_a_range(variable, text, ends):
-    rule = law(variable, variable.read(text))
+    rule = bounded_prior(variable, variable.read(text))
     draws = rule.shift + rule.scale * draw(rule.dist((100_000,)), np.random.default_rng(0))
     assert_allclose([np.mean(draws < ends[0]), np.mean(draws > ends[1])], 0.05, atol=0.003)
 
@@ -125,7 +125,7 @@ def test_nine_draws_in_ten_lie_within_a_range(variable, text, ends):
 )
 def test_an_unusable_prior_is_refused(text, message):
     with pytest.raises(InputError, match=message):
-        law(RATE, RATE.read(text))
+        bounded_prior(RATE, RATE.read(text))
 
 
 @pytest.mark.parametrize(

@@ -3,19 +3,19 @@ import pytest
 from scipy import integrate, stats
 
 import epifit
-from epifit.inference.convergence import judge, mixing
-from epifit.inference.kernel import kernel_of
-from epifit.inference.optima import find_peaks, starting_points
-from epifit.inference.problem import pose
-from epifit.inference.sampler import sample
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import read_study
+from epifit.inference.mcmc.convergence import judge, mixing
+from epifit.inference.mcmc.initialise import find_peaks, starting_points
+from epifit.inference.program import compiled_program
+from epifit.posterior.sampling import sample
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
 def school_problem(**sampler):
-    return pose(gather(read_study("boarding_school", sampler=sampler)))
+    return build_problem(load_inputs(read_study("boarding_school", sampler=sampler)))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_the_density_and_its_gradient_agree_with_scipy():
         return stats.nbinom.logpmf(IN_BED, 1 / excess, 1 / (1 + excess * ill)).sum() + prior + point.sum()
 
     problem = school_problem()
-    kernel = kernel_of(problem)
+    kernel = compiled_program(problem)
     owners = kernel.owners.tolist()
     for point in kernel.prior[:3]:
         value, gradient = kernel.evaluate(point, kernel.data(problem))
@@ -59,7 +59,7 @@ def test_the_density_and_its_gradient_agree_with_scipy():
 
 def test_a_failed_solve_is_a_rejected_proposal():
     problem = school_problem()
-    kernel = kernel_of(problem)
+    kernel = compiled_program(problem)
     value, gradient = kernel.evaluate(np.full(3, 14.0), kernel.data(problem))
     assert value == -np.inf
     assert not gradient.any()

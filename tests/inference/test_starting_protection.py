@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import epifit
-from epifit.inference.unknowns import prior_draws
+from epifit.inference.pymc.variables import prior_draws
 
 CLOSED = {
     "sir": {"beta": 0.5, "gamma": 0.2},

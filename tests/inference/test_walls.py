@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import epifit.dynamics  # noqa: F401
-from epifit.inference.geometry import Geometry, learn
-from epifit.inference.walls import find_lean, find_walls, no_lean, no_walls, press, tilt
+from epifit.inference.reparam.boundary import find_lean, find_walls, no_lean, no_walls, press, tilt
+from epifit.inference.reparam.transport import TransportMap, learn
 
 
 def density(x):
@@ -20,7 +20,7 @@ def walled(request):
     x[..., 0] = request.param * np.abs(x[..., 0])
     x[..., 1] += x[..., 0]
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(density)))(x))
-    return x, gradient, learn(Geometry.linear(np.zeros(2), np.eye(2)), x, gradient, [0, 1])
+    return x, gradient, learn(TransportMap.linear(np.zeros(2), np.eye(2)), x, gradient, [0, 1])
 
 
 def test_a_wall_is_found_and_stretched(walled):
@@ -74,7 +74,7 @@ def test_a_wall_that_moves_with_another_coordinate_is_followed(side):
     x = np.random.default_rng(0).standard_normal((4, 500, 3))
     x[..., 0] = side * np.abs(x[..., 0]) + np.tanh(x[..., 1]) / 3
     gradient = np.asarray(jax.vmap(jax.vmap(jax.grad(leaning_density)))(x))
-    geometry = learn(Geometry.linear(np.zeros(3), np.eye(3)), x, gradient, [0, 1, 2])
+    geometry = learn(TransportMap.linear(np.zeros(3), np.eye(3)), x, gradient, [0, 1, 2])
     assert np.ptp(tilt(geometry.lean, x)[..., 0] - np.tanh(x[..., 1]) / 3) < 0.1
     assert_derivatives_are_the_maps(geometry, leaning_density, x[0, :5], gradient[0, :5])
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from epifit.models import Structure, builtin_names, load_structure
-from epifit.models.settings import Range
+from epifit.models.values import Range
 from epifit.models.variables import check_values, evaluate
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import epifit
-from epifit.analysis.formulas import equations, reproduction_formulas
 from epifit.models import builtin_names, load_structure
+from epifit.models.symbolic.formulas import equations, reproduction_formulas
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -7,7 +7,7 @@ import pytest
 from epifit import Model
 from epifit.errors import InputError
 from epifit.models import load_structure
-from epifit.models.documents import MAX_BYTES, MAX_NESTING
+from epifit.models.toml_files import MAX_BYTES, MAX_NESTING
 
 TEXT = """\
 title = "Grippe à l'école"

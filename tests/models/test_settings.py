@@ -3,7 +3,7 @@ import pytest
 
 from epifit.errors import InputError
 from epifit.models import load_structure
-from epifit.models.settings import Distribution, parse_days, time_power
+from epifit.models.values import Distribution, parse_days, time_power
 from epifit.models.variables import check_names, check_values, derivation, evaluate
 
 VARIABLES = load_structure("carrier_vaccination").variables

@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
-from epifit.inference.posterior import Posterior
-from epifit.inference.problem import pose
-from epifit.inference.unknowns import prior_draws
-from epifit.workflow.inputs import gather
-from epifit.workflow.result import Fit
-from epifit.workflow.study import checked_study
+from epifit.inference.pymc.variables import prior_draws
+from epifit.posterior.posterior import Posterior
+from epifit.problem.problem import build_problem
+from epifit.workflow.fit import Fit
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study
 
 
 def _weekly(count=6, value=50, first="2024-01-01", name="cases"):
@@ -19,7 +19,7 @@ def _weekly(count=6, value=50, first="2024-01-01", name="cases"):
 def _made(*, draws=100, divergent=False, **keys):
     """A fit whose posterior is its prior, so that the truth is known and nothing is sampled."""
     study = checked_study({"model": "sir", "population": 1e6, "seed": 1, "data": _weekly()} | keys, "test")
-    problem = pose(gather(study))
+    problem = build_problem(load_inputs(study))
     found = prior_draws(problem, draws, np.random.default_rng(0)).found
     dims, values = ({name: item[part] for name, item in found.items()} for part in (0, 1))
     statistics = {"diverging": np.full((2, draws // 2), divergent)}

@@ -5,22 +5,22 @@ import pandas as pd
 import pytest
 
 from epifit import InputError
-from epifit.inference.kernel import data_of
-from epifit.inference.problem import pose
+from epifit.inference.program import data_of
+from epifit.problem.problem import build_problem
 from epifit.projection import scores
 from epifit.projection.hub import HUB_LEVELS
-from epifit.workflow.backtest import assess, backtest
-from epifit.workflow.inputs import gather
-from epifit.workflow.jobs import Job, Outcome
-from epifit.workflow.origins import choose_origins, known_at
-from epifit.workflow.study import checked_study
+from epifit.workflow.batch.backtest import assess, backtest
+from epifit.workflow.batch.runner import Job, Outcome
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study
+from epifit.workflow.study.truncate import choose_origins, known_at
 
 COUNTS = [3, 5, 9, 14, 20, 31, 40, 38, 30, 22, 12, 7]
 
 
 def posed(**keys):
     study = checked_study({"model": "sir", "population": 1e5, "seed": 1} | keys, "test")
-    return study, pose(gather(study))
+    return study, build_problem(load_inputs(study))
 
 
 def test_the_score_is_the_weighted_interval_score_of_its_definition():
@@ -65,7 +65,7 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
     (one, whole), (other, changed) = job(1), job(25)
     assert not np.array_equal(whole.streams[0].data.values[0, :6], changed.streams[0].data.values[0, :6])
     assert one.inputs.digest() == other.inputs.digest()
-    problem = pose(one.inputs)
+    problem = build_problem(one.inputs)
     assert problem.end == 42
     assert data_of(problem)["cases_data"].tolist() == COUNTS[:6]
     assert problem.trends[0].spacing * (problem.trends[0].size - 3) == pytest.approx(42)
@@ -121,7 +121,7 @@ def test_forecasts_meet_the_right_counts_and_every_gap_is_told(weekly):
 def test_a_real_backtest_is_kept_for_a_rerun(tmp_path, monkeypatch):
     first = backtest("boarding_school", origins=["1978-01-31"], horizon=3, out=tmp_path)
     assert first.scores["observed"].tolist() == [68, 29, 14]
-    monkeypatch.setattr("epifit.workflow.backtest.sample", None)
+    monkeypatch.setattr("epifit.workflow.batch.backtest.sample", None)
     assert backtest("boarding_school", origins=["1978-01-31"], horizon=3, out=tmp_path).scores.equals(
         first.scores
     )

@@ -7,7 +7,7 @@ import pytest
 import textbook
 
 import epifit
-from epifit.projection.leaping import FINE
+from epifit.dynamics.tau_leaping import FINE
 
 AT_BIRTH = str(Path(__file__).parents[1] / "analysis" / "cases" / "sir_birth_vacc.toml")
 RATES = textbook.closed(beta=0.35, gamma=0.2, mu=1e-3, A=1e3, phi=5e-4, omega=0.02)

@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 import epifit
+from epifit.dynamics.tau_leaping import FINE, binomial
 from epifit.projection import fadeout
-from epifit.projection.leaping import FINE, binomial
 
 DAY = pd.DataFrame({"day": [1, 2], "cases": 1})
 

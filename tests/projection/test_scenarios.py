@@ -6,14 +6,14 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.inference.problem import pose
-from epifit.projection.changes import in_force
-from epifit.projection.plans import read_plans
-from epifit.projection.tables import ScenarioTable
+from epifit.problem.problem import build_problem
+from epifit.projection.build_scenario import read_plans
+from epifit.projection.interventions import in_force
+from epifit.projection.schema import ScenarioConfig
 from epifit.projection.trajectories import Projector
 from epifit.projection.validation import check_projections
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import checked_study, read_study, study_text
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study, read_study, study_text
 
 KNOWN = {"R0": 1.5, "infectious_period": 5, "initial_I": 100, "reporting_fraction": 0.4}
 
@@ -148,7 +148,7 @@ def test_removing_a_step_undoes_its_factor(cholera, compared):
 
 def conditions(fit, **scenario):
     part, draws = fit._posterior.region("a"), np.arange(100)
-    plans = read_plans(fit._posterior.problem, [ScenarioTable(name="x", **scenario)], 100, 1)
+    plans = read_plans(fit._posterior.problem, [ScenarioConfig(name="x", **scenario)], 100, 1)
     values = part.problem.constants | part.values
     return [in_force(part.problem, values, np.array([50.0]), plan, "a", draws)[0] for plan in plans]
 
@@ -202,7 +202,7 @@ def test_a_change_that_leaves_the_bounds_is_refused(cholera, change):
 )
 def test_a_faulty_scenario_is_refused_before_any_fit(cholera, scenario, message):
     with pytest.raises(InputError, match=message):
-        check_projections(cholera._posterior.problem, None, [ScenarioTable(**{"name": "x"} | scenario)])
+        check_projections(cholera._posterior.problem, None, [ScenarioConfig(**{"name": "x"} | scenario)])
 
 
 def test_a_change_after_the_last_day_is_refused(cholera):
@@ -247,7 +247,7 @@ def test_the_manuals_scenarios_suit_the_demo_and_survive_being_saved():
     manual = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
     tables = tomllib.loads(manual.split("```toml")[1].split("```")[0])
     for study in (read_study("zimbabwe_cholera"), read_study("zimbabwe_cholera", **tables)):
-        check_projections(pose(gather(study)), study.forecast, study.scenarios)
+        check_projections(build_problem(load_inputs(study)), study.forecast, study.scenarios)
         again = checked_study(tomllib.loads(study_text(study.document())), "saved")
         assert (again.forecast, again.scenarios) == (study.forecast, study.scenarios)
     assert again.scenarios[1].then[0].first == "2023-11-25"

@@ -9,11 +9,11 @@ import release
 import xarray as xr
 
 import epifit
-from epifit.inference.dose_checks import REPEATED_DOSES
-from epifit.workflow.inputs import gather
-from epifit.workflow.parcels import detached_text
-from epifit.workflow.study import read_study
-from epifit.workflow.summary import summarise
+from epifit.problem.dose_checks import REPEATED_DOSES
+from epifit.workflow.store.summary import summarise
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
+from epifit.workflow.study.serialise import detached_text
 
 GROUPS = (
     "posterior",
@@ -54,7 +54,7 @@ def test_it_opens_whole_and_can_be_saved_again(fits, name, tmp_path):
 @pytest.mark.parametrize("file", ["study.toml", "workflow.toml"])
 def test_its_study_file_gives_the_same_settings_and_series(fits, name, file):
     study = read_study(release.FOLDER / name / file)
-    then, now = fits[name]._posterior.problem.inputs, gather(study)
+    then, now = fits[name]._posterior.problem.inputs, load_inputs(study)
     assert now.populations == then.populations
     assert tomllib.loads(detached_text(study, now)) == tomllib.loads(fits[name]._text)
     assert now.series.keys() == then.series.keys()
@@ -94,7 +94,7 @@ def test_only_the_fit_with_doses_warns_that_it_repeats_them(fits, name):
 
 def test_the_fit_with_doses_still_repeats_them_once_saved_again_but_its_study_does_not(fits, tmp_path):
     again = epifit.load(fits["trend_doses"].save(tmp_path / "fit.nc"))._posterior.problem.inputs
-    anew = gather(read_study(release.FOLDER / "trend_doses" / "workflow.toml"))
+    anew = load_inputs(read_study(release.FOLDER / "trend_doses" / "workflow.toml"))
     assert again.repeated_doses and not anew.repeated_doses
 
 

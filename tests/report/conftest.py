@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import epifit
-from epifit.checks import Caution, Check, review
+from epifit.checks import Check, FitWarning, review
 
 PLACES = ("<b>North</b> $5 & $6", "=Süd_1 東")
 
@@ -70,7 +70,9 @@ def about(school):
         vars(posterior)["analysis"] = epifit.analyze(model, whole, fixed=fixed)
         sound = school._review
         statements = {name: replace(found, driver=driver) for name, found in sound.statements.items()}
-        checks = (Check("Made up", "", tuple(Caution(code, "A cause.", "A remedy.") for code in warnings)),)
+        checks = (
+            Check("Made up", "", tuple(FitWarning(code, "A cause.", "A remedy.") for code in warnings)),
+        )
         lessons = {"": replace(sound.lessons[""], statements=statements)}
         return replace(
             school._findings, posterior=posterior, review=replace(sound, checks=checks, lessons=lessons)

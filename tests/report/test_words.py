@@ -10,8 +10,8 @@ import pytest
 import epifit
 from epifit.report import as_html, as_text
 from epifit.report.answer import answer
-from epifit.report.levers import levers
-from epifit.report.trust import trust
+from epifit.report.recommendations import levers
+from epifit.report.reliability import trust
 
 LIVING = {"life_expectancy": "70 years", "population": 1e6, "infectious_period": 5}
 CARRIERS = {

@@ -195,7 +195,7 @@ def test_a_missing_file(tmp_path):
 
 
 def test_limit_on_size_holds_packed_or_not(refusal, monkeypatch):
-    monkeypatch.setattr("epifit.surveillance.sources.MAX_BYTES", 1000)
+    monkeypatch.setattr("epifit.surveillance.files.sources.MAX_BYTES", 1000)
     text = TEXT.encode() + b"\n" * 1000
     for content in (text, gzip.compress(text), zipped(a=text)):
         assert "over the limit" in refusal(content)

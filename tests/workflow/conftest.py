@@ -3,9 +3,9 @@ import pytest
 import tomli_w
 
 import epifit.report
-from epifit.inference import kernel
-from epifit.models.documents import read_document
-from epifit.workflow.study import study_path
+from epifit.inference import program
+from epifit.models.toml_files import read_document
+from epifit.workflow.study.schema import study_path
 
 SCHOOL = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
@@ -53,14 +53,14 @@ def bare_report(monkeypatch):
 
 @pytest.fixture
 def no_compiling(monkeypatch):
-    monkeypatch.setattr(kernel.Kernel, "_compile", lambda *_: pytest.fail("something was compiled"))
+    monkeypatch.setattr(program.CompiledProgram, "_compile", lambda *_: pytest.fail("something was compiled"))
 
 
 @pytest.fixture
 def stretches(monkeypatch):
     """Grows by one for each stretch of a chain that is computed."""
-    calls, stretch = [], kernel.Kernel.stretch
-    monkeypatch.setattr(kernel.Kernel, "stretch", lambda *given: calls.append(1) or stretch(*given))
+    calls, stretch = [], program.CompiledProgram.stretch
+    monkeypatch.setattr(program.CompiledProgram, "stretch", lambda *given: calls.append(1) or stretch(*given))
     return calls
 
 

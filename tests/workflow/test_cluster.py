@@ -11,11 +11,11 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.workflow.cluster import on_worker
-from epifit.workflow.each import fit_member
-from epifit.workflow.inputs import gather
-from epifit.workflow.jobs import Job, run_jobs
-from epifit.workflow.study import read_study
+from epifit.workflow.batch.dask import on_worker
+from epifit.workflow.batch.each import fit_member
+from epifit.workflow.batch.runner import Job, run_jobs
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -45,7 +45,7 @@ def cluster():
 @pytest.fixture
 def job(studies):
     study = read_study(studies.write())
-    return Job("one", fit_member, study, gather(study))
+    return Job("one", fit_member, study, load_inputs(study))
 
 
 class Killer(distributed.SchedulerPlugin):

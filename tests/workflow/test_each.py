@@ -8,10 +8,10 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.workflow import each
-from epifit.workflow.inputs import gather
-from epifit.workflow.members import folder_names, members_of, populations_of, rereadable, study_of
-from epifit.workflow.study import checked_study, read_study
+from epifit.workflow.batch import each
+from epifit.workflow.batch.expand import folder_names, members_of, populations_of, rereadable, study_of
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study, read_study
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 HOSTILE = "=../../<script>alert(1)</script>"
@@ -20,7 +20,7 @@ HOSTILE = "=../../<script>alert(1)</script>"
 def singles(study):
     members = members_of(study)
     populations = populations_of(study, members)
-    return {member.name: gather(study_of(study, member, populations)) for member in members}
+    return {member.name: load_inputs(study_of(study, member, populations)) for member in members}
 
 
 def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
@@ -47,7 +47,7 @@ def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
     north = epifit.load(out / table.loc["North", "folder"])
     assert table.loc["North", "R_phi_q975"] == north.summary["parameters"]["R_phi"]["q975"]
     assert same_draws(north, epifit.run(studies.write("alone.toml", seed=north.summary["seed"])))
-    own = gather(read_study(out / table.loc[HOSTILE, "folder"]))
+    own = load_inputs(read_study(out / table.loc[HOSTILE, "folder"]))
     assert own.series["data"][""].count.tolist() == halved
 
     assert os.listdir(tmp_path / "a" / "b") == ["out"]

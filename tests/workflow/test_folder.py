@@ -8,7 +8,7 @@ import pytest
 
 from epifit import InputError
 from epifit.files import save, sealed, unsealed
-from epifit.workflow.folder import claim
+from epifit.workflow.store.folder import claim
 
 OLD = {"a": b"old a", "deep/b": b"old b", "summary.json": b"old summary"}
 NEW = {name: content.replace(b"old", b"new") for name, content in OLD.items()}

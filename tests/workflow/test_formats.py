@@ -8,10 +8,10 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.inference.variation import Variation
-from epifit.workflow.parcels import read_text
-from epifit.workflow.pins import pins_of, pose_as_pinned
-from epifit.workflow.storage import FORMAT
+from epifit.problem.time_variation import Variation
+from epifit.workflow.store.defaults import pins_of, pose_as_pinned
+from epifit.workflow.store.fit_file import FORMAT
+from epifit.workflow.study.serialise import read_text
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT + 1))

@@ -11,9 +11,9 @@ import xarray as xr
 from scipy import stats
 
 import epifit
-from epifit.inference.kernel import Kernel
-from epifit.inference.pymc_model import build_model
-from epifit.workflow.groups import dataset, for_arviz
+from epifit.inference.program import CompiledProgram
+from epifit.inference.pymc.model import build_model
+from epifit.workflow.store.arviz import dataset, for_arviz
 
 RELEASED = [
     *(release.FOLDER / name / "fit.nc" for name in release.FITS),
@@ -95,6 +95,8 @@ def test_a_fit_of_the_first_release_is_corrected_once(path, tmp_path):
 
 
 def test_opening_such_a_fit_does_not_wait_for_the_correction(monkeypatch):
-    monkeypatch.setattr(Kernel, "log_jacobians", lambda *_: pytest.fail("the log prior was corrected"))
+    monkeypatch.setattr(
+        CompiledProgram, "log_jacobians", lambda *_: pytest.fail("the log prior was corrected")
+    )
     fit = epifit.load(release.FOLDER / "plain")
     assert not fit.converged and "R0" in fit.parameters.index

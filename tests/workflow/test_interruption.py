@@ -15,10 +15,10 @@ from epifit import InputError
 STALLING = """
 import itertools, signal, threading
 from epifit.cli import main
-from epifit.inference import journal
+from epifit.inference import checkpoint
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-steps, write = itertools.count(1), journal.write_whole
+steps, write = itertools.count(1), checkpoint.write_whole
 
 def write_or_stall(*given):
     if (step := next(steps)) > 10:
@@ -27,7 +27,7 @@ def write_or_stall(*given):
         threading.Event().wait()
     write(*given)
 
-journal.write_whole = write_or_stall
+checkpoint.write_whole = write_or_stall
 main()
 """
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions")

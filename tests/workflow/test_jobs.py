@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from epifit import InputError
-from epifit.workflow.inputs import gather
-from epifit.workflow.jobs import Job, run_jobs
-from epifit.workflow.parcels import pack, unpack
-from epifit.workflow.study import read_study
+from epifit.workflow.batch.runner import Job, run_jobs
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
+from epifit.workflow.study.serialise import pack, unpack
 
 
 @pytest.fixture(scope="module")
 def posed():
     study = read_study("boarding_school")
-    return study, gather(study)
+    return study, load_inputs(study)
 
 
 def total(work):
@@ -50,7 +50,7 @@ def test_a_damaged_result_is_made_again(posed, tmp_path):
 def test_the_key_follows_the_inputs_and_not_where_they_are(posed, studies, monkeypatch):
     def key(**changes):
         study = read_study(studies.write(**changes))
-        return Job("", total, study, gather(study)).key
+        return Job("", total, study, load_inputs(study)).key
 
     keys = [
         key(),
@@ -65,13 +65,13 @@ def test_the_key_follows_the_inputs_and_not_where_they_are(posed, studies, monke
     studies.folder /= "elsewhere"
     studies.folder.mkdir()
     assert key() == keys[0]
-    monkeypatch.setattr("epifit.workflow.jobs.source_digest", lambda: "a later release")
+    monkeypatch.setattr("epifit.workflow.batch.runner.source_digest", lambda: "a later release")
     assert key() != keys[0]
 
 
 def test_a_parcel_is_plain_text_with_no_path_and_loses_nothing():
     study = read_study("zimbabwe_cholera")
-    inputs = gather(study)
+    inputs = load_inputs(study)
     cases = inputs.series["data"][""]
     gaps = replace(cases, count=np.where(np.arange(len(cases)) == 3, np.nan, cases.count / 3))
     inputs = replace(inputs, series={**inputs.series, "data": {"": gaps}})

@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epifit.workflow.each import fit_member
-from epifit.workflow.inputs import gather
-from epifit.workflow.jobs import Job, as_finished
-from epifit.workflow.study import read_study
+from epifit.workflow.batch.each import fit_member
+from epifit.workflow.batch.runner import Job, as_finished
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 
 psutil = pytest.importorskip("psutil")
 
@@ -15,7 +15,7 @@ psutil = pytest.importorskip("psutil")
 @pytest.mark.slow
 def test_200_fits_in_one_process_do_not_grow_its_memory(studies, bare_report):
     study = read_study(studies.write())
-    inputs, rng = gather(study), np.random.default_rng(0)
+    inputs, rng = load_inputs(study), np.random.default_rng(0)
     cases = inputs.series["data"][""]
     series = ({"data": {"": replace(cases, count=rng.poisson(cases.count))}} for _ in range(220))
     jobs = [Job("", fit_member, study, replace(inputs, series=own)) for own in series]

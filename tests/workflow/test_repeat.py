@@ -7,17 +7,17 @@ import pandas as pd
 import pytest
 
 import epifit
-from epifit.workflow.folder import claim
-from epifit.workflow.inputs import gather
-from epifit.workflow.repeat import settle, workflow_file
-from epifit.workflow.study import checked_study, read_study
+from epifit.workflow.store.folder import claim
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study, read_study
+from epifit.workflow.study.write import settle, workflow_file
 
 WEEKS = pd.date_range("2024-01-01", periods=6, freq="7D")
 
 
 def written(study, out):
     """Write what repeats `study`, and return its inputs."""
-    inputs = gather(study)
+    inputs = load_inputs(study)
     with claim(out) as folder:
         settled, copies = settle(study, inputs, out)
         folder.write(copies | workflow_file(settled, out))
@@ -27,7 +27,7 @@ def written(study, out):
 def repeats_when_moved(study, tmp_path):
     inputs = written(study, tmp_path / "out")
     moved = shutil.move(tmp_path / "out", tmp_path / "far" / "away")
-    return gather(read_study(moved)).digest() == inputs.digest()
+    return load_inputs(read_study(moved)).digest() == inputs.digest()
 
 
 def weekly(values, name="cases"):
@@ -88,7 +88,7 @@ def test_paths_lead_from_the_file_even_through_a_link(studies, tmp_path, monkeyp
         inputs = written(study, out)
         monkeypatch.chdir(out)
         assert str(tmp_path) not in (out / "workflow.toml").read_text()
-        assert gather(read_study("workflow.toml")).digest() == inputs.digest()
+        assert load_inputs(read_study("workflow.toml")).digest() == inputs.digest()
         assert not (out / "inputs").exists()
 
 
@@ -125,6 +125,6 @@ def test_a_year_several_counts_and_skipped_dates_are_repeated(tmp_path):
     (tmp_path / "out").mkdir()
     for name, content in workflow_file(read_study(tmp_path / "study.toml"), tmp_path / "out").items():
         (tmp_path / "out" / name).write_bytes(content)
-    series = gather(read_study(tmp_path / "out")).series
+    series = load_inputs(read_study(tmp_path / "out")).series
     assert (str(series["data"][""].origin), series["data"][""].count.tolist()) == ("2023-01-30", [9, 14, 8])
     assert series["streams.deaths.data"][""].count.tolist() == [1, 1]

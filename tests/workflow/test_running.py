@@ -6,10 +6,10 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.inference import journal
-from epifit.workflow.inputs import gather
-from epifit.workflow.preflight import pose_checked
-from epifit.workflow.study import read_study
+from epifit.inference.mcmc import checkpoint
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
+from epifit.workflow.study.validate import pose_checked
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 
@@ -92,7 +92,7 @@ def test_a_changed_study_is_never_resumed(studies, out, same_draws, change):
 
 def test_other_code_is_never_resumed(studies, out, monkeypatch):
     cut_off(studies.write(), out)
-    monkeypatch.setattr("epifit.inference.cache.code_digest", lambda: "a later release")
+    monkeypatch.setattr("epifit.inference.compile.cache.code_digest", lambda: "a later release")
     cut_off(studies.write(), out)
     assert len(os.listdir(out / ".epifit/sampling")) == 2
 
@@ -127,7 +127,7 @@ def test_every_name_that_a_fit_can_answer_for_passes_the_early_check(studies, sc
     assert {"final_size", "beta", "infectious_period", "population"} <= set(names)
     asked = [*(f"{name} > 0" for name in names), "heading == 'endemic' or elimination or oscillates"]
     study = read_study(studies.write(analysis={"probabilities": asked}))
-    assert pose_checked(study, gather(study)).spec.analysis.probabilities == asked
+    assert pose_checked(study, load_inputs(study)).spec.analysis.probabilities == asked
 
 
 def test_what_is_in_the_way_is_refused_before_compiling(studies, tmp_path, no_compiling):
@@ -148,7 +148,7 @@ def test_what_is_in_the_way_is_refused_before_compiling(studies, tmp_path, no_co
 def test_a_disk_that_fills_loses_neither_results_nor_sampling(studies, out, contents, stretches, monkeypatch):
     study, before = studies.write(), contents(out)
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space left.*to resume"):
-        patch.setattr(journal, "write_whole", no_space)
+        patch.setattr(checkpoint, "write_whole", no_space)
         epifit.run(study, out=out)
     synced = []
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space left.*same command"):

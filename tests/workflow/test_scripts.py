@@ -4,7 +4,7 @@ import runpy
 
 import pytest
 
-from epifit.workflow.study import BUNDLED
+from epifit.workflow.study.schema import BUNDLED
 
 
 @pytest.fixture

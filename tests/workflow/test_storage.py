@@ -13,7 +13,7 @@ import epifit
 from epifit import InputError
 from epifit.cli import app
 from epifit.files import sealed
-from epifit.workflow import netcdf, storage
+from epifit.workflow.store import fit_file, netcdf
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def test_a_file_that_is_cut_off_or_has_one_bit_flipped_is_refused(content):
         flipped = content[:place] + bytes([content[place] ^ 4]) + content[place + 1 :]
         for damaged in (content[:place], flipped):
             with pytest.raises(InputError, match=r"fit\.nc is cut off, damaged"):
-                storage.decode(damaged, "fit.nc")
+                fit_file.decode(damaged, "fit.nc")
 
 
 def test_other_files_are_told_apart(content, tmp_path):

@@ -9,9 +9,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epifit
-from epifit.inference.problem import pose
-from epifit.workflow.inputs import gather
-from epifit.workflow.study import read_study
+from epifit.problem.problem import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
 
 PEOPLE, REPORTED, TESTED, FIRST = 100_000, 0.3, 2000, dt.date(2021, 3, 1)
 STUDY = """
@@ -61,7 +61,7 @@ def study_with_survey(folder, days):
 
 @pytest.mark.parametrize("days", [[45], [30, 44], [23, 41, 100]])
 def test_a_survey_is_read_on_its_own_days(tmp_path, days):
-    problem = pose(gather(read_study(study_with_survey(tmp_path, days))))
+    problem = build_problem(load_inputs(read_study(study_with_survey(tmp_path, days))))
     survey = problem.streams[1]
     assert (survey.data.end.tolist(), survey.trials.tolist()) == (days, [[TESTED] * len(days)])
     assert problem.doubts == ()

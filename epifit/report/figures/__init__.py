@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 
 from epifit.analysis import Analysis
 from epifit.errors import InputError, choose_from
+from epifit.report.context import ReportContext
+from epifit.report.control_results import Prospects
 from epifit.report.figures import diagram, estimates, series, stability, style, thresholds
-from epifit.report.findings import Findings
-from epifit.report.prospects import Prospects
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ FIGURES = {
 }
 
 
-def _subject(source: Findings | Analysis, name: str, region: str | None) -> Any:
+def _subject(source: ReportContext | Analysis, name: str, region: str | None) -> Any:
     needs = FIGURES[name].needs
     if isinstance(source, Analysis):
         if needs not in ("prospects", "model"):
@@ -90,7 +90,7 @@ def plot(
     'Share of people kept vaccinated'
     """
     source = getattr(source, "_findings", source)
-    if not isinstance(source, Findings | Analysis):
+    if not isinstance(source, ReportContext | Analysis):
         raise InputError(f"A {type(source).__name__} has no figures. Give a fit or an analysis.")
     if not isinstance(figure, str) or figure not in FIGURES:
         raise InputError(f"There is no figure {figure!r}. {choose_from(str(figure), FIGURES)}")
@@ -111,6 +111,6 @@ def plot(
             raise
         if region:
             canvas.suptitle(style.plain(region))
-    if isinstance(source, Findings):
+    if isinstance(source, ReportContext):
         style.stamp(ax, source.stamp)
     return ax

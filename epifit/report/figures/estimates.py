@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epifit.errors import InputError, choose_from
-from epifit.inference.estimates import BASELINE, named_draws
+from epifit.posterior.estimates import BASELINE, named_draws
+from epifit.report.context import RegionContext, ReportContext
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY
-from epifit.report.findings import Findings, Place
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 
@@ -32,7 +32,7 @@ def _intervals(ax: Axes, labels: list[str], levels: np.ndarray) -> None:
     ax.grid(False, axis="y")
 
 
-def learning(place: Place, ax: Axes) -> None:
+def learning(place: RegionContext, ax: Axes) -> None:
     """On the scale of its own prior's percentiles, every parameter can share one axis."""
     posterior = place.posterior
     names = place.fitted
@@ -50,7 +50,7 @@ def learning(place: Place, ax: Axes) -> None:
     ax.set(xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 1], xticklabels=["0", "25", "50", "75", "100"])
 
 
-def trace(place: Place, ax: Axes, *, parameter: str = "R_phi") -> None:
+def trace(place: RegionContext, ax: Axes, *, parameter: str = "R_phi") -> None:
     posterior = place.posterior
     draws = {name: value for name, value in named_draws(posterior).items() if value.ndim == 1}
     if parameter not in draws:
@@ -65,7 +65,7 @@ def trace(place: Place, ax: Axes, *, parameter: str = "R_phi") -> None:
     ax.set_xlim(0, chains.shape[1])
 
 
-def regions(findings: Findings, ax: Axes) -> None:
+def regions(findings: ReportContext, ax: Axes) -> None:
     if not findings.regions:
         raise InputError("This fit has no regions. Choose another figure.")
     draws = {name: place.analysis.column("R_phi") for name, place in findings.places.items()}

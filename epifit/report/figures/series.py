@@ -5,18 +5,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from epifit.errors import InputError, choose_from
-from epifit.inference.effects import Doses
-from epifit.inference.streams import Stream
+from epifit.problem.effects import Doses
+from epifit.problem.streams import Stream
+from epifit.report.context import RegionContext
+from epifit.report.data_description import measure
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, GREEN, GREY, INK, MUTED, ORANGE, PURPLE, RED
-from epifit.report.findings import Place
-from epifit.report.observations import measure
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _WIDE = ("q025", "q25", "median", "q75", "q975")
 
 
-def _stream(place: Place, name: str) -> Stream:
+def _stream(place: RegionContext, name: str) -> Stream:
     streams = {stream.name: stream for stream in place.problem.streams}
     if name not in streams:
         raise InputError(f"There is no stream {name!r}. {choose_from(str(name), streams)}")
@@ -28,18 +28,18 @@ def _positions(stream: Stream, start: np.ndarray, end: np.ndarray) -> np.ndarray
     return np.where(bool(stream.flows) & (end - start > 1), (start + end) / 2, end)
 
 
-def _on_axis(place: Place, stream: Stream) -> np.ndarray:
+def _on_axis(place: RegionContext, stream: Stream) -> np.ndarray:
     clock, data = place.problem.clock, stream.data
     # A date's tick is at its start, whereas day n ends at n.
     return style.along(clock, _positions(stream, data.start, data.end)) - (clock.origin is not None)
 
 
-def _of_table(place: Place, stream: Stream, table: pd.DataFrame) -> np.ndarray:
+def _of_table(place: RegionContext, stream: Stream, table: pd.DataFrame) -> np.ndarray:
     ends = _positions(stream, style.day_ends(table["start"]) - 1, style.day_ends(table["end"]))
     return ends - (place.problem.clock.origin is not None)
 
 
-def _reports(ax: Axes, place: Place, stream: Stream, first: int = 0) -> float:
+def _reports(ax: Axes, place: RegionContext, stream: Stream, first: int = 0) -> float:
     """Draw what was reported, and give its highest value."""
     x, data = _on_axis(place, stream)[first:], stream.data
     values = (data.values[0] if stream.trials is None else data.values[0] / np.maximum(stream.trials[0], 1))[
@@ -75,7 +75,7 @@ def _reports(ax: Axes, place: Place, stream: Stream, first: int = 0) -> float:
     return float(np.nanmax([0, *values]))
 
 
-def _campaign(ax: Axes, place: Place) -> None:
+def _campaign(ax: Axes, place: RegionContext) -> None:
     problem = place.problem
     for effect in (effect for effect in problem.effects if isinstance(effect, Doses)):
         series = effect.series
@@ -96,18 +96,20 @@ def _campaign(ax: Axes, place: Place) -> None:
             )
 
 
-def _finish(ax: Axes, place: Place, first: float, last: float) -> None:
+def _finish(ax: Axes, place: RegionContext, first: float, last: float) -> None:
     margin = 0.015 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
     style.time_axis(ax, place.problem.clock)
     style.legend(ax)
 
 
-def fit(place: Place, ax: Axes, *, stream: str = "cases", forecast: bool = False, log: bool = False) -> None:
+def fit(
+    place: RegionContext, ax: Axes, *, stream: str = "cases", forecast: bool = False, log: bool = False
+) -> None:
     _counts(place, ax, _stream(place, stream), 0, forecast, log)
 
 
-def _counts(place: Place, ax: Axes, stream: Stream, first: int, forecast: bool, log: bool) -> None:
+def _counts(place: RegionContext, ax: Axes, stream: Stream, first: int, forecast: bool, log: bool) -> None:
     """Reports and predictive bands, from the period `first` on."""
     x, draws = _on_axis(place, stream)[first:], place.posterior.predictive[stream.name][:, 0, first:]
     if stream.trials is not None:
@@ -142,14 +144,14 @@ def _counts(place: Place, ax: Axes, stream: Stream, first: int, forecast: bool, 
     _finish(ax, place, x[0], last)
 
 
-def forecast(place: Place, ax: Axes, *, stream: str = "cases", log: bool = False) -> None:
+def forecast(place: RegionContext, ax: Axes, *, stream: str = "cases", log: bool = False) -> None:
     """With about as many periods of the past as it has of the future."""
     own, table = _stream(place, stream), place.own(place.findings.forecast.table)
     first = len(own.data.end) - max(int((table["stream"] == stream).sum()), 6)
     _counts(place, ax, own, max(first, 0), True, log)
 
 
-def residuals(place: Place, ax: Axes, *, stream: str = "cases") -> None:
+def residuals(place: RegionContext, ax: Axes, *, stream: str = "cases") -> None:
     own = _stream(place, stream)
     checks = [c for c in place.findings.review.predictive if (c.stream, c.region) == (stream, place.name)]
     if not checks:
@@ -164,7 +166,7 @@ def residuals(place: Place, ax: Axes, *, stream: str = "cases") -> None:
     _finish(ax, place, x[0], x[-1])
 
 
-def _through_time(place: Place, ax: Axes, name: str, label: str, colour: str) -> np.ndarray:
+def _through_time(place: RegionContext, ax: Axes, name: str, label: str, colour: str) -> np.ndarray:
     table = place.transmission.table
     x = style.along(place.problem.clock, place.posterior.forward.edges[1:])
     levels = table[[f"{name}_{level}" for level in _WIDE]].to_numpy().T
@@ -174,7 +176,7 @@ def _through_time(place: Place, ax: Axes, name: str, label: str, colour: str) ->
     return levels
 
 
-def transmission(place: Place, ax: Axes) -> None:
+def transmission(place: RegionContext, ax: Axes) -> None:
     levels = _through_time(place, ax, "R_effective", "Effective R", BLUE)
     ax.axhline(1, color=INK, linewidth=0.9, linestyle="--")
     known = np.where(np.isfinite(levels), levels, 1.0)
@@ -182,7 +184,7 @@ def transmission(place: Place, ax: Axes) -> None:
     ax.set_ylim(max(low - 0.08 * (high - low), 0), high + 0.08 * (high - low))
 
 
-def carrier_share(place: Place, ax: Axes) -> None:
+def carrier_share(place: RegionContext, ax: Axes) -> None:
     if not place.problem.structure.carriers:
         raise InputError(f"{place.problem.structure.name} has no carriers. Choose another figure.")
     _through_time(place, ax, "carrier_share", "Infections by carriers", PURPLE)
@@ -190,7 +192,7 @@ def carrier_share(place: Place, ax: Axes) -> None:
     style.percents(ax.yaxis)
 
 
-def fade_out(place: Place, ax: Axes) -> None:
+def fade_out(place: RegionContext, ax: Axes) -> None:
     table = place.own(place.findings.fade_out.table)
     x = style.day_ends(table["end"]) - (place.problem.clock.origin is not None)
     style.frame(ax, "", "Probability")
@@ -208,7 +210,7 @@ def fade_out(place: Place, ax: Axes) -> None:
     _finish(ax, place, x[0], x[-1])
 
 
-def scenarios(place: Place, ax: Axes, *, scenario: str | None = None) -> None:
+def scenarios(place: RegionContext, ax: Axes, *, scenario: str | None = None) -> None:
     """All scenarios' medians, or one scenario and the baseline with their bands."""
     paths, stream = place.own(place.findings.scenarios.paths), place.problem.streams[0]
     names = list(dict.fromkeys(paths["scenario"]))

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator
 
 from epifit.errors import InputError
+from epifit.report.control_results import Prospects
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, INK, MUTED, ORANGE, RED
-from epifit.report.prospects import Prospects
 
 _POINTS = {"transcritical": ("s", "Threshold"), "fold": ("o", "Fold"), "hopf": ("D", "Hopf point")}
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
-from epifit.inference.timeline import Clock
+from epifit.problem.timeline import Clock
 
 INK, MUTED, RULE = "#1c2430", "#566070", "#dfe3e8"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE, GREY = (

@@ -10,9 +10,9 @@ from epifit.analysis import REGIMES, Analysis
 from epifit.errors import InputError
 from epifit.report import numerals as n
 from epifit.report.answer import STATEMENTS
+from epifit.report.control_results import AIM, Prospects
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, GREY, INK, MUTED, ORANGE
-from epifit.report.prospects import AIM, Prospects
 
 _WIDE = ("q025", "q25", "median", "q75", "q975")
 

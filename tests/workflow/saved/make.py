@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import epifit
-from epifit.workflow.storage import FORMAT
+from epifit.workflow.store.fit_file import FORMAT
 
 WEEKS = pd.date_range("2024-01-01", periods=12, freq="7D")
 CASES = {

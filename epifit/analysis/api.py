@@ -1,0 +1,217 @@
+"""From what a user or a fit supplies to an analysis."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epifit.analysis import seasons
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.matrices import Array
+from epifit.analysis.parameter_sets import Draws, read_draws, read_set
+from epifit.analysis.result import Analysis
+from epifit.analysis.stability import reproduction
+from epifit.errors import InputError
+from epifit.models import Model, Structure, load_structure
+from epifit.models.values import Fixed, Range
+from epifit.models.variables import check_values, derivation, evaluate
+
+
+def analyze(
+    model: str | os.PathLike[str] | Model,
+    parameters: Any,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    prior: Any = None,
+) -> Analysis:
+    """Find the thresholds, equilibria and regime of one parameter set, or of many draws.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a model file or a `Model`.
+    parameters : mapping, DataFrame or ArviZ posterior
+        Values by name, of parameters or of quantities such as R0. Rates are per day; in a mapping a value
+        may carry a unit, as in ``"5 days"``. A DataFrame has a row for each draw, and may have a column
+        ``chain``. A posterior is an InferenceData, or an xarray DataTree or Dataset. A `seasonal_amplitude`
+        in a mapping, a DataFrame or `fixed` gives transmission a yearly season, as in a fit.
+    fixed : mapping, optional
+        Values that hold in every draw. They replace columns that would decide the same parameter.
+    prior : DataFrame or xarray Dataset, optional
+        Draws from the prior, to set beside each probability. By default a posterior's own prior group.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> analysis = analyze("sir", {"R0": 2, "infectious_period": "5 days", "population": 1000})
+    >>> analysis.draws[["R0", "herd_immunity_threshold", "final_size"]].round(3).iloc[0].tolist()
+    [2.0, 0.5, 0.797]
+    """
+    structure = load_structure(model)
+    constants = read_set(structure, fixed or {})
+    draws = read_draws(structure, parameters)
+    before = None
+    if prior is not None:
+        before = _analyse_draws(structure, read_draws(structure, prior), constants, None)
+    elif draws.prior is not None:
+        try:
+            before = _analyse_draws(structure, draws.prior, constants, None)
+        except InputError as error:
+            draws = replace(draws, notes=(*draws.notes, f"The prior group was left out. {error}"))
+    return _analyse_draws(structure, draws, constants, before)
+
+
+def analyse_values(
+    structure: Structure,
+    values: Mapping[str, Any],
+    *,
+    chains: int = 1,
+    prior: Analysis | None = None,
+    seasonal: Mapping[str, Any] | None = None,
+    cycle: float = 0.0,
+    state: Any = None,
+    notes: Sequence[str] = (),
+) -> Analysis:
+    """Analyse values that are complete and checked, as a fit's are. Internal.
+
+    `values` has every parameter, `population` and every initial state, each a number or a flat array of
+    draws, chain after chain; statements may read any further names. `seasonal` has for some parameters
+    their values in equal steps over `cycle` days, shaped (draw, step); their mean replaces the entry in
+    `values`. `state` is where each draw's epidemic stands now, shaped (draw, state).
+    """
+    known = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    cycles = {name: np.atleast_2d(np.asarray(value, dtype=float)) for name, value in (seasonal or {}).items()}
+    (size,) = np.broadcast_shapes(
+        (1,), *(v.shape for v in known.values()), *((len(v),) for v in cycles.values())
+    )
+    known = {name: value.reshape(()) if value.size == 1 else value for name, value in known.items()}
+    cycles = {name: np.broadcast_to(value, (size, value.shape[1])) for name, value in cycles.items()}
+    known |= {name: value.mean(axis=1) for name, value in cycles.items()}
+    needed = {name: known[name] for name in (*structure.parameters, *structure.initials, "population")}
+    system = ParameterBatch(structure, needed, size, structure.reduction, cycles, cycle).in_proportions()
+    if state is not None:
+        state = np.broadcast_to(np.maximum(state, 0.0), (size, len(structure.states)))
+    return Analysis(system, known, chains=chains, prior=prior, state=state, notes=notes)
+
+
+@np.errstate(all="ignore")
+def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior: Analysis | None) -> Analysis:
+    variables = model.variables
+    season = {name: value for name, value in (draws.values | fixed).items() if name not in variables}
+    check_values(seasons.variables_of(model), season)
+    columns, fixed = ({k: v for k, v in part.items() if k in variables} for part in (draws.values, fixed))
+    given, notes = _override(model, columns, fixed)
+    # A posterior holds both a quantity and the parameter that it sets.
+    doubled = {name: given.pop(name) for name in list(given) if variables[name].sets in given}
+    check_values(variables, given)
+    rest = f"initial_{model.with_role('susceptible')[0]}"
+    if fixed and not draws.at_start and "population" in given and rest not in fixed:
+        # In a posterior these are whoever is left over, and a fixed value may change how many that is.
+        given.pop(rest, None)
+    starts = [f"initial_{name}" for name in model.hosts if f"initial_{name}" in given]
+    if "population" not in given and rest in given:
+        given["population"] = sum(given[name] for name in starts)
+    counted = "population" in given
+    values, assumed = _complete(model, given) if counted else _complete_uncounted(model, given, notes)
+    check_values(variables, values)
+    _check_population(model, values)
+    for name in variables.keys() - values.keys():
+        try:
+            values[name] = evaluate(variables, given, [name])[0][name]
+        except InputError:
+            continue
+    for name, value in doubled.items():
+        if name in values and not np.allclose(value, values[name], rtol=1e-4, atol=0):
+            if draws.size == 1:
+                derivation(variables, {name, str(variables[name].sets)})
+            notes.append(f"The given {name} disagrees with {variables[name].sets}, which was used.")
+    if assumed:
+        notes.append(f"Defaults used: {', '.join(f'{name} = {text}' for name, text in assumed.items())}.")
+    values["population"] = np.broadcast_to(values["population"], draws.size)
+    seeded = any(f"initial_{name}" in given for name in model.infected)
+    state = np.stack([np.broadcast_to(values[name], draws.size) for name in model.initials], axis=1)
+    amplitude = season.get(seasons.AMPLITUDE.name, 0.0)
+    seasonal = seasons.seasonal_values(model, values, amplitude) if np.any(amplitude) else {}
+    if seasonal:
+        notes.append(f"A yearly season scales {', '.join(seasonal)} around the given values.")
+    return analyse_values(
+        model,
+        draws.others | season | values,
+        seasonal=seasonal,
+        cycle=seasons.YEAR,
+        chains=draws.chains,
+        prior=prior,
+        state=state if seeded and draws.at_start else None,
+        notes=(*draws.notes, *notes),
+    )
+
+
+def _override(
+    model: Structure, columns: Mapping[str, Any], fixed: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The columns, with `fixed` in place of those that would decide the same parameters."""
+    variables = model.variables
+    setters = {name for name in fixed if variables[name].sets}
+
+    def replaced(name: str) -> bool:
+        variable = variables[name]
+        follows = variable.kind != "quantity" and variable.formula and variable.formula.names & setters
+        return bool(name in fixed or variable.sets in fixed or follows)
+
+    dropped = [name for name in columns if replaced(name)]
+    notes = [f"The fixed values replace the given {', '.join(dropped)}."] if dropped else []
+    return {name: value for name, value in columns.items() if name not in dropped} | dict(fixed), notes
+
+
+def _complete(model: Structure, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+    """Every parameter and initial state, and the defaults that the parameters took."""
+    variables = model.variables
+    values, assumed = evaluate(variables, given, [*model.parameters, "population"])
+    # The start only says where searches begin, so what is unknown about it need not be asked for.
+    start = {}
+    for name, source in derivation(variables, given, model.initials).items():
+        if isinstance(source, Range):
+            start[name] = (source.low + source.high) / 2
+        elif name not in given and not (isinstance(source, Fixed) or callable(source)):
+            start[name] = 0.0
+    return {**given, **values, **evaluate(variables, {**given, **start}, model.initials)[0]}, assumed
+
+
+def _complete_uncounted(
+    model: Structure, given: Mapping[str, Any], notes: list[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Do without `population` where the parameters fix it, or where only shares matter."""
+    missing = InputError(
+        "No value for population, which these values need. Give it, as with --set population=1e6."
+    )
+    (one, _), (other, _) = (_complete(model, {**given, "population": n}) for n in (1.0, 1000.0))
+    if not all(np.array_equal(one[name], other[name], equal_nan=True) for name in model.parameters):
+        raise missing
+    check_values(model.variables, {name: one[name] for name in model.parameters})
+    systems = [analyse_values(model, values).system for values in (one, other)]
+    people: list[Array] = [reproduction.disease_free(s)[:, s.layout.hosts].sum(axis=1) for s in systems]
+    free = np.isfinite(people[0]) & ~np.isclose(people[0], people[1], rtol=1e-6)
+    if free.any():
+        numbers = [reproduction.reproduction_number(system.take(free)) for system in systems]
+        counts = any(np.any(given.get(f"initial_{name}", 0) >= 1) for name in model.hosts)
+        if counts or not np.allclose(numbers[0], numbers[1], equal_nan=True):
+            raise missing
+        notes.append("No population was given, so numbers of people are shares of 1.")
+    usable = np.isfinite(people[0]) & (people[0] > 0)
+    return _complete(model, {**given, "population": np.where(usable, people[0], 1.0)})
+
+
+def _check_population(model: Structure, values: Mapping[str, Any]) -> None:
+    total = sum(values[f"initial_{name}"] for name in model.hosts)
+    total, population = np.broadcast_arrays(np.atleast_1d(total), values["population"])
+    for row in np.flatnonzero(~np.isclose(total, population, rtol=1e-5))[:1]:
+        where = f"Row {row + 1}: the" if len(total) > 1 else "The"
+        raise InputError(
+            f"{where} initial states add up to {total[row]:g} people, but population is "
+            f"{population[row]:g}. Correct one, or leave population out."
+        )

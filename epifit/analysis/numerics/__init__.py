@@ -1,0 +1,1 @@
+"""Linear algebra and automatic differentiation in NumPy, for many parameter sets at once."""

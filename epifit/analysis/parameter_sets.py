@@ -1,0 +1,175 @@
+"""Parameter sets as users hold them: a mapping, a table or a posterior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epifit.analysis.numerics.matrices import Array
+from epifit.analysis.seasons import variables_of
+from epifit.errors import InputError
+from epifit.models import Structure
+from epifit.models.values import Fixed
+from epifit.models.variables import Variable, check_names
+
+# What a sampler or an earlier analysis writes beside the parameters.
+_BOOKKEEPING = frozenset({"chain", "draw", "R0", "R_phi"})
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`values` are the model's variables, and `others` any further numbers.
+
+    With `at_start`, initial states are where the epidemic stands, not where a fitted one once began.
+    """
+
+    values: dict[str, Any]
+    size: int = 1
+    chains: int = 1
+    others: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    prior: "Draws | None" = None
+    at_start: bool = True
+
+
+def read_set(model: Structure, given: Mapping[str, Any]) -> dict[str, Any]:
+    """One number for each name; text may carry a unit."""
+    variables = variables_of(model)
+    check_names(variables, given, model.name)
+    return {name: np.asarray(_number(variables[name], value)) for name, value in given.items()}
+
+
+def _number(variable: Variable, given: Any) -> float:
+    if isinstance(given, list | tuple):
+        raise InputError(f"{variable.name} has several values. Give one, or a DataFrame of draws.")
+    setting = variable.read(given.item() if getattr(given, "shape", None) == () else given)
+    if not isinstance(setting, Fixed):
+        raise InputError(f"{variable.name} is {setting.text!r}, which is a prior. Give one value, or draws.")
+    return setting.value
+
+
+def read_draws(model: Structure, source: Any) -> Draws:
+    """Read whatever `analyze` takes."""
+    if isinstance(source, pd.DataFrame):
+        return _from_table(model, source)
+    if hasattr(source, "data_vars") or hasattr(source, "groups"):
+        return _from_posterior(model, source)
+    if not isinstance(source, Mapping | pd.Series):
+        raise InputError(
+            f"The parameters are a {type(source).__name__}. Give a dict, a DataFrame or an ArviZ posterior."
+        )
+    given = dict(source)
+    lengths = {np.shape(value) for value in given.values()} - {()}
+    if not lengths:
+        return Draws(read_set(model, given))
+    check_names(variables_of(model), given, model.name)
+    if len(lengths) > 1 or len(lengths.pop()) > 1:
+        raise InputError(
+            "The arrays of draws differ in length, or are not flat. Give one value a draw in each."
+        )
+    return _from_table(model, pd.DataFrame({k: np.asarray(v) if np.ndim(v) else v for k, v in given.items()}))
+
+
+def _from_table(model: Structure, table: pd.DataFrame) -> Draws:
+    table = table.rename(columns=lambda name: str(name).strip())
+    if not len(table):
+        raise InputError("The table of draws has no rows. Give a row for each draw.")
+    for name in table.columns[table.columns.duplicated()]:
+        raise InputError(f"The table of draws has two columns named {name!r}. Keep one.")
+    variables = variables_of(model)
+    values = {name: _column(variables[name], table[name]) for name in table if name in variables}
+    unused = [name for name in table if name not in values and name not in _BOOKKEEPING]
+    absent = {name.casefold(): name for name in model.variables if name not in values}
+    for name in unused:
+        # The parameter that was meant might take its default unnoticed.
+        for match in get_close_matches(name.casefold(), absent, n=1, cutoff=0.85):
+            raise InputError(
+                f"{model.name} has no parameter {name!r}. Did you mean {absent[match]!r}? "
+                "Rename the column, or drop it."
+            )
+    if not values:
+        # Every row would get the same answer, from the defaults.
+        raise InputError(
+            f"No column of the table of draws is a parameter of {model.name}: it has "
+            f"{', '.join(map(repr, table.columns[:5]))}. Put the names of parameters in its first line, with "
+            "no title above them."
+        )
+    others = {name: table[name].to_numpy(float) for name in unused if table[name].dtype.kind in "fiu"}
+    notes = (f"These columns are not parameters of {model.name}: {', '.join(unused)}.",) if unused else ()
+    return Draws(values, len(table), _chains(table), others, notes)
+
+
+def _column(variable: Variable, column: pd.Series) -> Array:
+    if column.dtype == float and len(column) > 1:
+        return column.to_numpy(copy=True)
+    numbers = np.array(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
+    # Text may carry a unit. A lone row is checked here too, as later it would not be named.
+    for row in np.flatnonzero((np.isnan(numbers) & column.notna().to_numpy()) | (len(column) == 1)):
+        try:
+            numbers[row] = _number(variable, column.iloc[row])
+        except InputError as error:
+            raise InputError(f"Row {row + 1}: {error}") from None
+    return numbers
+
+
+def _chains(table: pd.DataFrame) -> int:
+    """How many chains the rows hold, if they come chain after chain in equal lengths; else 1."""
+    if "chain" not in table:
+        return 1
+    labels = pd.factorize(table["chain"], use_na_sentinel=False)[0]
+    count = int(labels.max()) + 1
+    return count if np.array_equal(labels, np.repeat(np.arange(count), len(labels) // count)) else 1
+
+
+def _from_posterior(model: Structure, source: Any) -> Draws:
+    def group(name: str) -> Any:
+        found = getattr(source, name, None)
+        return found if hasattr(found, "data_vars") else None
+
+    posterior = source if group("posterior") is None else group("posterior")
+    if not getattr(posterior, "data_vars", None):
+        raise InputError(
+            "There is no posterior group here. Give one, or the group to analyse, such as .prior."
+        )
+    constants = getattr(group("constant_data"), "data_vars", {})
+    shared = {
+        k: v.to_numpy().reshape(()) for k, v in constants.items() if k in model.variables and v.size == 1
+    }
+    draws = _from_dataset(model, posterior, shared)
+    if varying := posterior.attrs.get("time_varying"):
+        note = (
+            f"In this fit {', '.join(str(varying).split())} changed with time, and only the baseline is "
+            "analysed here. For the conditions at the end of the data, use the fit's own analysis."
+        )
+        draws = replace(draws, notes=(note,))
+    return (
+        draws
+        if group("prior") is None
+        else replace(draws, prior=_from_dataset(model, group("prior"), shared))
+    )
+
+
+def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Any]) -> Draws:
+    axes = [name for name in ("chain", "draw", "sample") if name in dataset.sizes]
+    shape = [dataset.sizes[name] for name in axes]
+    if not axes or 0 in shape:
+        raise InputError("The posterior has no draws. Give it the dimensions chain and draw.")
+    values = dict(constants)
+    others: dict[str, Any] = {}
+    for name, array in dataset.data_vars.items():
+        array = array.squeeze([axis for axis in array.dims if axis not in axes and array.sizes[axis] == 1])
+        extra = [axis for axis in array.dims if axis not in axes]
+        if extra and name in model.variables:
+            raise InputError(
+                f"{name} also varies over {extra[0]}. Choose one first, as with .sel({extra[0]}=...)."
+            )
+        if not extra and array.dtype.kind in "fiu":
+            full = array.expand_dims({a: dataset.sizes[a] for a in axes if a not in array.dims}).transpose(
+                *axes
+            )
+            (values if name in model.variables else others)[name] = full.to_numpy().astype(float).ravel()
+    chains = dataset.sizes["chain"] if "chain" in axes else 1
+    return Draws(values, int(np.prod(shape)), chains, others, at_start=False)

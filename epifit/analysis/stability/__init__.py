@@ -1,0 +1,1 @@
+"""Reproduction numbers, equilibria, limit cycles and the regime of each draw."""

@@ -1,0 +1,125 @@
+"""The disease-free orbit of a seasonal model, and Floquet exponents along it.
+
+Each of a cycle's M values holds for 1/M of it, so the monodromy matrix is a product of exponentials.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from epifit.analysis.equations.conserved_totals import totals_at
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.matrices import Array, block, eigenvalues, solve
+
+
+def orbit(
+    system: ParameterBatch, settle: Callable[[ParameterBatch], tuple[ParameterBatch, Array]]
+) -> tuple[ParameterBatch, Array]:
+    """A row for each draw and phase, with the mean state in that phase; NaN if no stable orbit is found.
+
+    `settle` gives the disease-free state of constant rates, and the parameters that go with it.
+    """
+    count = next(iter(system.seasonal.values())).shape[1]
+    repeated = np.repeat(np.arange(system.size), count)
+    mean, states = settle(system.averaged())
+    phases = system.averaged().take(repeated)
+    phases = replace(phases, values={**phases.values, **{k: v.ravel() for k, v in system.seasonal.items()}})
+    if system.reduction:
+        phases = settle(phases)[0]
+    states = states[repeated]
+    flows = phases.stack(phases.flows(states))
+    steady = mean.take(repeated)
+    moving = (flows != steady.stack(steady.flows(states))).reshape(system.size, -1).any(axis=1)
+    if moving.any():
+        rows = moving[repeated]
+        states[rows] = _shoot(phases.take(rows), states[rows], count, system.cycle / count)
+    return phases, states
+
+
+def _shoot(phases: ParameterBatch, states: Array, count: int, step: float) -> Array:
+    """Linearise around the present guess, solve that periodic system exactly, and repeat."""
+    size, n = phases.size // count, states.shape[1]
+    absent = phases.layout.infected + [i for i in phases.layout.carriers if not states[:, i].any()]
+    centre = states[::count].copy()
+    # In units of the population, so that the matrices are well scaled.
+    unit = np.maximum(centre.max(axis=1), 1e-300)[:, None, None]
+    totals = totals_at(phases, states)
+    by_phase = totals.weights.reshape(size, count, len(totals.pivots), n)
+    all_year = np.asarray(np.isclose(by_phase, by_phase[:, :1]).all(axis=(1, 3)))
+    totals = replace(totals, weights=by_phase[:, 0] * all_year[:, :, None])
+    shift = np.zeros((size, count, n))
+    for _ in range(12):
+        local = phases.linearise((centre[:, None] + unit * shift).reshape(-1, n))
+        jacobian = local.jacobian.reshape(size, count, n, n)
+        affine = np.zeros((size, count, n + 1, n + 1))
+        affine[..., :n, :n] = jacobian
+        affine[..., :n, n] = (
+            local.change.reshape(size, count, n) / unit - (jacobian @ shift[..., None])[..., 0]
+        )
+        affine[..., absent, :] = affine[..., absent] = 0
+        half, scale = _exponential(affine * step / 2)
+        half = np.moveaxis(half * np.exp(scale), (0, 1), (-2, -1))
+        cycle = np.eye(n + 1)
+        for k in range(count):
+            cycle = half[:, k] @ half[:, k] @ cycle
+        matrix, right = np.eye(n) - cycle[:, :n, :n], cycle[:, :n, n].copy()
+        matrix[:, absent, absent] = 1
+        totals.impose(matrix, right)
+        points = [np.c_[solve(matrix, right), np.ones(size)][..., None]]
+        for k in range(2 * count):
+            points.append(half[:, k // 2] @ points[-1])
+        path = np.stack(points, axis=1)[:, :, :n, 0]
+        previous, shift = shift, (path[:, :-1:2] + 4 * path[:, 1::2] + path[:, 2::2]) / 6
+        settled = np.abs(shift - previous).max(axis=(1, 2)) < 1e-7
+        if (settled | np.isnan(shift).any(axis=(1, 2))).all():
+            break
+    stable = np.abs(eigenvalues(block(cycle, list(range(n))))).max(axis=1) < 1 + 1e-7
+    found = np.maximum(centre[:, None] + unit * shift, 0)
+    return np.where((settled & stable)[:, None, None], found, np.nan).reshape(-1, n)
+
+
+def floquet_exponent(matrices: Array, cycle: float) -> Array:
+    """The growth rate per day of x' = A(t) x, from A shaped (draws, phases, n, n)."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0].mean(axis=1)
+    factors, scales = _exponential(matrices * (cycle / matrices.shape[1]))
+    product, scale = factors[..., 0], scales.sum(axis=1)
+    for k in range(1, matrices.shape[1]):
+        product, growth = _normalised(_multiply(factors[..., k], product))
+        scale += growth
+    return (scale + np.log(np.abs(eigenvalues(np.moveaxis(product, -1, 0))).max(axis=1))) / cycle
+
+
+def _multiply(a: Array, b: Array) -> Array:
+    return np.einsum("ij...,jk...->ik...", a, b)
+
+
+def _normalised(matrices: Array) -> tuple[Array, Array]:
+    largest = np.abs(matrices).max(axis=(0, 1))
+    return matrices / largest, np.log(largest)
+
+
+def _exponential(matrices: Array) -> tuple[Array, Array]:
+    """Matrix exponentials with their two indices first, and the logarithm of a factor taken out.
+
+    SciPy's goes matrix by matrix, and overflows on a year of unchecked growth.
+    """
+    a = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    # Powers of the matrix decide the scaling: states in different units inflate its own norm.
+    norm = np.sqrt(np.abs(_multiply(a, a)).sum(axis=1).max(axis=0))
+    halvings = int(np.ceil(np.log2(4 * np.max(norm, initial=0.25, where=np.isfinite(norm)))))
+    a = a / 2.0**halvings
+    identity = np.eye(len(a)).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
+    power = identity + a / 9
+    for order in range(8, 0, -1):
+        power = _multiply(a, power)
+        power /= order
+        power += identity
+    scale = np.zeros(a.shape[2:])
+    for squaring in range(halvings):
+        power, scale = _multiply(power, power), 2 * scale
+        if squaring % 4 == 3:
+            power, growth = _normalised(power)
+            scale += growth
+    return power, scale

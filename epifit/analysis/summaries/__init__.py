@@ -1,0 +1,1 @@
+"""Results over all draws: bifurcation diagrams, vaccination curves, elasticities and text."""

@@ -1,0 +1,226 @@
+"""What a reader must know about an analysis: what limits its answers, and why any is left out."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.matrices import Array, Mask, quantiles
+from epifit.analysis.stability import reproduction
+from epifit.analysis.stability.long_run import CYCLE_RANGE, LEVELS, needs_first_cases
+from epifit.models.rate_faults import non_finite_rate
+from epifit.models.values import DAYS
+
+if TYPE_CHECKING:
+    from epifit.analysis.result import Analysis
+
+_PROGRAMMES = ("phi_", "coverage_", "doses_")
+
+
+def caveats(analysis: "Analysis") -> Iterator[str]:
+    """Return a sentence or two on each thing that limits the answers."""
+    system = analysis.system
+    if system.reduction is None:
+        yield (
+            "The model declares no [equilibria] table, so equilibria were sought from many starts. That "
+            "search is not exhaustive, so elimination and bistability were also checked on trajectories from "
+            "the starting state."
+        )
+    if analysis.closed:
+        yield (
+            "The population is closed, so its disease-free state follows from the initial one and no "
+            "infection is endemic. Read the final size and the herd-immunity threshold, not a vaccination "
+            "rate."
+        )
+    if system.seasonal:
+        yield (
+            "R, the critical rates and the carriers' growth are those of the whole seasonal cycle (Floquet "
+            "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
+            "and published conditions are those of mean rates."
+        )
+    fragile = np.concatenate([batch.verdict.fragile for batch in analysis.batches])
+    if fragile.any():
+        yield (
+            f"In {100 * fragile.mean():.3g}% of draws a state is stable, but a start far enough from it "
+            "could still grow without limit or die out."
+        )
+    if names := [list(analysis.model.states)[k] for k in system.layout.accumulating]:
+        yield (
+            f"Nothing leaves {' or '.join(names)} and no other state depends on it, so it only accumulates. "
+            "It is left out of the equilibria's stability and of the number of people."
+        )
+    for part in (_oscillation, _population, _thresholds):
+        yield from part(analysis)
+
+
+def _where(draws: Mask, sentence: str) -> str:
+    """Return a sentence that holds in some draws, with their proportion unless it is all of them."""
+    if draws.all():
+        return sentence
+    start = sentence if sentence[1].isdigit() or sentence[1].isupper() else sentence[0].lower() + sentence[1:]
+    return f"In {100 * draws.mean():.3g}% of draws, {start}"
+
+
+def _typical(values: Array) -> str:
+    """Return the one value, or the median of several."""
+    median = quantiles(values, [0.5])[0]
+    text = f"{median:,.0f}" if 1e3 <= median < 1e12 else f"{median:.4g}"
+    return text if np.allclose(values, median, equal_nan=True) else f"{text} (median)"
+
+
+def _oscillation(analysis: "Analysis") -> Iterator[str]:
+    if not (cycling := analysis.column("oscillates")).any():
+        return
+    period, low, high = (analysis.column(name) for name in ("oscillation_period", *CYCLE_RANGE))
+    if (regular := cycling & np.isfinite(period)).any():
+        yield _where(
+            regular,
+            f"Infection oscillates for ever on a limit cycle, with a period of {_typical(period[regular])} "
+            f"days and from {_typical(low[regular])} to {_typical(high[regular])} people infected. The "
+            "endemic levels are means over the cycle.",
+        )
+    if (irregular := cycling & ~regular).any():
+        yield _where(
+            irregular, "Infection persists and oscillates, but no cycle that repeats itself was found."
+        )
+
+
+def _population(analysis: "Analysis") -> Iterator[str]:
+    """Describe a population that grows or shrinks freely."""
+    system = analysis.system
+    if not system.proportional.any():
+        return
+    yield _where(
+        system.proportional,
+        "The size of the population can change without limit, so the analysis is of proportions. Numbers of "
+        "people are given for a population of the starting size.",
+    )
+    growth, regime = analysis.column("long_run_population_growth"), analysis.column("regime")
+    years = np.log(2) / np.abs(growth) / DAYS["year"]
+    if (rows := growth > 0).any():
+        yield _where(rows, f"The population doubles every {_typical(years[rows])} years in the long run.")
+    if (rows := (growth < 0) & (regime == "host_extinction")).any():
+        yield _where(
+            rows,
+            "Infection persists in proportions while the population declines: it halves every "
+            f"{_typical(years[rows])} years. The disease is endemic for as long as there are people.",
+        )
+    if (rows := (growth < 0) & (regime != "host_extinction")).any():
+        yield _where(rows, f"The population halves every {_typical(years[rows])} years in the long run.")
+    rows = (growth > 0) & (regime == "elimination")
+    if rows.any():
+        part = system.averaged().take(rows)
+        numbers = reproduction.next_generation(part.in_numbers(), reproduction.disease_free(part))
+        rows[rows] = reproduction.spectral_radius(*numbers) > 1
+    if rows.any():
+        yield _where(
+            rows,
+            "The proportion infected falls to zero, but only because the population outgrows the infection: "
+            "the number infected still rises.",
+        )
+
+
+def _thresholds(analysis: "Analysis") -> Iterator[str]:
+    """Say why R is missing, or why it may not be the number that a reader expects."""
+    system, number = analysis.system, analysis.column("R0")
+    missing = np.isnan(number) | np.isnan(analysis.column("R_phi"))
+    for draws, reason in _without_threshold(system, missing):
+        yield _where(draws, f"R0 or R_phi is left out. {reason}")
+    if system.reduction is None and not system.seasonal:
+        early = analysis.column("R0_at_start")
+        if (rows := np.isfinite(early) & ~np.isclose(early, number, rtol=0.01)).any():
+            later = (
+                f", and {_typical(number[rows])} in the long run" if np.isfinite(number[rows]).any() else ""
+            )
+            yield _where(
+                rows,
+                f"R0 is {_typical(early[rows])} at the start{later}, because the model moves away from its "
+                "starting state even without infection. The regime is that of the long run, and does not "
+                "rule out an early outbreak.",
+            )
+    if system.layout.has_vectors and (rows := np.isinf(analysis.column("type_R0"))).any():
+        yield _where(
+            rows,
+            "Vectors or animal hosts keep the infection among themselves, so no immunity in people ends it.",
+        )
+    if system.layout.has_vectors and (rows := number == 0).any():
+        yield _where(
+            rows,
+            "R0 is 0: nothing passes the infection on. If that is not meant, check that the vectors have a "
+            "starting value or births, and keep pace with the people.",
+        )
+
+
+def _without_threshold(system: ParameterBatch, draws: Mask) -> Iterator[tuple[Mask, str]]:
+    """Return those of `draws` in which each cause leaves R undefined, and a sentence on the cause."""
+    if not draws.any():
+        return
+    system = system.averaged().in_numbers()
+    empty = system.uninfected_start.copy()
+    empty[:, system.layout.carriers] = 0
+    undefined = draws & ~np.isfinite(system.stack(system.flows(empty))).all(axis=1)
+    for row in np.flatnonzero(undefined)[:1]:
+        values = {name: system[name][row] for name in system.model.parameters}
+        yield undefined, str(non_finite_rate(system.model, values, empty[row], "while nobody is infected"))
+    imported = draws & ~undefined & system.change(empty)[:, system.layout.infected].any(axis=1)
+    if imported.any():
+        yield imported, "Infections arise while nobody is infected, so there is no disease-free state."
+    if (rest := draws & ~undefined & ~imported).any():
+        yield (
+            rest,
+            "Without infection the model was not found to settle in a state at which infection has a finite "
+            "growth rate. Most often the population grows or dies out, and the rates depend on its size.",
+        )
+
+
+def omissions(analysis: "Analysis") -> dict[str, str]:
+    """Return, for each column that some draw has no value in, the reasons as sentences."""
+    found = {}
+    for name in analysis.columns:
+        column = analysis.column(name)
+        if column.dtype != float or not (left := np.isnan(column)).any():
+            continue
+        sentences = []
+        for draws, reason in _causes(analysis, name):
+            if (rows := left & draws).any():
+                sentences.append(_where(rows, reason))
+                left &= ~rows
+            if not left.any():
+                break
+        found[name] = " ".join(sentences)
+    return found
+
+
+def _causes(analysis: "Analysis", name: str) -> Iterator[tuple[Mask | bool, str]]:
+    """Return the reasons for which a column can be empty, each with its draws; the first that holds is it."""
+    system, regime = analysis.system, analysis.column("regime")
+    if name.startswith(_PROGRAMMES):
+        yield not analysis.model.file.vaccination_rate, "The model has no vaccination."
+        yield system.closed, "In a closed population any rate of vaccination reaches everyone in the end."
+    if name == "final_size":
+        yield ~system.closed, "The population is not closed, so an outbreak has no final size."
+        yield (
+            needs_first_cases(system.averaged()),
+            "The outbreak can grow only for a time, so its size depends on the number infected at the start. "
+            f"Give initial_{analysis.model.infections[0].target}.",
+        )
+    if name in (*LEVELS, *CYCLE_RANGE):
+        cycling = analysis.column("oscillates")
+        yield cycling, "Infection oscillates, but no cycle that repeats itself was found."
+        yield name in CYCLE_RANGE, "Infection does not cycle for ever."
+        yield (
+            np.isfinite(analysis.column("return_time")),
+            "The stable state is approached without oscillation.",
+        )
+        yield regime == "endemic", "Infection persists, but at no equilibrium that stands apart from others."
+        yield True, "There is no stable state to take it at."
+    if name == "long_run_population_growth":
+        yield ~system.proportional, "The population does not grow or shrink freely."
+        yield True, "There is no stable state to take it at."
+    if name != "final_size":
+        lacking = np.isnan(analysis.column("R0")) | np.isnan(analysis.column("R_phi"))
+        yield from _without_threshold(system, lacking)
+    if name.startswith("doses_"):
+        yield True, "The population has no steady size to count doses in."
+    yield True, "The numerical search for it did not converge."

@@ -1,0 +1,142 @@
+"""An analysis in words."""
+
+import html
+import textwrap
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epifit.analysis.draw_table import STRAIN, WORDS
+from epifit.analysis.numerics.matrices import quantiles
+from epifit.analysis.stability.long_run import CYCLE_RANGE
+
+if TYPE_CHECKING:
+    from epifit.analysis.result import Analysis
+
+MEANINGS = {
+    "R0": "with nobody vaccinated or immune",
+    "R0_at_start": "the same at the starting state, at mean rates",
+    "R_phi": "at the present vaccination rate",
+    "type_R0": "type reproduction number: people infected by one person, by way of vectors too",
+    "type_R_phi": "the same at the present vaccination rate",
+    "R_limit": "at an unlimited vaccination rate",
+    "phi_critical": "per day; past it R is below 1",
+    "coverage_critical": "that rate as long-run coverage",
+    "doses_critical": "that rate as doses a year",
+    "phi_elimination": "per day; past it the regime is elimination",
+    "coverage_elimination": "that rate as long-run coverage",
+    "doses_elimination": "that rate as doses a year",
+    "carrier_growth": "per day; carriers invade if it is above 0",
+    "control_critical": "the control past which they cannot",
+    "bifurcation": "its direction at R = 1",
+    "endemic_infected": "people",
+    "endemic_prevalence": "share of the population",
+    "endemic_incidence": "infections a year",
+    "return_time": "days for a disturbance to shrink by a factor e",
+    "oscillation_period": "days",
+    "cycle_minimum": "people infected at the lowest point of the cycle",
+    "cycle_maximum": "people infected at its highest point",
+    "long_run_population_growth": "per day",
+    "herd_immunity_threshold": "share immune that brings R0 to 1",
+    "final_size": "share ever infected",
+    "heading": "where the epidemic goes from its present state",
+}
+
+
+def renamed(states: Mapping[str, Any], taken: Collection[str]) -> dict[str, Any]:
+    """Columns of states, under names that do not clash with a table's own."""
+    return {f"{name}_" if name in taken else name: column for name, column in states.items()}
+
+
+def meanings(analysis: "Analysis") -> dict[str, str]:
+    """Return the columns that are printed, in order, each with what it means for this model."""
+    found = dict(MEANINGS)
+    if analysis.system.layout.has_vectors:
+        found["herd_immunity_threshold"] = "proportion of people immune that brings type_R0 to 1"
+        found["control_critical"] = "the control past which R is below 1"
+    if not analysis.system.layout.carriers:
+        del found["carrier_growth"]
+    if analysis.bounded_vaccination:
+        name = analysis.model.file.vaccination_rate
+        found |= {
+            "R_phi": f"at the present value of {name}",
+            "R_limit": f"at the highest value of {name}",
+            "phi_critical": f"the value of {name} past which R is below 1",
+            "phi_elimination": f"the value of {name} past which the regime is elimination",
+        }
+        found = {key: text.replace("that rate", "that value") for key, text in found.items()}
+    if analysis.column("oscillates").any():
+        found["oscillation_period"] = "days from one epidemic to the next"
+    else:
+        found = {name: text for name, text in found.items() if name not in CYCLE_RANGE}
+    if "R0_at_start" in analysis.columns and np.allclose(
+        analysis.column("R0_at_start"), analysis.column("R0"), rtol=0.01
+    ):
+        del found["R0_at_start"]
+    if not analysis.system.proportional.any():
+        del found["long_run_population_growth"]
+    if not analysis.model.file.vaccination_rate:
+        del found["phi_critical"]
+    strains = {
+        STRAIN + name: f"R0 of the strain in {name}, while the others are absent"
+        for name in analysis.system.layout.strains
+    }
+    ordered = {"R0": found["R0"]} | strains | found
+    return {name: text for name, text in ordered.items() if name in analysis.columns}
+
+
+def _summary(name: str, column: np.ndarray) -> str:
+    if name in WORDS:
+        words, counts = np.unique(column, return_counts=True)
+        shares = (f"{word} {count / len(column):.1%}" for word, count in zip(words, counts, strict=True))
+        return str(words[0]) if len(words) == 1 else ", ".join(shares)
+    missing = np.isnan(column)
+    if missing.all():
+        return ""
+    if len(column) == 1:
+        return f"{column[0]:,.0f}" if 1e5 <= column[0] < 1e12 else f"{column[0]:.6g}"
+    median, low, high = quantiles(column, [0.5, 0.025, 0.975])
+    among = f" in {100 * (1 - missing.mean()):.3g}% of draws" if missing.any() else ""
+    return f"{median:.4g} ({low:.4g} to {high:.4g}){among}"
+
+
+def _rows(analysis: "Analysis") -> tuple[str, list[tuple[str, str, str]]]:
+    if analysis.size == 1:
+        title = f"{analysis.model.name}, one parameter set"
+        cycle = "infection oscillates" if analysis.column("oscillates")[0] else ""
+        rows = [("regime", str(analysis.column("regime")[0]), "".join(analysis.unresolved()) or cycle)]
+    else:
+        title = f"{analysis.model.name}, {analysis.size:,} draws: probabilities, then medians (95% intervals)"
+        rows = [(f"P({name})", str(found), "") for name, found in analysis.probabilities().items()]
+        rows += [("  unresolved", f"{100 * share:.3g}%", why) for why, share in analysis.unresolved().items()]
+    for name, meaning in meanings(analysis).items():
+        if text := _summary(name, analysis.column(name)):
+            rows.append((name, text, meaning))
+    return title, rows
+
+
+def _remarks(analysis: "Analysis") -> list[str]:
+    """Return the notes, and then why answers are left out, with those of one reason together."""
+    reasons: dict[str, list[str]] = {}
+    for name in meanings(analysis):
+        if name in analysis.omitted:
+            reasons.setdefault(analysis.omitted[name], []).append(name)
+    omitted = [f"Left out: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
+    return [*(f"Note: {note}" for note in analysis.notes), *omitted]
+
+
+def as_text(analysis: "Analysis") -> str:
+    title, rows = _rows(analysis)
+    first, second = (max(len(row[k]) for row in rows if row[2]) for k in (0, 1))
+    lines = [f"  {name:<{first}}  {value:<{second}}  {meaning}".rstrip() for name, value, meaning in rows]
+    notes = [textwrap.fill(remark, 100, subsequent_indent="  ") for remark in _remarks(analysis)]
+    return "\n".join([title, *lines, *notes])
+
+
+def as_html(analysis: "Analysis") -> str:
+    title, rows = _rows(analysis)
+    cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in rows)
+    body = "".join(f"<tr>{row}</tr>" for row in cells)
+    notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in _remarks(analysis))
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>{notes}"

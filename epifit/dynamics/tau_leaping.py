@@ -1,0 +1,172 @@
+"""A model's flows with whole people: midpoint tau-leaping with binomial leaps, in JAX.
+
+States that count people move by whole numbers. Carriers, pathogen and environment have units of the model's
+own choosing, so they keep to their differential equations. Where there are doses, the dosed and the undosed
+people of each state are separate compartments.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from epifit.dynamics.doses import Transition
+from epifit.dynamics.vector_field import SMOOTH_NODES, VectorField
+
+# The most that one leap may turn over of a state: FINE for the infected while they are FEW, else COARSE.
+# For a linear birth-death process, the chance of extinction then errs by at most FINE / 8.
+FINE, COARSE, FEW = 0.04, 0.2, 50
+# From this mean on, a count is drawn from a normal curve with the binomial's skewness.
+_LARGE = 25.0
+# A binomial with this many trials is a Poisson.
+_UNLIMITED = 1e15
+_TO_CUBIC = np.linalg.inv(np.vander(SMOOTH_NODES))
+
+
+class Course(NamedTuple):
+    """The number infected at the end of each segment, and the most at any time within it.
+
+    If it has not `finished`, `stop` is the time of its last leap, followed by the states for that leap.
+    """
+
+    infected: Array
+    most: Array
+    finished: Array
+    stop: Array
+
+
+def binomial(trials: Array, chance: Array, uniform: Array) -> Array:
+    """A binomial count from one uniform number; `chance` is below 1.
+
+    `jax.random.binomial` runs two rejection loops with new keys in each, and would take nearly all the time.
+    """
+    mean = trials * chance
+
+    def small() -> Array:
+        def advance(carry: Any) -> Any:
+            count, mass, total = carry
+            mass = mass * (trials - count) / (count + 1) * chance / (1 - chance)
+            return count + 1, mass, total + mass
+
+        none = jnp.exp(trials * jnp.log1p(-chance))
+        last = jnp.minimum(trials, 4 * _LARGE)
+        return lax.while_loop(lambda c: (c[2] < uniform) & (c[0] < last), advance, (0.0 * mean, none, none))[
+            0
+        ]
+
+    def large() -> Array:
+        z = ndtri(jnp.clip(uniform, 1e-16, 1 - 1e-16))
+        count = mean + jnp.sqrt(mean * (1 - chance)) * z + (1 - 2 * chance) * (z * z - 1) / 6
+        return jnp.clip(jnp.round(count), 0, trials)
+
+    return lax.cond(mean < _LARGE, small, large)
+
+
+def leap(
+    system: VectorField,
+    values: Mapping[str, Any],
+    y0: Array,
+    levels: Sequence[Array],
+    widths: Array,
+    key: Array,
+) -> Course:
+    """Simulate one course over segments, with the arguments of `VectorField.solve`.
+
+    `y0` has a value for each of `system.compartments`. A starting state of 2.3 people is 3 with a chance of
+    0.3, and else 2.
+    """
+    structure, names = system.structure, system.compartments
+    size = len(structure.states)
+    owners = [*structure.states, *(system.first_doses.undosed if system.first_doses else ())]
+    people, infected = np.isin(owners, structure.hosts), np.isin(owners, structure.with_role("infected"))
+    # (undosed part, state): 1 where the first is a part of the second.
+    parts = np.equal.outer(owners, owners)[size:, :size].astype(float)
+
+    def states(y: Array) -> Array:
+        """Return the model's states. In `y`, a state that has an undosed part holds only its dosed people."""
+        return y[:size] + y[size:] @ parts
+
+    def transitions(y: Array, position: Any, segment: Any) -> list[Transition]:
+        here = [sum(c * position**k for k, c in enumerate(cubic[segment][::-1])) for cubic in cubics]
+        now = system.conditions(values, here, jnp) | dict(zip(names, [*states(y), *y[size:]], strict=True))
+        return system.transitions(system.rates(now, jnp), now, here, jnp)
+
+    cubics = [level if level.shape[1] == 1 else level @ _TO_CUBIC.T for level in levels]
+    flows = transitions(y0, 0.0, 0)
+    leaves = np.array([[flow.source == name for name in names] for flow in flows], float)
+    enters = np.array([[flow.target == name for name in names] for flow in flows], float)
+    whole = (leaves + enters) @ people > 0
+    takes = (leaves * people)[whole]
+
+    def flowing(y: Array, position: Any, segment: Any) -> Array:
+        return jnp.stack([jnp.asarray(one.rate, float) for one in transitions(y, position, segment)])
+
+    def pace(y: Array, now: Array, position: Any, segment: Any) -> Array:
+        """Leaps a day. An empty state is taken to hold a little, to see how fast it would move."""
+        probe = jnp.maximum(y, np.where(people, 1.0, 1e-30))
+        probed = jnp.abs(flowing(probe, position, segment))
+        turnover = jnp.maximum(probed @ leaves, people * (probed @ enters)) / probe
+        ill, arriving = y @ infected, (now @ enters) @ infected
+        limit = jnp.where(
+            ill > 0, jnp.where(ill < FEW, FINE, COARSE), jnp.where(arriving > 0, COARSE, jnp.inf)
+        )
+        return jnp.maximum(
+            jnp.max(turnover / jnp.where(infected, limit, COARSE)), (ill == 0) * arriving / FINE
+        )
+
+    def counts(y: Array, means: Array, uniforms: Array) -> Array:
+        """Flows out of one state share its people, so each is drawn from those that the ones before left."""
+
+        def one(left: Any, flow: Any) -> Any:
+            (held, expected), (source, mean, uniform) = left, flow
+            limited = source.sum() > 0
+            trials = jnp.where(limited, held @ source, _UNLIMITED)
+            chance = mean / jnp.where(limited, jnp.maximum(expected @ source, 1e-9), _UNLIMITED)
+            count = binomial(trials, jnp.clip(chance, 0.0, 0.999), uniform)
+            return (held - count * source, expected - mean * source), count
+
+        return lax.scan(one, (y, y), (takes, means, uniforms))[1]
+
+    def step(segment: Any, carry: Any) -> Any:
+        t, y, most, number, sound, _ = carry
+        width = widths[segment]
+        now = flowing(y, t / width, segment)
+        pieces = jnp.maximum(jnp.ceil((width - t) * pace(y, now, t / width, segment)), 1)
+        tau = (width - t) / pieces
+        middle = jnp.maximum(y + tau / 2 * (now @ (enters - leaves)), 0)
+        # With nobody infected, half a case at the midpoint would infect others without ever existing.
+        middle = jnp.where(infected & (y @ infected == 0), 0.0, middle)
+        means = tau * flowing(middle, (t + tau / 2) / width, segment)
+        sound &= jnp.isfinite(means).all() & jnp.all(means[whole] > -1e-6)
+        last = states(jnp.where(jnp.isfinite(middle).all(), middle, y))
+        stop = jnp.concatenate([(begins[segment] + t)[None], last])
+        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (int(whole.sum()),))
+        drawn = counts(y, jnp.maximum(means[whole], 0), uniforms)
+        y = jnp.maximum(y + drawn @ (enters - leaves)[whole] + (means * ~whole) @ (enters - leaves), 0)
+        t = jnp.where(pieces > 1, t + tau, width)
+        return t, y, jnp.maximum(most, y @ infected), number + 1, sound, stop
+
+    def cross(carry: Any, segment: Any) -> Any:
+        y, number, sound, stop = carry
+        t, y, most, number, sound, stop = lax.while_loop(
+            lambda c: (c[0] < widths[segment]) & c[4] & (c[3] < most_steps),
+            lambda c: step(segment, c),
+            (jnp.zeros(()), y, y @ infected, number, sound, stop),
+        )
+        return (y, number, sound & (t == widths[segment]), stop), (y @ infected, most)
+
+    most_steps, begins = 10_000 + 2000 * widths.sum(), jnp.cumsum(widths) - widths
+    y0 = jnp.maximum(y0, 0)
+    rounding = jax.random.uniform(jax.random.fold_in(key, 0), y0.shape)
+    totals = jnp.where(people[:size], jnp.floor(y0[:size] + rounding[:size]), y0[:size])
+    proportions = jnp.minimum(y0[size:] / jnp.maximum(parts @ y0[:size], 1e-300), 1)
+    undosed = jnp.floor(proportions * (parts @ totals) + rounding[size:])
+    start = jnp.concatenate([totals - undosed @ parts, undosed])
+    (*_, sound, stop), (ill, most) = lax.scan(
+        cross, (start, jnp.ones((), int), jnp.asarray(True), jnp.zeros(1 + size)), jnp.arange(len(widths))
+    )
+    return Course(ill, most, sound, stop)

@@ -1,0 +1,1 @@
+"""The cache of compiled functions, in memory and on disk."""

@@ -1,0 +1,1 @@
+"""The probability of the counts, given the values of the variables."""

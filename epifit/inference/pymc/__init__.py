@@ -1,0 +1,1 @@
+"""A problem as a PyMC model, and that model as JAX functions."""

@@ -1,0 +1,1 @@
+"""A model's equations and thresholds as formulas, worked out with SymPy."""

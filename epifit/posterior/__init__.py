@@ -1,0 +1,1 @@
+"""The draws of a fit, and the trajectories, estimates and thresholds that follow from them."""

@@ -1,0 +1,85 @@
+"""Transmission through time: the effective reproduction number, and the carriers' share of infections."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.matrices import block
+from epifit.analysis.stability.reproduction import spectral_radius
+from epifit.inference.likelihood.ode import conditions
+from epifit.posterior.posterior import Posterior
+from epifit.problem.problem import Problem
+
+LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
+# Quantiles through time come from this many evenly spaced draws.
+DRAWS = 1000
+
+
+def effective_reproduction(
+    problem: Problem, values: Mapping[str, np.ndarray], times: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Cases that one case would cause directly if things stayed as they are; `states` is (draw, time, state).
+
+    It is the next-generation matrix at the current susceptibles. Each infection flow is weighted by how far
+    saturation holds it back now, so that the number is above 1 when direct transmission makes cases grow.
+    Infections by way of vectors count as direct, as in the type reproduction number.
+    """
+    structure, shape = problem.structure, states.shape[:2]
+    now = conditions(problem, {**problem.constants, **values}, times)[1]
+    flat = {name: np.broadcast_to(now[name], shape).ravel() for name in structure.parameters}
+    system = ParameterBatch(structure, flat, int(np.prod(shape)), None)
+    infected, new = system.layout.infected, system.layout.marks(structure.infections)
+    weighted = new | (system.layout.has_vectors & (system.layout.stoichiometry[:, infected].sum(axis=1) > 0))
+    current = np.maximum(states.reshape(system.size, -1), 0)
+    if not system.layout.carriers_are_vectors:
+        current[:, system.layout.carriers] = 0
+    current[:, infected] = np.maximum(current[:, infected], 1e-30)
+    rare, none = current.copy(), current.copy()
+    # A factor that leaves a ratio of rates exact to about nine digits.
+    rare[:, infected] *= 1e-9
+    none[:, infected] = 0
+    with np.errstate(all="ignore"):
+        weights = [
+            np.where(is_weighted & (small > base), 1e-9 * (full - base) / (small - base), 1.0)
+            for full, small, base, is_weighted in zip(
+                *map(system.flows, (current, rare, none)), weighted, strict=True
+            )
+        ]
+        infections, transitions = (
+            system.linearise(
+                none, [weight * sign for weight, sign in zip(weights, signs, strict=True)]
+            ).jacobian
+            for signs in (1.0 * new, new - 1.0)
+        )
+        return spectral_radius(block(infections, infected), block(transitions, infected)).reshape(shape)
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """`table` has a row for each time; `carrier_share` is each draw's over the whole fit, or None."""
+
+    table: pd.DataFrame
+    carrier_share: np.ndarray | None
+
+
+def transmission(part: Posterior) -> Transmission:
+    """For one region. The carriers' share in a row is of the infections since the row before."""
+    problem, times, solution = part.problem, part.forward.edges[1:], part.solution
+    solved = np.flatnonzero(solution.solved[:, 0])
+    rows = solved[np.linspace(0, len(solved) - 1, min(DRAWS, len(solved))).astype(int)]
+    values = {name: value[rows] for name, value in part.values.items()}
+    series = {"R_effective": effective_reproduction(problem, values, times, solution.states[rows, 0, 1:])}
+    overall = None
+    if problem.structure.carriers:
+        total, carried = np.moveaxis(np.maximum(solution.totals[solved, 0], 0), -1, 0)
+        series["carrier_share"] = np.minimum(carried / np.maximum(total, 1e-300), 1)
+        overall = carried.sum(axis=1) / np.maximum(total.sum(axis=1), 1e-300)
+    table = {"time": problem.clock.dates(times)}
+    for name, draws in series.items():
+        quantiles = np.quantile(draws, list(LEVELS.values()), axis=0)
+        table |= {f"{name}_{level}": row for level, row in zip(LEVELS, quantiles, strict=True)}
+    table["p_R_effective_below_1"] = (series["R_effective"] < 1).mean(axis=0)
+    return Transmission(pd.DataFrame(table), overall)

@@ -1,0 +1,28 @@
+"""Sampling a problem's posterior, or its prior."""
+
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.inference.mcmc.sampler import Draws, Progress, draw_posterior, draw_prior, silent
+from epifit.posterior.posterior import Posterior
+from epifit.problem.problem import Problem
+
+
+def sample(
+    problem: Problem, seed: int, *, checkpoint: Checkpoint | None = None, progress: Progress = silent
+) -> Posterior:
+    """Return the posterior. A problem and a seed give the same draws on any threads, and after a resume."""
+    return _as_posterior(problem, seed, draw_posterior(problem, seed, checkpoint or Checkpoint(), progress))
+
+
+def sample_prior(problem: Problem, seed: int) -> Posterior:
+    """Return independent draws of the prior, laid out as the chains of a posterior."""
+    return _as_posterior(problem, seed, draw_prior(problem))
+
+
+def _as_posterior(problem: Problem, seed: int, draws: Draws) -> Posterior:
+    fields = dict(vars(draws))
+    mixing = fields.pop("mixing")
+    posterior = Posterior(problem, seed, **fields)
+    if mixing:
+        # The sampler has already computed what this cached property would.
+        vars(posterior)["mixing"] = mixing
+    return posterior

@@ -1,0 +1,1 @@
+"""What is to be fitted: a model, its data, its time-varying rates and its priors."""

@@ -1,0 +1,61 @@
+"""Which variables the regions of a joint fit share, pool or keep to themselves."""
+
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from epifit.errors import InputError, choose_from
+from epifit.models.values import Prior
+from epifit.models.variables import Variable
+from epifit.problem.schema import RegionsConfig
+
+if TYPE_CHECKING:
+    from epifit.problem.problem import Problem
+
+Sharing = Literal["shared", "pooled", "separate"]
+
+
+def pooled_by_default(
+    variables: Mapping[str, Variable], given: Mapping[str, Any], table: RegionsConfig
+) -> list[str]:
+    """R0, when it is fitted and the user has not placed it."""
+    if (
+        "R0" not in variables
+        or "R0" in table.shared + table.pooled + table.separate
+        or variables["R0"].sets in given
+    ):
+        return []
+    setting = given.get("R0", variables["R0"].default)
+    fitted = setting is not None and not isinstance(setting, numbers.Real | np.ndarray)
+    return ["R0"] if fitted and isinstance(variables["R0"].read(setting), Prior) else []
+
+
+def sharing_of(problem: "Problem", table: RegionsConfig, pooled: list[str]) -> dict[str, Sharing]:
+    """What belongs to a place is separate by default, and what belongs to the disease is shared."""
+    scales, transmission = {stream.scale for stream in problem.streams}, problem.structure.transmission
+    spreads = {f"{name}_spread" for name in pooled}
+
+    def local(name: str) -> bool:
+        variable = problem.variables[name]
+        # A level of transmission, such as the carriers' force; not a share of it, such as that by water.
+        level = name in transmission or (variable.sets in transmission and variable.upper == np.inf)
+        return name not in spreads and (level or name.startswith("initial_") or name in {"imports", *scales})
+
+    sharing: dict[str, Sharing] = {name: "separate" if local(name) else "shared" for name in problem.priors}
+    sharing |= {f"{trend.name}_knots": "separate" for trend in problem.trends}
+    fitted = {name.removesuffix("_knots"): name for name in sharing if name not in spreads}
+    placed: set[str] = set()
+    lists: dict[Sharing, list[str]] = {"shared": table.shared, "pooled": pooled, "separate": table.separate}
+    for kind, names in lists.items():
+        for name in names:
+            if name not in fitted:
+                raise InputError(
+                    f"regions.{kind} lists {name!r}, which is not fitted. {choose_from(name, fitted)}"
+                )
+            if name in placed:
+                raise InputError(f"{name} is in two of shared, pooled and separate. Keep it in one.")
+            placed.add(name)
+            sharing[fitted[name]] = kind
+    return sharing

@@ -1,0 +1,211 @@
+"""What to fit, as the tables of a study file or the keywords of `epifit.fit`."""
+
+import datetime as dt
+import os
+from collections.abc import Collection, Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, Field
+
+from epifit.models.schema import Given
+from epifit.models.toml_files import Config
+from epifit.surveillance.options import ReaderOptions
+
+
+def _as_moment(value: Any) -> Any:
+    return value.isoformat()[:10] if isinstance(value, dt.date) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | Mapping) else value
+
+
+def _as_source(value: Any) -> Any:
+    if isinstance(value, DataFile):
+        return value
+    if isinstance(value, Mapping):
+        # Either the table itself, or a series for each region.
+        plain = (str, os.PathLike, int, float, dt.date, Mapping, list)
+        if "file" in value or all(isinstance(item, plain) for item in value.values()):
+            return value
+    return {"file": value}
+
+
+def _as_tables(value: Any) -> Any:
+    return [{}] if value is True else [] if value is False or value is None else _as_list(value)
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return default is None or bool(value != default)
+
+
+class DataFile(ReaderOptions):
+    """`file` is a path or, from Python, a DataFrame, `Cases`, or a mapping of regions to those."""
+
+    file: Any
+    shared: bool = False
+
+
+Moment = Annotated[float | str, BeforeValidator(_as_moment)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Source = Annotated[DataFile, BeforeValidator(_as_source)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,63}$")]
+
+
+class ObservationConfig(Config):
+    of: Names = Field(default=["infections"], min_length=1)
+    likelihood: Literal["negative_binomial", "poisson", "binomial"] = "negative_binomial"
+    trials: Source | None = None
+    delay: Given | None = None
+    delay_stages: int = Field(default=2, ge=1, le=12)
+    day_of_week: bool = False
+    outliers: bool = False
+
+
+class StreamConfig(ObservationConfig):
+    data: Source
+
+
+class _EffectConfig(Config):
+    name: Name | None = None
+    parameters: Names = Field(default_factory=list)
+
+
+class TrendConfig(_EffectConfig):
+    spacing: str | float | None = None
+
+
+class SeasonConfig(_EffectConfig):
+    period: str | float = "1 year"
+    harmonics: int = Field(default=1, ge=1, le=6)
+
+
+class StepConfig(_EffectConfig):
+    date: Moment
+    factor: Given | None = None
+    value: Given | None = None
+
+
+class CovariateConfig(_EffectConfig):
+    data: Source
+    lag: str | float = 0.0
+
+
+class ScheduleConfig(Config):
+    parameter: str
+    data: Source
+    lag: str | float = 0.0
+    scale: float = Field(default=1.0, gt=0, allow_inf_nan=False)
+
+
+class PopulationFile(Config):
+    file: Any
+    name: str | None = None
+    population: str | None = None
+
+
+class RegionsConfig(Config):
+    column: str | None = None
+    names: Names = Field(default_factory=list)
+    population_names: dict[str, str] = Field(default_factory=dict)
+    shared: Names = Field(default_factory=list)
+    pooled: Names = Field(default_factory=list)
+    separate: Names = Field(default_factory=list)
+
+
+class AnalysisConfig(Config):
+    at: Moment | None = None
+    window: tuple[Moment, Moment] | None = None
+    routine_doses: bool = False
+    probabilities: Names = Field(default_factory=list)
+
+
+class SamplerConfig(Config):
+    draws: int = Field(default=1000, ge=10, le=1_000_000)
+    tune: int = Field(default=500, ge=20, le=1_000_000)
+    chains: int = Field(default=4, ge=1, le=64)
+    target_accept: float | None = Field(default=None, gt=0, lt=1)
+    max_tree_depth: int = Field(default=10, ge=1, le=15)
+    starts: int = Field(default=8, ge=1, le=1000)
+    retries: int = Field(default=2, ge=0, le=5)
+
+
+class SolverConfig(Config):
+    method: Literal["explicit", "implicit"] = "explicit"
+    rtol: float = Field(default=1e-6, ge=1e-14, le=1e-2)
+    atol: float = Field(default=1e-9, gt=0, le=1)
+    max_steps: int | None = Field(default=None, ge=1, le=10_000_000)
+
+
+class Specification(Config):
+    data: Source
+    population: Any = None
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
+    start: Moment | None = None
+    equilibrium_start: bool = False
+    values: dict[str, Any] = Field(default={}, alias="set")
+    priors: dict[str, Any] = Field(default_factory=dict)
+    observation: ObservationConfig = ObservationConfig()
+    streams: dict[Name, StreamConfig] = Field(default={}, max_length=20)
+    trend: Annotated[list[TrendConfig], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
+    seasonal: Annotated[list[SeasonConfig], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
+    steps: Annotated[list[StepConfig], BeforeValidator(_as_list)] = Field(default=[], max_length=100)
+    covariates: Annotated[list[CovariateConfig], BeforeValidator(_as_list)] = Field(default=[], max_length=50)
+    schedules: Annotated[list[ScheduleConfig], BeforeValidator(_as_list)] = Field(default=[], max_length=50)
+    doses: Source | None = None
+    regions: RegionsConfig | None = None
+    analysis: AnalysisConfig = AnalysisConfig()
+    sampler: SamplerConfig = SamplerConfig()
+    solver: SolverConfig = SolverConfig()
+
+    def document(self, *, exclude: Collection[str] = (), files: bool = True) -> dict[str, Any]:
+        """What differs from the defaults, as TOML has it. Without `files`, no source names its file."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, DataFile) and not files:
+                return {"file": ""}
+            if isinstance(value, BaseModel):
+                own = exclude if value is self else ()
+                return {
+                    info.serialization_alias or name: plain(item)
+                    for name, info in type(value).model_fields.items()
+                    if name not in own and (item := getattr(value, name)) is not None
+                    if name == "file"
+                    or info.is_required()
+                    or _differs(item, info.get_default(call_default_factory=True))
+                }
+            if isinstance(value, Mapping):
+                return {str(key): plain(item) for key, item in value.items()}
+            if isinstance(value, list | tuple):
+                return [plain(item) for item in value]
+            return (
+                os.fspath(value)
+                if isinstance(value, os.PathLike)
+                else value.item()
+                if isinstance(value, np.generic)
+                else value
+            )
+
+        return plain(self)
+
+    def observations(self) -> Iterator[tuple[str, str, ObservationConfig]]:
+        """Each stream's name, the key of its counts among `sources`, and its table. The main one is first."""
+        yield "cases", "data", self.observation
+        for name, table in self.streams.items():
+            yield name, f"streams.{name}.data", table
+
+    def sources(self) -> Iterator[tuple[str, DataFile, bool]]:
+        """Every series to read: its key, its file, and whether it holds counts."""
+        yield "data", self.data, True
+        for name, table in self.streams.items():
+            yield f"streams.{name}.data", table.data, True
+        for name, _, observation in self.observations():
+            if observation.trials:
+                yield f"{name}.trials", observation.trials, False
+        for number, covariate in enumerate(self.covariates, 1):
+            yield f"covariates.{number}", covariate.data, False
+        for number, schedule in enumerate(self.schedules, 1):
+            yield f"schedules.{number}", schedule.data, False
+        if self.doses:
+            yield "doses", self.doses, False

@@ -1,0 +1,166 @@
+"""A stream of observations: what it counts, over which periods, and with what noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epifit.dynamics.vector_field import Accumulator
+from epifit.errors import InputError, choose_from
+from epifit.models import Structure
+from epifit.models.expressions import Expression, parse_expression
+from epifit.models.variables import Variable
+from epifit.problem.schema import ObservationConfig
+from epifit.problem.timeline import SAME_TIME, Clock, Panel
+
+MOST_CENSORED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Either `flows` are summed over each period, or `state` is read at each period's end."""
+
+    name: str
+    table: ObservationConfig
+    data: Panel
+    flows: tuple[str, ...]
+    state: Expression | None
+    counts_people: bool
+    trials: np.ndarray | None
+
+    def variable(self, name: str) -> str:
+        """The main stream's variables have plain names; another's begin with its own."""
+        return name if self.name == "cases" else f"{self.name}_{name}"
+
+    @property
+    def scale(self) -> str:
+        """The variable that takes the modelled amount to the expected count, or to the chance per trial."""
+        return self.variable("reporting_fraction" if self.counts_people else "scale")
+
+    @property
+    def counter(self) -> Accumulator | None:
+        delay = None if self.table.delay is None else self.variable("delay")
+        return Accumulator(self.flows, delay, self.table.delay_stages) if self.flows else None
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Which (region, period) cells have a count."""
+        return np.isfinite(self.data.values)
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        return np.isfinite(self.data.below)
+
+    def region(self, index: int) -> "Stream":
+        trials = None if self.trials is None else self.trials[index : index + 1]
+        return replace(self, data=self.data.region(index), trials=trials)
+
+    def variables(self) -> Iterator[Variable]:
+        """Its unknowns, with their default priors."""
+
+        def make(name: str, description: str, default: object, **keys: object) -> Variable:
+            variable = Variable(self.variable(name), "observation", description, **keys)  # type: ignore[arg-type]
+            return replace(variable, default=None if default is None else variable.read(default))
+
+        if not self.counts_people:
+            yield make(
+                "scale",
+                f"{self.name} counted per unit of {' + '.join(self.table.of)}",
+                "0.1 to 1000",
+                positive=True,
+            )
+        else:
+            default = 1 if self.table.likelihood == "binomial" else "0.05 to 0.8"
+            yield make("reporting_fraction", "share that is reported", default, upper=1.0, positive=True)
+        if self.table.likelihood == "negative_binomial":
+            size, excess = self.variable("dispersion"), self.variable("overdispersion")
+            inverse = {name: parse_expression(f"1 / {name}", where=name) for name in (size, excess)}
+            meaning = "extra variance of a count, over its mean squared"
+            yield make(
+                "overdispersion", meaning, "Exponential(3)", positive=True, sets=size, formula=inverse[size]
+            )
+            yield make("dispersion", "negative binomial size", None, positive=True, formula=inverse[excess])
+        if self.table.delay is not None:
+            yield make(
+                "delay", "mean time from the event to its report", self.table.delay, unit="day", positive=True
+            )
+        if self.table.day_of_week:
+            yield make("weekday_scale", "spread of the weekdays' log effects", 0.5, positive=True)
+        if self.table.outliers:
+            yield make("outlier_share", "share of reports that are outliers", "0.005 to 0.08", upper=1.0)
+
+
+def read_stream(
+    name: str,
+    table: ObservationConfig,
+    data: Panel,
+    trials: Panel | None,
+    structure: Structure,
+    clock: Clock,
+) -> Stream:
+    """Check an observation table against the model and its data."""
+    flows, state = _measured(name, table.of, structure)
+    binomial = table.likelihood == "binomial"
+    if binomial != (trials is not None) or (binomial and state is None):
+        raise InputError(
+            f'Stream {name}: a survey needs all of likelihood = "binomial", `trials` (the numbers tested) '
+            'and a share as `of`, such as "R / N". Give all three, or none.'
+        )
+    if binomial and (table.outliers or table.day_of_week or np.isfinite(data.below).any()):
+        raise InputError(
+            f"Stream {name}: a survey takes no outliers, weekdays or suppressed cells. Drop them."
+        )
+    if state is not None and table.delay is not None:
+        raise InputError(f"Stream {name} reads a state, so it has no delay. Drop it, or count a flow.")
+    if table.day_of_week and not np.allclose(data.end - data.start, 1):
+        raise InputError(
+            f"Stream {name} has periods other than days, so weekdays have no effect. Drop day_of_week."
+        )
+    for row, column in np.argwhere((data.values < 0) | (data.values % 1 > 0) | np.isinf(data.values)):
+        raise InputError(
+            f"Stream {name}: the count for {clock.label(data.start[column])} is "
+            f"{data.values[row, column]:g}. Give whole numbers, 0 or more."
+        )
+    if np.any((data.below > MOST_CENSORED) | (data.below <= 0)):
+        raise InputError(
+            f"Stream {name}: a suppressed cell's bound is not from 1 to {MOST_CENSORED}. Blank it."
+        )
+    moved = {flow.source or flow.target for flow in structure.flows if flow.name in flows}
+    read = state.names & set(structure.states) if state else moved
+    stream = Stream(name, table, data, flows, state, read <= set(structure.hosts), None)
+    return stream if trials is None else replace(stream, trials=_trials(stream, trials, clock))
+
+
+def _measured(name: str, of: list[str], structure: Structure) -> tuple[tuple[str, ...], Expression | None]:
+    groups = {flow.name: [flow.name] for flow in structure.flows}
+    groups["infections"] = [flow.name for flow in structure.infections] + ["imports"]
+    groups.setdefault("deaths", [flow.name for flow in structure.disease_deaths])
+    if all(item in groups for item in of):
+        if not all(groups[item] for item in of):
+            raise InputError(
+                f"Stream {name} counts deaths, but {structure.name} has no flow with disease_death. "
+                'Use of = "infections" with a delay; the reporting fraction is then the fatality ratio.'
+            )
+        return tuple(dict.fromkeys(flow for item in of for flow in groups[item])), None
+    known = [*structure.states, *structure.definitions, "prevalence"]
+    for item in of:
+        if item.isidentifier() and item not in known:
+            cause = "mixes flows with states" if item in groups else f"observes {item!r}, which is unknown"
+            raise InputError(f"Stream {name} {cause}. {choose_from(item, [*known, *groups])}")
+    prevalence = parse_expression(" + ".join(structure.with_role("infected")), where="prevalence")
+    state = structure.expression(" + ".join(of), where=f"Stream {name}", extra=("prevalence",))
+    return (), state.substitute({"prevalence": prevalence})
+
+
+def _trials(stream: Stream, trials: Panel, clock: Clock) -> np.ndarray:
+    data = stream.data
+    period = trials.period_of(data.end - 2 * SAME_TIME)
+    tested = np.broadcast_to(np.where(period >= 0, trials.values[:, period], np.nan), data.values.shape)
+    for row, column in np.argwhere(stream.seen & ~((tested >= data.values) & (tested % 1 == 0))):
+        raise InputError(
+            f"Stream {stream.name}: {clock.label(data.start[column])} has {data.values[row, column]:g} "
+            f"positive of {tested[row, column]:g} tested. Give a whole number tested that is at least the "
+            "number positive."
+        )
+    return tested

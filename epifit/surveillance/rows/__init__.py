@@ -1,0 +1,1 @@
+"""From a table as published to one row of data for each time."""

@@ -1,0 +1,1 @@
+"""From dates, weeks and years to the period that each row covers."""

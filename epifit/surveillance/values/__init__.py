@@ -1,0 +1,1 @@
+"""From count columns to a series of values, with checks that they are new cases."""

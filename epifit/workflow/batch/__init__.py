@@ -1,0 +1,1 @@
+"""Many fits as independent jobs: places, models, backtests and calibration."""

@@ -1,0 +1,223 @@
+"""Backtests: fit up to each of several origins, forecast, and score against what was then reported."""
+
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epifit.errors import InputError
+from epifit.posterior.sampling import sample
+from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.projection import periods, results, scores
+from epifit.projection.forecasts import forecast
+from epifit.projection.hub import HUB_LEVELS
+from epifit.projection.schema import ForecastConfig
+from epifit.tables import csv_bytes
+from epifit.workflow.batch.runner import Job, Outcome, TaskContext, run_jobs
+from epifit.workflow.store.folder import claim, new_seed
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import read_study
+from epifit.workflow.study.truncate import choose_origins, known_at
+
+ORIGINS, HORIZON = 5, 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(results.Projection):
+    """Forecasts from past origins, scored. `draws` and `failed` are summed over the origins.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        Mean scores and coverage by stream and horizon, beside the last-value baseline's.
+    scores : DataFrame
+        The same for each forecast.
+    hub : DataFrame
+        Every forecast, in the forecast hubs' format.
+    errors : mapping of str to str
+        The origins that gave no forecast, and why.
+    """
+
+    summary: pd.DataFrame
+    scores: pd.DataFrame
+    hub: pd.DataFrame
+    errors: Mapping[str, str]
+
+    def _shown(self) -> Mapping[str, pd.DataFrame | str]:
+        def table(rows: pd.DataFrame) -> pd.DataFrame:
+            shown = {
+                "WIS": rows["wis"].map(results.figure),
+                "baseline": rows["baseline_wis"].map(results.figure),
+                "relative": rows["relative_wis"].map("{:.2f}".format),
+                "on log scale": rows["relative_log_wis"].map("{:.2f}".format),
+            }
+            for level in scores.COVERAGES:
+                pairs = zip(rows[f"coverage_{level}"], rows[f"baseline_coverage_{level}"], strict=True)
+                shown[f"in {level}% (baseline)"] = [f"{own:.0%} ({other:.0%})" for own, other in pairs]
+            return rows[["horizon", "forecasts"]].assign(**shown)
+
+        return {
+            f"Backtest of {name}": table(rows) for name, rows in self.summary.groupby("stream", sort=False)
+        }
+
+
+def backtest(
+    workflow: str | os.PathLike[str],
+    *,
+    origins: int | Sequence[Any] = ORIGINS,
+    horizon: int | str | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Backtest:
+    """Refit a study at several past origins, and score its forecasts beside a last-value baseline.
+
+    Parameters
+    ----------
+    workflow : str or path
+        A study file, or a bundled one by name.
+    origins : int or sequence of dates
+        How many origins to space evenly, or the last day of each one's data.
+    horizon : int or str, optional
+        Periods to forecast, or a length of time. By default the study's, or else 4.
+    out : path, optional
+        A folder for the tables. It keeps each finished fit, so that a rerun does only the rest.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+
+    Examples
+    --------
+    >>> backtest("boarding_school", origins=["1978-02-01"], horizon=2).summary["horizon"].tolist()
+    ['1', '2', 'all']
+    """
+    study = read_study(workflow, seed=seed)
+    if study.prior_only or study.each:
+        raise InputError(
+            "A backtest takes one study that is fitted to its data. Drop `prior_only` and `each`."
+        )
+    problem, table = build_problem(load_inputs(study)), study.forecast or ForecastConfig()
+    ahead = periods.horizon_periods(
+        problem, next(h for h in (horizon, table.horizon, HORIZON) if h is not None)
+    )
+    table = table.model_copy(update={"horizon": ahead, "reference_date": None})
+    known = {
+        problem.clock.label(time, end_of_day=True): known_at(study, problem, time)
+        for time in choose_origins(problem, origins, ahead)
+    }
+    with nullcontext() if out is None else claim(Path(out)) as folder:
+        chosen = folder.seed(study.seed) if folder else new_seed() if study.seed is None else study.seed
+        study = study.model_copy(update={"seed": chosen, "forecast": table, "scenarios": []})
+        jobs = [Job(name, forecast_at_origin, study, inputs) for name, inputs in known.items()]
+        outcomes = run_jobs(
+            jobs, folder.state / "backtest" if folder else None, scheduler=scheduler, progress=progress
+        )
+        result = assess(problem, known, outcomes, chosen)
+        if folder:
+            tables = {
+                "backtest": result.summary,
+                "backtest_scores": result.scores,
+                "backtest_forecasts": result.hub,
+            }
+            folder.write({f"{name}.csv": csv_bytes(frame) for name, frame in tables.items()})
+    return result
+
+
+def forecast_at_origin(work: TaskContext) -> dict[str, bytes]:
+    """One job. It is given nothing from after its origin."""
+    assert work.study.seed is not None
+    posterior = sample(
+        build_problem(work.inputs), work.study.seed, checkpoint=work.checkpoint, progress=work.progress
+    )
+    found = forecast(posterior, work.study.forecast)
+    record = {
+        "rows": found.table[["region", "stream", "horizon"]].to_dict("list"),
+        "stamp": found.stamp,
+        "draws": found.draws,
+        "failed": found.failed,
+    }
+    return {"record.json": json.dumps(record).encode(), "hub.csv": found.hub.to_csv(index=False).encode()}
+
+
+def assess(problem: Problem, known: Mapping[str, Inputs], outcomes: Sequence[Outcome], seed: int) -> Backtest:
+    """Score each origin's forecast against the counts of the whole `problem`."""
+    errors = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
+    if len(errors) == len(outcomes):
+        raise InputError(f"No origin gave a forecast. At {outcomes[0].name}: {outcomes[0].error}")
+    records = {one.name: json.loads(one.files["record.json"]) for one in outcomes if not one.error}
+    hubs = {
+        one.name: pd.read_csv(
+            io.BytesIO(one.files["hub.csv"]), dtype={"target": str, "location": str}, keep_default_na=False
+        )
+        for one in outcomes
+        if not one.error
+    }
+    frames = [
+        frame.assign(origin=name, converged=not record["stamp"])
+        for name, record in records.items()
+        for frame in _score(problem, known[name], pd.DataFrame(record["rows"]), hubs[name])
+    ]
+    if not sum(len(frame) for frame in frames):
+        raise InputError(
+            "No count follows these origins within the horizon. Move them, or lengthen the horizon."
+        )
+    unconverged = [name for name, record in records.items() if record["stamp"]]
+    stamp = results.NOT_CONVERGED if unconverged else ""
+    table = results.joined(frames, "")
+    table.insert(0, "origin", table.pop("origin"))
+    draws, failed = (sum(record[key] for record in records.values()) for key in ("draws", "failed"))
+    unscored = sum(len(record["rows"]["horizon"]) for record in records.values()) - len(table)
+
+    notes = [
+        f"The origin {name} gave no forecast, and is left out: {error}" for name, error in errors.items()
+    ]
+    if unconverged:
+        notes.append(
+            f"The fits up to {', '.join(unconverged)} did not converge. Their forecasts are scored too."
+        )
+    if failed:
+        notes.append(f"{failed:,} of {draws:,} draws could not be solved and are left out of the forecasts.")
+    if unscored:
+        notes.append(
+            f"{unscored:,} forecasts are not scored: their count is missing, suppressed or a survey's."
+        )
+    notes += [
+        f"The origins are {', '.join(records)}; the seed is {seed}. Each fit saw no count, dose, covariate "
+        "or step after its origin. Priors and the model are the study's, however they were chosen.",
+        "WIS is the weighted interval score, in counts; lower is better. A relative score below 1 beats the "
+        "baseline, a random walk from the last count. Forecasts from one origin err together, so a few "
+        "origins give only a rough score.",
+    ]
+    summary = results.joined([scores.mean_scores(table)], stamp)
+    hub = pd.concat(hubs.values(), ignore_index=True)
+    return Backtest(tuple(notes), stamp, draws, failed, summary, table, hub, errors)
+
+
+def _score(problem: Problem, known: Inputs, rows: pd.DataFrame, hub: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """A table for each region and stream. The hub's table has a block of levels for each of `rows`."""
+    quantiles = hub["value"].to_numpy(float).reshape(len(rows), len(HUB_LEVELS))
+    rows = rows.assign(end=hub["target_end_date"].to_numpy()[:: len(HUB_LEVELS)])
+    streams = {stream.name: stream for stream in problem.streams}
+    before = {stream.name: stream.data.values for stream in build_problem(known).streams}
+    for (region, name), own in rows.groupby(["region", "stream"], sort=False):
+        stream, row = streams[name], problem.regions.index(region) if region else 0
+        counts = pd.Series(stream.data.values[row], _day_keys(periods.days(problem.clock, stream.data.end)))
+        observed = counts.reindex(_day_keys(own["end"].to_numpy())).to_numpy()
+        past, seen = before[name][row], np.isfinite(observed)
+        if stream.trials is None and np.isfinite(past).any() and seen.any():
+            columns = scores.scored(observed[seen], quantiles[own.index][seen])
+            baseline = scores.scored(observed[seen], scores.last_value(past, len(own))[seen])
+            others = {f"baseline_{key}": value for key, value in baseline.items()}
+            yield own[seen].assign(observed=observed[seen], **columns, **others)
+
+
+def _day_keys(days: np.ndarray) -> np.ndarray:
+    """Dates, their text or day numbers, in a form that compares equal."""
+    return np.round(days.astype(float), 3) if days.dtype.kind in "if" else days.astype("datetime64[D]")

@@ -1,0 +1,71 @@
+"""Jobs on a Dask cluster. Text goes out and bytes come back, so workers need no disk in common."""
+
+import json
+import threading
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from epifit.errors import InputError
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.workflow.batch.runner import Job, Outcome, perform, source_digest
+
+if TYPE_CHECKING:
+    from epifit.inference.mcmc.sampler import Progress
+
+# Tracing, Matplotlib and the limit on BLAS threads are each shared by a whole process.
+_one_at_a_time = threading.Lock()
+
+
+def on_worker(text: str) -> tuple[dict[str, bytes], str]:
+    order = json.loads(text)
+    if order["source"] != source_digest():
+        return {}, "The worker has another version of epifit. Install the same one there, and restart it."
+    module, name = order["task"]
+    with _one_at_a_time:
+        return perform(getattr(import_module(module), name), order, Checkpoint(), lambda *_: None)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install it with: pip install 'epifit[cluster]'") from None
+    remedy = "Start one with `dask scheduler`, and give the address that it prints, as in tcp://HOST:8786."
+    # Without an address, Dask would start a cluster of its own.
+    if not address.strip():
+        raise InputError(f"The scheduler's address is empty. {remedy}")
+    try:
+        return Client(address.strip(), set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). {remedy}") from None
+
+
+def on_cluster(jobs: Sequence[Job], address: str, progress: "Progress") -> Iterator[tuple[int, Outcome]]:
+    """Each job's place and outcome as it ends. Dask gives the jobs of a worker that dies to another."""
+    with _connect(address) as client:
+        from distributed import as_completed
+
+        places = {f"epifit-{job.key}{index:08x}": index for index, job in enumerate(jobs)}
+        # Only `finished` holds the futures, so the cluster frees each result once it has been fetched.
+        finished = as_completed(
+            [client.submit(on_worker, jobs[index].order, key=key) for key, index in places.items()],
+            loop=client.loop,
+        )
+        progress(f"Sent {len(jobs)} jobs" if client.nthreads() else "Waiting for workers", 0, len(jobs))
+        for done, future in enumerate(finished, 1):
+            index = places[future.key]
+            yield index, Outcome(jobs[index].name, *_fetch(future))
+            progress(f"{done} of {len(jobs)} jobs done", done, len(jobs))
+
+
+def _fetch(future: Any) -> tuple[dict[str, bytes], str]:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return {}, "Every worker that took this job died. Give the workers more memory or time."
+    # A lost scheduler, or a worker without epifit: Dask has many exceptions for these.
+    except Exception as error:
+        return {}, f"The cluster lost this job ({type(error).__name__}: {error}). Check it, and run again."

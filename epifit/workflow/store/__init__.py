@@ -1,0 +1,1 @@
+"""Saving and loading results: `fit.nc`, `summary.json` and the folder that holds them."""

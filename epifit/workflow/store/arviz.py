@@ -1,0 +1,119 @@
+"""A posterior as the groups that ArviZ knows."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epifit.posterior.estimates import named_draws
+from epifit.posterior.posterior import Posterior
+from epifit.problem.problem import PerRegion
+from epifit.problem.streams import Stream
+
+
+def dataset(
+    posterior: Posterior, draws: Mapping[str, np.ndarray], dims: Mapping[str, Any], chains: int
+) -> xr.Dataset:
+    """From arrays that lead with one axis of draws."""
+    size = len(next(iter(draws.values()), ()))
+    labels = posterior.problem.coordinates | {"chain": np.arange(chains), "draw": np.arange(size // chains)}
+    data = xr.Dataset(
+        {
+            name: (("chain", "draw", *dims.get(name, ())), value.reshape(chains, -1, *value.shape[1:]))
+            for name, value in draws.items()
+        }
+    )
+    return data.assign_coords({dim: labels[dim] for dim in labels if dim in data.dims})
+
+
+def _variables(posterior: Posterior, *, prior: bool) -> xr.Dataset:
+    own = posterior.prior if prior else posterior.values
+    parts = [named_draws(part, prior=prior) for part in posterior.parts.values()]
+    draws = {name: value for name, value in own.items() if not name.endswith("_raw")}
+    dims = dict(posterior.dims)
+    for name in ("R0_baseline", "R0", "R_phi"):
+        if any(name in part for part in parts):
+            columns = [part.get(name, part["R0"]) for part in parts]
+            regional = bool(posterior.problem.regions)
+            draws = {name: np.stack(columns, axis=1) if regional else columns[0]} | {
+                k: v for k, v in draws.items() if k != name
+            }
+            dims[name] = ("region",) * regional
+    return dataset(posterior, draws, dims, 1 if prior else posterior.chains)
+
+
+def _cells(posterior: Posterior) -> dict[str, Any]:
+    """The labels of every stream's cells."""
+    streams = posterior.problem.streams
+    return {key: label for stream in streams for key, label in _stream_cells(posterior, stream).items()}
+
+
+def _stream_cells(posterior: Posterior, stream: Stream) -> dict[str, Any]:
+    """The labels of a stream's cells that have a count or a bound."""
+    problem, dim = posterior.problem, f"{stream.name}_cell"
+    rows, columns = np.nonzero(stream.seen | stream.censored)
+    labels: dict[str, Any] = {dim: np.arange(len(rows))}
+    labels |= {
+        f"{stream.name}_{edge}": (dim, problem.clock.dates(getattr(stream.data, edge)[columns]))
+        for edge in ("start", "end")
+    }
+    return labels | (
+        {f"{stream.name}_region": (dim, np.array(problem.regions)[rows])} if problem.regions else {}
+    )
+
+
+def _by_cell(posterior: Posterior, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
+    """From each stream's (draw, region, period) to its cells that have a count or a bound."""
+    streams = posterior.problem.streams
+    chosen = {s.name: draws[s.name][:, s.seen | s.censored] for s in streams}
+    data = dataset(posterior, chosen, {s.name: (f"{s.name}_cell",) for s in streams}, chains)
+    return data.assign_coords(_cells(posterior))
+
+
+def log_prior_group(posterior: Posterior) -> xr.Dataset:
+    """Return the log prior as PyMC has it. The attribute tells it from that of epifit 0.1.0."""
+    return dataset(posterior, posterior.log_prior, {}, posterior.chains).assign_attrs(jacobian=0)
+
+
+def prior_predictive_group(posterior: Posterior) -> xr.Dataset:
+    """Return counts for each draw of the group `prior`; NaN where the model could not be solved."""
+    return _by_cell(posterior, posterior.prior_predictive, 1)
+
+
+def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    problem = posterior.problem
+    observed = {s.name: (f"{s.name}_cell", s.data.values[s.seen | s.censored]) for s in problem.streams}
+    known: dict[str, Any] = dict(problem.constants)
+    known |= {name: ("region", s.values) for name, s in problem.sources.items() if isinstance(s, PerRegion)}
+    groups = {
+        "posterior": _variables(posterior, prior=False),
+        "prior": _variables(posterior, prior=True),
+        "prior_predictive": prior_predictive_group(posterior),
+        "posterior_predictive": _by_cell(posterior, posterior.predictive, posterior.chains),
+        "predictions": _by_cell(posterior, posterior.expected, posterior.chains),
+        "log_likelihood": _by_cell(posterior, posterior.log_likelihood, posterior.chains),
+        "log_prior": log_prior_group(posterior),
+        "observed_data": xr.Dataset(observed, _cells(posterior)),
+        "constant_data": xr.Dataset(known, {"region": list(problem.regions)} if problem.regions else {}),
+    }
+    if posterior.statistics:
+        flat = {name: value.ravel() for name, value in posterior.statistics.items()}
+        groups["sample_stats"] = dataset(posterior, flat, {}, posterior.chains)
+    groups["posterior"].attrs.update(
+        inference_library="epifit",
+        converged=int(posterior.convergence.converged),
+        prior_only=int(posterior.prior_only),
+        time_varying=" ".join(sorted({name for effect in problem.effects for name in effect.targets})),
+    )
+    return groups
+
+
+def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that the installed ArviZ takes. This is all that differs between its generations."""
+    if version("arviz").startswith("0."):
+        import arviz
+
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))

@@ -1,0 +1,96 @@
+"""The contents of `summary.json`."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epifit.analysis import Analysis, Probability
+from epifit.posterior.estimates import FIGURES, figures_of, parameter_table
+from epifit.posterior.posterior import Posterior
+from epifit.posterior.worst_region import overall_probabilities
+
+if TYPE_CHECKING:
+    from epifit.workflow.fit import Fit
+
+
+def strict(value: Any) -> Any:
+    """What strict JSON can hold: infinity becomes "inf", and NaN becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [strict(item) for item in value]
+    if isinstance(value, np.generic):
+        return strict(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _probabilities(found: Mapping[str, Probability]) -> dict[str, Any]:
+    return {
+        name: {"value": p.value, "mcse": p.mcse, "prior": p.prior}
+        | ({} if p.bound is None else {"bound": p.bound})
+        for name, p in found.items()
+    }
+
+
+def asked(analysis: Analysis, posterior: Posterior) -> dict[str, Probability]:
+    """The standard probabilities, then those that the study asks for."""
+    extra = posterior.problem.spec.analysis.probabilities
+    return analysis.probabilities() | {text: analysis.probability(text) for text in extra}
+
+
+def _answer(part: Posterior) -> dict[str, Any]:
+    return {
+        "parameters": parameter_table(part)[list(FIGURES)].to_dict("index"),
+        "probabilities": _probabilities(asked(part.analysis, part)),
+        "conditions": list(part.analysis.notes),
+    }
+
+
+def summarise(fit: "Fit") -> dict[str, Any]:
+    """With regions, each has its own answer, and the top level is about all of them at once."""
+    posterior, review = fit._posterior, fit._review
+    answers = {name: _answer(part) for name, part in posterior.parts.items()}
+    answer = _of_regions(posterior, answers) if posterior.problem.regions else answers[""]
+    verdict = posterior.convergence
+    diagnostics = {
+        "converged": verdict.converged,
+        **{key: getattr(verdict, key) for key in ("max_rhat", "min_ess_bulk", "min_ess_tail", "divergences")},
+        **review.diagnostics,
+        "attempts": posterior.record["attempts"],
+    }
+    return strict(
+        {
+            "format": 1,
+            "model": posterior.problem.structure.name,
+            "title": fit._study.title,
+            "seed": posterior.seed,
+            "prior_only": posterior.prior_only,
+            **answer,
+            "diagnostics": diagnostics,
+            **review.summary,
+            "warnings": [{"code": warning.code, "message": warning.message} for warning in review.warnings],
+            "notes": list(posterior.problem.assumptions),
+            "timing": {"compile_s": 0.0, "sample_s": 0.0, "total_s": 0.0} | posterior.timing,
+        }
+    )
+
+
+def _of_regions(posterior: Posterior, answers: dict[str, Any]) -> dict[str, Any]:
+    highest = {
+        name: figures_of(
+            posterior, np.max([part.analysis.column(name) for part in posterior.parts.values()], axis=0)
+        )
+        for name in ("R0", "R_phi")
+    }
+    first = next(iter(answers.values()))["parameters"]
+    shared = {name: row for name, row in first.items() if posterior.dims.get(name) == ()}
+    return {
+        "parameters": shared | highest,
+        "probabilities": _probabilities(overall_probabilities(posterior)),
+        "conditions": ["At the top level, R0, R_phi and the regime are those of each draw's worst region."],
+        "regions": answers,
+    }

@@ -1,0 +1,165 @@
+"""A study as it could have been run on an earlier day."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epifit.errors import InputError
+from epifit.models.values import DAYS, parse_days
+from epifit.problem.problem import Inputs, Problem
+from epifit.problem.schema import AnalysisConfig, DataFile, Specification
+from epifit.problem.timeline import SAME_TIME, Clock
+from epifit.surveillance import Cases
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import Study
+
+LEAST_REPORTS = 4
+
+
+def choose_origins(problem: Problem, origins: int | Sequence[Any], horizon: int) -> list[float]:
+    """Ends of periods: the last by each given day, or evenly spaced from a third of the way on."""
+    stream, clock = problem.streams[0], problem.clock
+    ends, reports = stream.data.end, np.cumsum(stream.seen, axis=1).min(axis=0)
+    first = int(np.searchsorted(reports, LEAST_REPORTS))
+    last = int(np.flatnonzero(stream.seen.any(axis=0)).max(initial=0))
+    if isinstance(origins, int):
+        if origins < 1 or last - horizon - first + 1 < origins:
+            raise InputError(
+                f"With {LEAST_REPORTS} reports before each origin and {horizon} periods after it, the data "
+                f"have room for {max(last - horizon - first + 1, 0)} origins, not {origins}. "
+                "Ask for another number, or a shorter horizon."
+            )
+        earliest = min(max(first, last // 3), last - horizon - origins + 1)
+        return sorted(ends[np.round(np.linspace(last - horizon, earliest, origins)).astype(int)].tolist())
+    found = set()
+    for day in origins:
+        index = np.searchsorted(ends, clock.time(day, "An origin", end_of_day=True) + SAME_TIME) - 1
+        if not first <= index < last:
+            raise InputError(
+                f"The origin {day} needs {LEAST_REPORTS} reports by then and one after. Move it; the data "
+                f"run from {clock.label(stream.data.start[0])} to {clock.label(ends[last], end_of_day=True)}."
+            )
+        found.add(float(ends[index]))
+    return sorted(found)
+
+
+def known_at(study: Study, problem: Problem, origin: float) -> Inputs:
+    """The inputs of `problem` without anything that was reported, or happened, after `origin`.
+
+    Knots, standardised covariates and the prior of the first infections all follow from the inputs when they
+    are posed, so they cannot see past the origin either.
+    """
+    clock, inputs, series = problem.clock, problem.inputs, {}
+    lags = {
+        f"{kind}.{number}": parse_days(table.lag, name="A lag")
+        for kind in ("covariates", "schedules")
+        for number, table in enumerate(getattr(study, kind), 1)
+    }
+    for key, source, _ in study.sources():
+        whole = inputs.series[key]
+        series[key] = {
+            region: _cut(cases, origin - clock.offset(cases, key)) for region, cases in whole.items()
+        }
+        if (source.cumulative or source.negative) and all(map(len, series[key].values())):
+            series[key] = _read_again(study, source, key, series[key], clock, origin)
+        if key in lags:
+            series[key] = {
+                region: _carried(cases, whole[region], origin - clock.offset(cases, key) - lags[key], key)
+                for region, cases in series[key].items()
+            }
+
+    spec = inputs.spec
+    absent = {key for key, by_region in series.items() if not any(map(len, by_region.values()))}
+    late = [stream for stream in problem.streams if f"streams.{stream.name}.data" in absent]
+    named = [
+        step.model_copy(update={"name": step.name or f"step_{n}"}) for n, step in enumerate(spec.steps, 1)
+    ]
+    steps = [step for step in named if clock.time(step.date, "A step's date") < origin - SAME_TIME]
+    gone = {variable.name for stream in late for variable in stream.variables()}
+    gone |= {f"{step.name}_{end}" for step in named if step not in steps for end in ("factor", "value")}
+    changes = {
+        "streams": {
+            name: table for name, table in spec.streams.items() if f"streams.{name}.data" not in absent
+        },
+        "steps": steps,
+        "doses": None if "doses" in absent else spec.doses,
+        "analysis": AnalysisConfig(),
+    }
+    spec = _without(spec, gone | {f"{name}_spread" for name in gone}).model_copy(update=changes)
+    return replace(inputs, spec=spec, series={key: series[key] for key, _, _ in spec.sources()})
+
+
+def _cut(cases: Cases, end: float) -> Cases:
+    keep = cases.end <= end + SAME_TIME
+    return Cases(
+        cases.start[keep], cases.end[keep], cases.count[keep], cases.below[keep], cases.origin, cases.name
+    )
+
+
+def _read_again(
+    study: Study, source: DataFile, key: str, cut: dict[str, Cases], clock: Clock, origin: float
+) -> dict[str, Cases]:
+    """The reader moves a later correction into earlier counts, so read only up to the origin."""
+    # An undated file counts in a unit of its own, which shows in where the reading then ends.
+    bounds = (
+        [clock.label(origin, end_of_day=True)] if clock.origin else [str(origin / d) for d in DAYS.values()]
+    )
+
+    def limited(value: Any, bound: str) -> Any:
+        if value is source:
+            return source.model_copy(update={"end": bound})
+        if isinstance(value, list):
+            return [limited(item, bound) for item in value]
+        if isinstance(value, dict):
+            return {name: limited(item, bound) for name, item in value.items()}
+        if hasattr(value, "model_copy") and not isinstance(value, DataFile):
+            return value.model_copy(update={name: limited(item, bound) for name, item in value})
+        return value
+
+    fault = "it ends on another day"
+    for bound in bounds:
+        try:
+            found = load_inputs(limited(study, bound)).series[key]
+        except InputError as error:
+            fault = str(error)
+            continue
+        found = {
+            region: _cut(cases, cut[region].end[-1]) if clock.origin else cases
+            for region, cases in found.items()
+        }
+        if all(
+            len(found[region]) and found[region].end[-1] == cases.end[-1] for region, cases in cut.items()
+        ):
+            return found
+    raise InputError(
+        f"Cannot read {key} up to {clock.label(origin, end_of_day=True)}; move that origin: {fault}"
+    )
+
+
+def _carried(known: Cases, whole: Cases, needed: float, key: str) -> Cases:
+    """A period under way at the origin, such as a year of births, takes the value of the one before."""
+    if not len(known):
+        raise InputError(
+            f"No period of {key} is over by an origin. Start that series earlier, or the origins later."
+        )
+    size = len(known) + 1
+    if known.end[-1] >= needed - SAME_TIME or len(whole) < size:
+        return known
+    count, below = np.append(known.count, known.count[-1]), np.append(known.below, np.nan)
+    return replace(known, start=whole.start[:size], end=whole.end[:size], count=count, below=below)
+
+
+def _without(spec: Specification, names: set[str]) -> Specification:
+    changes: dict[str, Any] = {
+        key: {name: value for name, value in getattr(spec, key).items() if name not in names}
+        for key in ("values", "priors")
+    }
+    if spec.regions:
+        lists = {
+            key: [name for name in getattr(spec.regions, key) if name not in names]
+            for key in ("shared", "pooled", "separate")
+        }
+        changes["regions"] = spec.regions.model_copy(update=lists)
+    return spec.model_copy(update=changes)

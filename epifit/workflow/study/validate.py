@@ -1,0 +1,30 @@
+"""Posing a study, with the checks that would otherwise wait until the sampling had ended."""
+
+import numpy as np
+
+from epifit.analysis import analyse_values
+from epifit.posterior.frozen_rates import reference_period
+from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.projection.validation import check_projections
+from epifit.workflow.study.schema import Study
+from epifit.workflow.study.serialise import detached_text
+
+
+def pose_checked(study: Study, inputs: Inputs) -> Problem:
+    """Nothing is compiled."""
+    problem = build_problem(inputs)
+    reference_period(problem, problem.spec.analysis)
+    if problem.spec.analysis.probabilities:
+        for part in [problem.region(name) for name in problem.regions] or [problem]:
+            _check_statements(part)
+    check_projections(problem, study.forecast, study.scenarios)
+    detached_text(study, inputs)
+    return problem
+
+
+def _check_statements(problem: Problem) -> None:
+    """The names that a statement may use do not depend on the values of what is fitted."""
+    values = dict.fromkeys(problem.sources, 0.5) | problem.constants
+    analysis = analyse_values(problem.structure, values, state=np.ones(len(problem.structure.states)))
+    for statement in problem.spec.analysis.probabilities:
+        analysis._parse(statement)
