@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, parse_numbers
 from epifit.surveillance.cells.vocabulary import folded, is_total, names_rate, words
@@ -13,7 +14,7 @@ from epifit.surveillance.layout.columns import choose_time, count_candidates, mo
 from epifit.surveillance.layout.table import each, load_table, select_rows
 from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.options import ReaderOptions, checked_options
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 from epifit.surveillance.rows.data_rows import data_rows
 from epifit.surveillance.time.years import with_years
 from epifit.surveillance.values.counts import with_pairs_split

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from epifit.errors import InputError
+from epifit.errors import InputError, listed
 from epifit.surveillance import calendars
 from epifit.surveillance.aggregation.duplicates import without_repeats
 from epifit.surveillance.aggregation.filters import check_one_measure
@@ -18,7 +18,7 @@ from epifit.surveillance.layout.columns import choose_counts, choose_time
 from epifit.surveillance.layout.table import Table, load_table, select_rows
 from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.options import checked_options
-from epifit.surveillance.reading import Reading, listed, quoted, several
+from epifit.surveillance.reading import Reading, quoted, several
 from epifit.surveillance.rows.data_rows import data_rows
 from epifit.surveillance.rows.wide_tables import times_as_rows
 from epifit.surveillance.time.periods import days_in_file, find_periods, without_padding

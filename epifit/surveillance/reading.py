@@ -1,6 +1,5 @@
 """One reading of one file: its options, what was assumed on the way, and its limits."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from epifit.errors import InputError
@@ -68,12 +67,6 @@ class Reading:
 def quoted(text: str) -> str:
     """A user's text for a message: short, and with no control character left to act on a terminal."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(items: Iterable[object], most: int = 8) -> str:
-    """The first few of `items`, and how many more there are."""
-    texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
 def several(number: int, noun: str) -> str:

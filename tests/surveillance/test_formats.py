@@ -138,7 +138,7 @@ def test_sheets(read, refusal, brief):
     other = [["date", "cases"], [dt.date(2020, 1, 1), 1], [dt.date(2020, 1, 2), 0]]
     assert brief(read(workbook(Cover=[["Weekly bulletin"]], Data=rows))) == SERIES
     both = workbook(Measles=other, Cholera=rows)
-    assert "'Measles', 'Cholera'. Choose one with --sheet" in refusal(both)
+    assert "'Measles' and 'Cholera'. Choose one with --sheet" in refusal(both)
     assert brief(read(both, sheet="cholera")) == brief(read(both, sheet=2)) == SERIES
     assert "Did you mean 'Cholera'" in refusal(both, sheet="Colera")
 

@@ -153,7 +153,7 @@ def test_places_with_similar_names_or_counts_are_all_added(read):
 def test_two_places_with_one_series_are_added_with_a_warning(read):
     cases = read(long(*table("area", "Ash|Elm|Oak", ASH, ASH, OAK)), duplicates="sum")
     assert cases.count.tolist() == (2 * ASH + OAK).tolist()
-    assert "'Ash', 'Elm' in 'area' have the same count" in cases.warnings[0]
+    assert "'Ash' and 'Elm' in 'area' have the same count" in cases.warnings[0]
 
 
 def test_the_whole_country_is_not_added_to_some_of_its_districts(read):

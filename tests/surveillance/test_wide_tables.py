@@ -124,7 +124,7 @@ def test_the_header_of_a_pair_still_names_its_first_figure(read):
             "'Cases Aprl 2023' stands",
         ),
         ("Cases January 2023,Cases Jan 2023,Cases March 2023,Cases April 2023", "both cover"),
-        ("Cholera Jan 2023,Measles Jan 2023,Cholera Feb 2023,Measles Feb 2023", "'Cholera', 'Measles'"),
+        ("Cholera Jan 2023,Measles Jan 2023,Cholera Feb 2023,Measles Feb 2023", "'Cholera' and 'Measles'"),
     ],
 )
 def test_doubtful_headers_are_refused(refusal, header, message):

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from epifit.errors import InputError
+from epifit.errors import InputError, listed
 from epifit.surveillance.aggregation.filters import conditions_for_one_series
 from epifit.surveillance.aggregation.strata import Codes, Strata, find_strata, joint_codes
 from epifit.surveillance.aggregation.totals import total_rows
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import folded, is_revision, names_rate, names_running_total, words
 from epifit.surveillance.layout.table import Table, each
-from epifit.surveillance.reading import Reading, listed, quoted, several, where_flags
+from epifit.surveillance.reading import Reading, quoted, several, where_flags
 from epifit.surveillance.values.series import Series, add_up, overlap_starts
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance.aggregation.strata import Codes, Mask, joint_codes, label_columns
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, is_fraction
@@ -20,7 +21,7 @@ from epifit.surveillance.cells.vocabulary import (
 )
 from epifit.surveillance.layout.columns import mostly
 from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import Reading, listed, quoted, where_flags
+from epifit.surveillance.reading import Reading, quoted, where_flags
 from epifit.surveillance.time.dates import sortable_date
 from epifit.surveillance.values.series import Series, overlap_starts
 

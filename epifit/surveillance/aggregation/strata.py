@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from epifit.errors import listed
 from epifit.surveillance.calendars import Floats
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, is_fraction
 from epifit.surveillance.cells.vocabulary import folded, holds_others, is_descriptive, words
 from epifit.surveillance.layout.columns import mostly
 from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import listed, quoted, where_flags
+from epifit.surveillance.reading import quoted, where_flags
 from epifit.surveillance.values.series import Series, overlap_starts
 
 Codes = NDArray[np.int64]

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance.aggregation.double_counting import check_double_counting, remedy_for_totals
 from epifit.surveillance.aggregation.strata import Codes, Mask, Strata, joint_codes
 from epifit.surveillance.aggregation.subtotals import Subtotals, find_subtotals
 from epifit.surveillance.calendars import Floats
 from epifit.surveillance.cells.vocabulary import folded, holds_others, is_grand_total
 from epifit.surveillance.layout.table import Table, each
-from epifit.surveillance.reading import Reading, listed, quoted, several
+from epifit.surveillance.reading import Reading, quoted, several
 from epifit.surveillance.values.series import Series
 
 # Strata times periods. A table that is larger is so sparse that it is a list of reports, without subtotals.

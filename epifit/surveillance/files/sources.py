@@ -15,12 +15,12 @@ from typing import IO, Any
 
 import pandas as pd
 
-from epifit.errors import InputError
+from epifit.errors import InputError, listed
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.files.delimited import find_encoding, split_rows
 from epifit.surveillance.files.grid import Grid, as_cell
 from epifit.surveillance.files.workbooks import check_extent, from_workbook
-from epifit.surveillance.reading import MAX_BYTES, Reading, listed, quoted
+from epifit.surveillance.reading import MAX_BYTES, Reading, quoted
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)

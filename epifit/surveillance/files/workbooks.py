@@ -5,13 +5,13 @@ import re
 import zipfile
 from typing import Any
 
-from epifit.errors import choose_from
+from epifit.errors import choose_from, listed
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_number
 from epifit.surveillance.cells.vocabulary import folded
 from epifit.surveillance.files.error_cells import ErrorCells, column_number, find_error_cells
 from epifit.surveillance.files.grid import Grid, as_cell
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 
 
 def check_extent(archive: zipfile.ZipFile, reading: Reading) -> None:

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import first_year, is_dated, is_time, is_year, parse_stamp
 from epifit.surveillance.cells.numbers import is_count, is_withheld, plain_number
 from epifit.surveillance.cells.vocabulary import folded, has_value, is_descriptive, names_rate, words
 from epifit.surveillance.layout.table import Cells, Table
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 
 _UNITS = {"week": v.WEEK, "month": v.MONTH, "quarter": v.QUARTER, "day": v.DAY, "year": v.YEAR}
 

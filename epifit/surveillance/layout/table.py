@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from epifit.errors import choose_from
+from epifit.errors import choose_from, listed
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_count, plain_number
 from epifit.surveillance.cells.vocabulary import folded, loose, words
 from epifit.surveillance.files.sources import load_grid
 from epifit.surveillance.layout.headers import check_widths, column_names, is_hxl, numbered_run, split_header
-from epifit.surveillance.reading import Reading, listed, quoted, several
+from epifit.surveillance.reading import Reading, quoted, several
 
 Cells = NDArray[Any]
 

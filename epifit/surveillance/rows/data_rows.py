@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epifit.errors import listed
 from epifit.surveillance.cells.date_parts import is_time, lacks_year
 from epifit.surveillance.cells.numbers import bracketed_pair, is_count, is_number, plain_number
 from epifit.surveillance.cells.vocabulary import (
@@ -18,7 +19,7 @@ from epifit.surveillance.cells.vocabulary import (
     words,
 )
 from epifit.surveillance.layout.table import Table, each, filled_down
-from epifit.surveillance.reading import ASK_FOR_YEAR, Reading, listed, quoted, several
+from epifit.surveillance.reading import ASK_FOR_YEAR, Reading, quoted, several
 from epifit.surveillance.time.unreadable_dates import date_test, settle_unreadable
 
 # A number like #12 does not start a comment.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epifit.errors import listed
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import first_year, is_dated
 from epifit.surveillance.cells.numbers import is_count
@@ -12,7 +13,7 @@ from epifit.surveillance.cells.vocabulary import folded, is_total
 from epifit.surveillance.layout.columns import asked_counts, is_numeric_time, likeliest_count, mostly, unit_of
 from epifit.surveillance.layout.table import Cells, Table, each
 from epifit.surveillance.layout.time_headers import Heading
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 from epifit.surveillance.values.counts import with_pairs_split
 
 

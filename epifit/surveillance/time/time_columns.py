@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from epifit.errors import listed
 from epifit.surveillance import calendars
 from epifit.surveillance.calendars import MONTHS_IN, Floats, month_start
 from epifit.surveillance.cells import vocabulary as v
@@ -17,7 +18,7 @@ from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
 from epifit.surveillance.layout.columns import mostly, unit_of
 from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import ASK_FOR_YEAR, Reading, listed, quoted
+from epifit.surveillance.reading import ASK_FOR_YEAR, Reading, quoted
 from epifit.surveillance.time.dates import coded_date, note_centuries, parse_dates
 from epifit.surveillance.time.decimal_years import decimal_years
 from epifit.surveillance.time.seasons import check_years_turn

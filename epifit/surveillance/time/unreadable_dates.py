@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance.layout.columns import mostly
 from epifit.surveillance.layout.table import Cells, Table
-from epifit.surveillance.reading import Reading, listed, quoted, several
+from epifit.surveillance.reading import Reading, quoted, several
 from epifit.surveillance.time.dates import exists
 from epifit.surveillance.time.time_columns import are_day_numbers, is_date
 

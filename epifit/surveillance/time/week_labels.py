@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from epifit.errors import InputError
+from epifit.errors import InputError, listed
 from epifit.surveillance import calendars
 from epifit.surveillance.cells.date_parts import WEEK_MARK, names_first_weekday, parse_stamp
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
 from epifit.surveillance.layout.columns import time_candidates, unit_of
 from epifit.surveillance.layout.table import Table
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 from epifit.surveillance.time.spacing import marked_end
 from epifit.surveillance.time.time_columns import Times, parse_times
 from epifit.surveillance.time.weeks import named_system

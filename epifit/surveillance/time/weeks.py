@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from epifit.errors import listed
 from epifit.surveillance import calendars
 from epifit.surveillance.calendars import WEEK_NAMES, Floats
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import words
 from epifit.surveillance.layout.table import Table, each
-from epifit.surveillance.reading import Reading, listed
+from epifit.surveillance.reading import Reading
 
 
 def named_system(said: frozenset[str], table: Table) -> str | None:

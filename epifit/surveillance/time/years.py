@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epifit.errors import listed
 from epifit.surveillance import calendars
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import first_year, is_time, lacks_year, parse_stamp, split_span
@@ -14,7 +15,7 @@ from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
 from epifit.surveillance.layout.columns import mostly, unit_of
 from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import Reading, listed, quoted
+from epifit.surveillance.reading import Reading, quoted
 
 _IN_A_YEAR = {"week": 53, "month": 12, "quarter": 4}
 _YEAR = r"(?<![\d.,])(?:1[5-9]|2[01])\d\d(?![\d]|[.,]\d)"

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from epifit.errors import listed
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import Floats, bracketed_pair, is_count, parse_numbers
 from epifit.surveillance.cells.vocabulary import folded, is_empty, is_unknown, words
 from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import Reading, listed, quoted, several
+from epifit.surveillance.reading import Reading, quoted, several
 from epifit.surveillance.values.plausibility import check_meaning
 from epifit.surveillance.values.series import sum_of_parts
 

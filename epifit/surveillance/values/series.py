@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from epifit.errors import listed
 from epifit.surveillance import calendars
 from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, Floats, day_name, month_of, month_start
 from epifit.surveillance.layout.table import Table
-from epifit.surveillance.reading import Reading, listed, several
+from epifit.surveillance.reading import Reading, several
 
 
 @dataclass(frozen=True, eq=False)
