@@ -142,7 +142,7 @@ def run(
     _run(study, out or Path("results") / name, scheduler)
 
 
-def _say(sentence: str) -> None:
+def _notify(sentence: str) -> None:
     # Standard error is looked up now, as a progress bar may have taken it over.
     typer.echo(_printable(sentence), file=sys.stderr)
 
@@ -163,17 +163,17 @@ def _run(study: "Study", out: Path, scheduler: str | None) -> None:
 def _run_one(study: "Study", out: Path) -> int:
     from epifit.workflow.running import fit_into
 
-    result = fit_into(study, out, progress=True, say=_say)
+    result = fit_into(study, out, progress=True, notify=_notify)
     for note in result.summary["notes"]:
-        _say(note)
+        _notify(note)
     typer.echo(f"{result!r}\n\nReport: {out / 'report.html'}")
     return 0 if result.converged else 3
 
 
 def _run_each(study: "Study", out: Path, scheduler: str | None) -> int:
-    from epifit.workflow.batch.each import FAILED, INDEX, NOT_CONVERGED, fit_each, overview
+    from epifit.workflow.batch.each import FAILED, INDEX, NOT_CONVERGED, fit_each, format_table
 
-    table = fit_each(study, out, scheduler=scheduler, progress=True, say=_say)
-    typer.echo("\n".join(map(_printable, overview(table))) + f"\n\nIndex: {out / INDEX}")
+    table = fit_each(study, out, scheduler=scheduler, progress=True, notify=_notify)
+    typer.echo("\n".join(map(_printable, format_table(table))) + f"\n\nIndex: {out / INDEX}")
     statuses = set(table["status"])
     return 4 if FAILED in statuses else 3 if NOT_CONVERGED in statuses else 0

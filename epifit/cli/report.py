@@ -15,10 +15,10 @@ def report(
 ) -> None:
     """Write the report again from a saved fit. Neither the data nor the model file is needed."""
     from epifit.workflow.fit import load
-    from epifit.workflow.store.fit_file import fit_file
+    from epifit.workflow.store.fit_file import find_fit_file
 
     fit = load(folder)
-    path = fit.report(out or fit_file(folder).with_name("report.html"))
+    path = fit.report(out or find_fit_file(folder).with_name("report.html"))
     typer.echo(f"{fit!r}\n\nReport: {path}")
     if not fit.converged:
         raise typer.Exit(3)

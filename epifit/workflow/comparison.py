@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from epifit.analysis.export import strict
 from epifit.checks.fit_warnings import listed
 from epifit.checks.loo import Loo, leave_one_out, stacking_weights, standard_error
 from epifit.errors import InputError
 from epifit.problem.problem import Problem
 from epifit.workflow.store import fit_file
-from epifit.workflow.store.summary import strict
 
 # Differences in elpd below this mean little, whatever their standard error.
 _SMALL = 4.0
@@ -66,7 +66,7 @@ def _cells(problem: Problem) -> Iterator[tuple[Cell, tuple[str, str]]]:
 
 
 def _read(name: str) -> _Entry:
-    saved = fit_file.read(fit_file.fit_file(name))
+    saved = fit_file.read(fit_file.find_fit_file(name))
     if saved.posterior.prior_only:
         raise InputError(f"{name} is a prior-only run, which was not fitted to the counts. Leave it out.")
     problem = saved.posterior.problem
@@ -95,7 +95,7 @@ def _check_same_data(first: _Entry, other: _Entry) -> None:
 
 def compare(names: Sequence[str]) -> dict[str, Any]:
     """The comparison as JSON holds it, best fit first. Each name is a saved fit or its folder."""
-    files = [os.path.realpath(fit_file.fit_file(name)) for name in names]
+    files = [os.path.realpath(fit_file.find_fit_file(name)) for name in names]
     for index, file in enumerate(files):
         if file in files[:index]:
             raise InputError(f"{names[index]} is given twice. Name each fit once.")

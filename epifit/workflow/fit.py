@@ -23,7 +23,7 @@ from epifit.workflow.store.arviz import arviz_groups, for_arviz
 from epifit.workflow.store.migration import current_groups
 from epifit.workflow.store.summary import summarise
 from epifit.workflow.study.schema import Study
-from epifit.workflow.study.serialise import detached_text, read_text
+from epifit.workflow.study.serialise import detached_text, parse_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ class Fit:
     (True, 'sir')
     """
 
-    def __init__(self, study: Study, posterior: Posterior, saved: fit_file.Saved | None = None) -> None:
+    def __init__(self, study: Study, posterior: Posterior, saved: fit_file.SavedFit | None = None) -> None:
         self._study, self._posterior, self._saved = study, posterior, saved
 
     @property
@@ -133,7 +133,7 @@ class Fit:
         from epifit.projection import forecast
 
         labels = {"location": location, "target": target, "reference_date": reference_date}
-        return forecast(self._posterior, self._outlook(horizon=horizon, trend=trend, **labels))
+        return forecast(self._posterior, self._forecast_options(horizon=horizon, trend=trend, **labels))
 
     def fade_out(self, *, until: Any = None, trend: str | None = None) -> "FadeOut":
         """The chance that nobody is infected, for each period to the date or day number `until`.
@@ -146,7 +146,7 @@ class Fit:
         """
         from epifit.projection import fade_out
 
-        return fade_out(self._posterior, self._outlook(until=until, trend=trend))
+        return fade_out(self._posterior, self._forecast_options(until=until, trend=trend))
 
     def scenarios(
         self,
@@ -180,8 +180,8 @@ class Fit:
         if scenarios is not None:
             listed = [scenarios] if isinstance(scenarios, Mapping) else scenarios
             tables = validate(ScenarioFile, {"scenarios": listed}, "Scenarios").scenarios
-        outlook = self._outlook(until=until, threshold=threshold, trend=trend)
-        return compare_scenarios(self._posterior, tables, outlook)
+        options = self._forecast_options(until=until, threshold=threshold, trend=trend)
+        return compare_scenarios(self._posterior, tables, options)
 
     def plot(
         self, figure: str = "fit", *, region: str | None = None, ax: "Axes | None" = None, **options: Any
@@ -211,7 +211,7 @@ class Fit:
 
         return as_html(self._findings)
 
-    def _outlook(self, **options: Any) -> ForecastConfig:
+    def _forecast_options(self, **options: Any) -> ForecastConfig:
         own = (self._study.forecast or ForecastConfig()).model_dump()
         given = {key: value for key, value in options.items() if value is not None}
         return validate(ForecastConfig, own | given, "The options")
@@ -265,12 +265,12 @@ class Fit:
 
     def _encoded(self) -> bytes:
         return fit_file.encode(
-            fit_file.Saved(self._text, self._posterior, self._groups, self.summary, self._versions)
+            fit_file.SavedFit(self._text, self._posterior, self._groups, self.summary, self._versions)
         )
 
     @classmethod
-    def _from_saved(cls, saved: fit_file.Saved) -> "Fit":
-        return cls(read_text(saved.study, "the saved study"), saved.posterior, saved)
+    def _from_saved(cls, saved: fit_file.SavedFit) -> "Fit":
+        return cls(parse_study(saved.study, "the saved study"), saved.posterior, saved)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -288,4 +288,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     epifit.load(epifit.run("boarding_school").save(f"{folder}/fit.nc")).converged
     True
     """
-    return Fit._from_saved(fit_file.read(fit_file.fit_file(path)))
+    return Fit._from_saved(fit_file.read(fit_file.find_fit_file(path)))

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 from epifit.errors import InputError
 from epifit.files import write_whole
 from epifit.inference.mcmc.checkpoint import Checkpoint
-from epifit.workflow.store.folder import Folder, claim, new_seed
+from epifit.workflow.store.folder import Folder, lock_folder, new_seed
 from epifit.workflow.study.schema import Study, named_files
-from epifit.workflow.study.write import WORKFLOW, settle, workflow_file
+from epifit.workflow.study.write import WORKFLOW, make_portable, workflow_file
 
 if TYPE_CHECKING:
     from epifit.inference.mcmc.sampler import Progress
@@ -25,17 +25,17 @@ if TYPE_CHECKING:
 RESULTS = ("fit.nc", "report.html", "summary.json")
 TABLE = "fits.csv"
 # Told, in a sentence, what a run does that its user may not expect.
-Say = Callable[[str], None]
+Notify = Callable[[str], None]
 
 
-def _posed(study: Study) -> "Problem":
+def _load_problem(study: Study) -> "Problem":
     from epifit.workflow.study.inputs import load_inputs
 
     inputs = load_inputs(study)
 
-    from epifit.workflow.study.validate import pose_checked
+    from epifit.workflow.study.validate import build_checked_problem
 
-    return pose_checked(study, inputs)
+    return build_checked_problem(study, inputs)
 
 
 def fit_problem(
@@ -55,7 +55,7 @@ def fit_problem(
 
 def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
     began = time.perf_counter()
-    problem = _posed(study)
+    problem = _load_problem(study)
     if study.seed is None:
         study = study.model_copy(update={"seed": new_seed()})
     fit = fit_problem(study, problem, Checkpoint(), progress)
@@ -86,29 +86,29 @@ def check_folder(study: Study, out: Path, names: Collection[str], foreign: str) 
             )
 
 
-def say_if_renamed(workflow: Collection[str], out: Path, say: Say) -> None:
+def notify_if_renamed(workflow: Collection[str], out: Path, notify: Notify) -> None:
     for name in set(workflow) - {WORKFLOW}:
-        say(f"{out / WORKFLOW} is yours, and is left as it is. {out / name} repeats this run.")
+        notify(f"{out / WORKFLOW} is yours, and is left as it is. {out / name} repeats this run.")
 
 
 def fit_into(
-    study: Study, out: Path, *, progress: "bool | Progress" = False, say: Say = lambda _: None
+    study: Study, out: Path, *, progress: "bool | Progress" = False, notify: Notify = lambda _: None
 ) -> "Fit":
     """Fit a study, resuming from what an earlier run left in `out`, and write the results there."""
     began = time.perf_counter()
     check_folder(study, out, RESULTS, TABLE)
-    problem = _posed(study)
+    problem = _load_problem(study)
 
     from epifit.workflow.progress import progress_bar
 
-    with claim(out) as folder:
+    with lock_folder(out) as folder:
         study = study.model_copy(update={"seed": folder.seed(study.seed)})
-        settled, copies = settle(study, problem.inputs, out)
+        portable, copies = make_portable(study, problem.inputs, out)
         folder.check(*copies)
         sampling = folder.state / "sampling"
         checkpoint = Checkpoint(sampling / _key(study, problem))
         if checkpoint.begun:
-            say(f"Resuming the run that was cut off in {out}.")
+            notify(f"Resuming the run that was cut off in {out}.")
         with progress_bar(progress) as report:
             fit = fit_problem(study, problem, checkpoint, report)
             report("Checking the fit and writing the report", 0, None)
@@ -119,9 +119,9 @@ def fit_into(
             except Exception as error:
                 error.add_note(_rescue(fit, sampling))
                 raise
-        workflow = workflow_file(settled, out)
+        workflow = workflow_file(portable, out)
         folder.write(copies | workflow | files)
-        say_if_renamed(workflow, out, say)
+        notify_if_renamed(workflow, out, notify)
         shutil.rmtree(sampling, ignore_errors=True)
         folder.forget_seed()
     return fit

@@ -9,11 +9,11 @@ from epifit.inference.program import data_of
 from epifit.problem.problem import build_problem
 from epifit.projection import scores
 from epifit.projection.hub import HUB_LEVELS
-from epifit.workflow.batch.backtest import assess, backtest
-from epifit.workflow.batch.runner import Job, Outcome
+from epifit.workflow.batch.backtest import backtest, score_forecasts
+from epifit.workflow.batch.job import Job, Outcome
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import checked_study
-from epifit.workflow.study.truncate import choose_origins, known_at
+from epifit.workflow.study.truncate import choose_origins, inputs_at_origin
 
 COUNTS = [3, 5, 9, 14, 20, 31, 40, 38, 30, 22, 12, 7]
 
@@ -60,7 +60,7 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
             priors={"step_1_factor": "0.1 to 0.5", "late_reporting_fraction": "0.1 to 0.2"},
             analysis={"at": "2024-03-10"},
         )
-        return Job("origin", posed, study, known_at(study, problem, 42.0)), problem
+        return Job("origin", posed, study, inputs_at_origin(study, problem, 42.0)), problem
 
     (one, whole), (other, changed) = job(1), job(25)
     assert not np.array_equal(whole.streams[0].data.values[0, :6], changed.streams[0].data.values[0, :6])
@@ -77,7 +77,7 @@ def test_an_undated_running_total_is_read_only_up_to_the_origin():
     totals = np.cumsum(COUNTS) - 45 * (np.arange(12) >= 6)
     file = pd.DataFrame({"week": range(1, 13), "total": totals})
     study, problem = posed(data={"file": file, "cumulative": True, "negative": "redistribute"})
-    assert known_at(study, problem, 42.0).series["data"][""].count[-5:].tolist() == COUNTS[1:6]
+    assert inputs_at_origin(study, problem, 42.0).series["data"][""].count[-5:].tolist() == COUNTS[1:6]
 
 
 def test_origins_leave_room_before_and_after(weekly):
@@ -106,7 +106,7 @@ def test_forecasts_meet_the_right_counts_and_every_gap_is_told(weekly):
         "hub.csv": hub.loc[hub.index.repeat(23)].assign(value=38).to_csv(index=False).encode(),
     }
     outcomes = [Outcome("first", files), Outcome("second", error="No start.")]
-    found = assess(problem, {"first": known_at(study, problem, 42.0)}, outcomes, 1)
+    found = score_forecasts(problem, {"first": inputs_at_origin(study, problem, 42.0)}, outcomes, 1)
     assert found.scores["observed"].tolist() == [40, 38, 5]
     assert found.scores["wis"].tolist() == pytest.approx([2, 0, 33])
     assert found.scores["baseline_median"].tolist() == [31, 31, 5]

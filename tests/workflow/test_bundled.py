@@ -8,7 +8,7 @@ import epifit
 from epifit.models import builtin_names
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import bundled_workflows, read_study
-from epifit.workflow.study.validate import pose_checked
+from epifit.workflow.study.validate import build_checked_problem
 
 FLEXIBLE = ["carrier_vaccination", "carrier_discharge", "carrier_ecology", "saturated_sirv"]
 ALL_INSIDE = {("angola_cholera.csv", "carrier_vaccination"), ("angola_cholera.csv", "saturated_sirv")}
@@ -35,7 +35,7 @@ def coverage_when_left_out(fit):
 
 def test_the_workflows_are_sound_and_cover_every_published_model():
     studies = [read_study(name) for name in bundled_workflows()]
-    problems = [pose_checked(study, load_inputs(study)) for study in studies]
+    problems = [build_checked_problem(study, load_inputs(study)) for study in studies]
     assert {problem.structure.name for problem in problems} >= set(builtin_names()) - {"siwr"}
     assert any(len(problem.streams) == 2 for problem in problems)
     assert any(len(problem.regions) >= 4 for problem in problems)

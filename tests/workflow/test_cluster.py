@@ -11,9 +11,10 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.workflow.batch.dask import on_worker
-from epifit.workflow.batch.each import fit_member
-from epifit.workflow.batch.runner import Job, run_jobs
+from epifit.workflow.batch.dask import run_on_worker
+from epifit.workflow.batch.each import fit_task
+from epifit.workflow.batch.job import Job
+from epifit.workflow.batch.runner import run_jobs
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 
@@ -45,7 +46,7 @@ def cluster():
 @pytest.fixture
 def job(studies):
     study = read_study(studies.write())
-    return Job("one", fit_member, study, load_inputs(study))
+    return Job("one", fit_task, study, load_inputs(study))
 
 
 class Killer(distributed.SchedulerPlugin):
@@ -102,5 +103,5 @@ def test_an_address_without_a_scheduler_is_one_message(job):
 
 
 def test_a_worker_with_another_epifit_refuses_the_job(job):
-    files, error = on_worker(json.dumps(json.loads(job.order) | {"source": "another"}))
+    files, error = run_on_worker(json.dumps(json.loads(job.payload) | {"source": "another"}))
     assert not files and "another version of epifit" in error

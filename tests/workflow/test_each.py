@@ -1,4 +1,5 @@
 import io
+import json
 import os
 import re
 import sys
@@ -8,9 +9,11 @@ import pytest
 
 import epifit
 from epifit import InputError
+from epifit.files import save, sealed
 from epifit.workflow.batch import each
-from epifit.workflow.batch.expand import folder_names, members_of, populations_of, rereadable, study_of
+from epifit.workflow.batch.expand import batch_items, batch_populations, folder_names, single_study
 from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.pipes import buffer_pipes
 from epifit.workflow.study.schema import checked_study, read_study
 
 pytestmark = pytest.mark.usefixtures("bare_report")
@@ -18,9 +21,9 @@ HOSTILE = "=../../<script>alert(1)</script>"
 
 
 def singles(study):
-    members = members_of(study)
-    populations = populations_of(study, members)
-    return {member.name: load_inputs(study_of(study, member, populations)) for member in members}
+    items = batch_items(study)
+    populations = batch_populations(study, items)
+    return {item.name: load_inputs(single_study(study, item, populations)) for item in items}
 
 
 def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
@@ -74,6 +77,35 @@ def test_places_are_fitted_one_by_one_and_a_rerun_does_only_what_is_missing(
     assert fitted[5:] == ["North"]
 
 
+def test_a_folder_begun_by_the_first_release_is_completed_with_its_seed(studies, tmp_path):
+    out = tmp_path / "out"
+    # That release recorded a finished fit in a file named after the fit's folder.
+    record = {"key": "0" * 32, "digests": {}, "row": {"status": "converged"}}
+    save(out / ".epifit" / "fits" / "North", sealed(json.dumps(record).encode()))
+    save(out / ".epifit" / "seed", b"17")
+    save(out / "fits" / "North" / "summary.json", b"{}")
+    table = epifit.run(studies.write_places({"North": studies.counts}, seed=None), out=out)
+    assert table["status"].tolist() == ["not converged"]
+    assert epifit.load(out / "fits" / "North").summary["seed"] == 17
+
+
+def test_regions_and_single_places_match_populations_alike(tmp_path):
+    (tmp_path / "cases.csv").write_text("week,North End,South\n1,3,5\n2,4,6\n3,9,2\n")
+    common = {"model": "sir", "data": "cases.csv", "population": {" north  end": 1000, "SUD": 2000}}
+
+    def joint(**keys):
+        return load_inputs(checked_study(common | {"regions": keys}, "test", tmp_path)).populations
+
+    def separate(**keys):
+        found = singles(checked_study(common | {"each": {"columns": True, **keys}}, "test", tmp_path))
+        return {name: inputs.populations[""] for name, inputs in found.items()}
+
+    for populations, section in ((joint, "regions"), (separate, "each")):
+        assert populations(population_names={"south": "Sud"}) == {"North End": 1000, "South": 2000}
+        with pytest.raises(InputError, match=rf"have no 'South'.*\[{section}\]"):
+            populations()
+
+
 def test_places_as_columns_times_models_with_their_own_doses(tmp_path):
     (tmp_path / "cases.csv").write_text("week,North,South,Total\n1,3,5,8\n2,4,6,10\n3,9,2,11\n")
     (tmp_path / "doses.csv").write_text("week,South,North\n1,10,0\n2,20,0\n3,30,7\n")
@@ -104,7 +136,7 @@ def test_standard_input_serves_every_place(monkeypatch):
     text = b"site,week,cases\n06,1,3\n06,2,4\n6,1,7\n6,2,9\n"
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text)))
     document = {"model": "sir", "data": "-", "each": "site", "population": {"06": 100, "6": 200}}
-    found = singles(rereadable(checked_study(document, "test")))
+    found = singles(buffer_pipes(checked_study(document, "test")))
     counts = {name: inputs.series["data"][""].count.tolist() for name, inputs in found.items()}
     assert counts == {"06": [3, 4], "6": [7, 9]}
 

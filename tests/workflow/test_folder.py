@@ -8,7 +8,7 @@ import pytest
 
 from epifit import InputError
 from epifit.files import save, sealed, unsealed
-from epifit.workflow.store.folder import claim
+from epifit.workflow.store.folder import lock_folder
 
 OLD = {"a": b"old a", "deep/b": b"old b", "summary.json": b"old summary"}
 NEW = {name: content.replace(b"old", b"new") for name, content in OLD.items()}
@@ -29,16 +29,16 @@ def while_moving(monkeypatch, out, number, action):
 
 
 def test_a_folder_takes_one_run_at_a_time(tmp_path):
-    with claim(tmp_path), pytest.raises(InputError, match="Another run"), claim(tmp_path):
+    with lock_folder(tmp_path), pytest.raises(InputError, match="Another run"), lock_folder(tmp_path):
         pass
-    with claim(tmp_path) as folder:
+    with lock_folder(tmp_path) as folder:
         assert folder.path == tmp_path
 
 
 def test_a_chosen_seed_is_kept_until_it_is_forgotten(tmp_path):
-    with claim(tmp_path) as folder:
+    with lock_folder(tmp_path) as folder:
         chosen = folder.seed(None)
-    with claim(tmp_path) as folder:
+    with lock_folder(tmp_path) as folder:
         assert (folder.seed(0), folder.seed(None)) == (0, chosen)
         folder.forget_seed()
         assert folder.seed(None) != chosen
@@ -49,13 +49,13 @@ def test_the_next_run_completes_a_set_that_was_cut_off(tmp_path, monkeypatch, co
     def die():
         raise SystemExit
 
-    with claim(tmp_path) as folder:
+    with lock_folder(tmp_path) as folder:
         folder.write(OLD)
         while_moving(monkeypatch, tmp_path, number, die)
         with pytest.raises(SystemExit):
             folder.write(NEW)
     assert contents(tmp_path)["summary.json"] == OLD["summary.json"]
-    with claim(tmp_path):
+    with lock_folder(tmp_path):
         assert contents(tmp_path) == NEW
 
 
@@ -63,7 +63,7 @@ def test_ctrl_c_waits_until_the_set_is_in_place(tmp_path, monkeypatch, contents)
     # A process that a shell started in the background ignores Ctrl-C.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with claim(tmp_path) as folder:
+        with lock_folder(tmp_path) as folder:
             folder.write(OLD)
             while_moving(monkeypatch, tmp_path, 2, lambda: signal.raise_signal(signal.SIGINT))
             with pytest.raises(KeyboardInterrupt):
@@ -89,14 +89,14 @@ def hold_open(monkeypatch, held, *functions):
 
 @pytest.mark.parametrize("refused", [("rename", "replace"), ("replace",)], ids=["early", "while moving"])
 def test_a_result_that_is_open_on_windows_is_named(tmp_path, monkeypatch, contents, refused):
-    with claim(tmp_path) as folder:
+    with lock_folder(tmp_path) as folder:
         folder.write(OLD)
         with monkeypatch.context() as patch, pytest.raises(InputError) as caught:
             hold_open(patch, tmp_path / "deep" / "b", *refused)
             folder.write(NEW)
     assert f"Close {tmp_path / 'deep' / 'b'} in any program" in str(caught.value)
     assert "space" not in str(caught.value)
-    with claim(tmp_path):
+    with lock_folder(tmp_path):
         assert contents(tmp_path) == (OLD if "rename" in refused else NEW)
 
 

@@ -9,9 +9,9 @@ import pytest
 import epifit
 from epifit import InputError
 from epifit.problem.time_variation import Variation
-from epifit.workflow.store.defaults import pins_of, pose_as_pinned
+from epifit.workflow.store.defaults import record_defaults, restore_problem
 from epifit.workflow.store.fit_file import FORMAT
-from epifit.workflow.study.serialise import read_text
+from epifit.workflow.study.serialise import parse_study
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT + 1))
@@ -62,17 +62,17 @@ def test_a_new_default_spacing_does_not_move_its_knots(fit, path, monkeypatch):
 
 def test_defaults_unlike_todays_are_restored_or_refused(fit):
     problem = fit._posterior.problem
-    pins = pins_of(problem, read_text(fit._text, "test"))
-    assert pins["tables"]["observation"]["delay_stages"] == 2
-    pins["tables"]["observation"]["delay_stages"] = 3
-    pins["set"]["imports"] = 0.25
-    pins["priors"]["trend_scale"] = "HalfNormal(7)"
-    pins["sharing"]["reporting_fraction"] = "shared"
-    restored = pose_as_pinned(problem.inputs, pins, "old.nc")
+    defaults = record_defaults(problem, parse_study(fit._text, "test"))
+    assert defaults["tables"]["observation"]["delay_stages"] == 2
+    defaults["tables"]["observation"]["delay_stages"] = 3
+    defaults["set"]["imports"] = 0.25
+    defaults["priors"]["trend_scale"] = "HalfNormal(7)"
+    defaults["sharing"]["reporting_fraction"] = "shared"
+    restored = restore_problem(problem.inputs, defaults, "old.nc")
     assert restored.spec.observation.delay_stages == 3
     assert restored.constants["imports"] == 0.25
     assert restored.priors["trend_scale"].text == "HalfNormal(7)"
     assert restored.sharing == {**problem.sharing, "reporting_fraction": "shared"} != problem.sharing
-    pins["spacing"] = [50.0]
+    defaults["spacing"] = [50.0]
     with pytest.raises(InputError, match=r"old\.nc was made under defaults.*spacing"):
-        pose_as_pinned(problem.inputs, pins, "old.nc")
+        restore_problem(problem.inputs, defaults, "old.nc")

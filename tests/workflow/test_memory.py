@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epifit.workflow.batch.each import fit_member
-from epifit.workflow.batch.runner import Job, as_finished
+from epifit.workflow.batch.each import fit_task
+from epifit.workflow.batch.job import Job
+from epifit.workflow.batch.runner import as_finished
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 
@@ -18,7 +19,7 @@ def test_200_fits_in_one_process_do_not_grow_its_memory(studies, bare_report):
     inputs, rng = load_inputs(study), np.random.default_rng(0)
     cases = inputs.series["data"][""]
     series = ({"data": {"": replace(cases, count=rng.poisson(cases.count))}} for _ in range(220))
-    jobs = [Job("", fit_member, study, replace(inputs, series=own)) for own in series]
+    jobs = [Job("", fit_task, study, replace(inputs, series=own)) for own in series]
     resident = []
     for _, outcome in as_finished(jobs, None, None, lambda *_: None):
         assert not outcome.error

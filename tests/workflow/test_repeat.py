@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import epifit
-from epifit.workflow.store.folder import claim
+from epifit.workflow.store.folder import lock_folder
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import checked_study, read_study
-from epifit.workflow.study.write import settle, workflow_file
+from epifit.workflow.study.write import make_portable, workflow_file
 
 WEEKS = pd.date_range("2024-01-01", periods=6, freq="7D")
 
@@ -18,9 +18,9 @@ WEEKS = pd.date_range("2024-01-01", periods=6, freq="7D")
 def written(study, out):
     """Write what repeats `study`, and return its inputs."""
     inputs = load_inputs(study)
-    with claim(out) as folder:
-        settled, copies = settle(study, inputs, out)
-        folder.write(copies | workflow_file(settled, out))
+    with lock_folder(out) as folder:
+        portable, copies = make_portable(study, inputs, out)
+        folder.write(copies | workflow_file(portable, out))
     return inputs
 
 

@@ -9,7 +9,7 @@ from epifit import InputError
 from epifit.inference.mcmc import checkpoint
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
-from epifit.workflow.study.validate import pose_checked
+from epifit.workflow.study.validate import build_checked_problem
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 
@@ -127,7 +127,7 @@ def test_every_name_that_a_fit_can_answer_for_passes_the_early_check(studies, sc
     assert {"final_size", "beta", "infectious_period", "population"} <= set(names)
     asked = [*(f"{name} > 0" for name in names), "heading == 'endemic' or elimination or oscillates"]
     study = read_study(studies.write(analysis={"probabilities": asked}))
-    assert pose_checked(study, load_inputs(study)).spec.analysis.probabilities == asked
+    assert build_checked_problem(study, load_inputs(study)).spec.analysis.probabilities == asked
 
 
 def test_what_is_in_the_way_is_refused_before_compiling(studies, tmp_path, no_compiling):

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +19,12 @@ from epifit.projection.forecasts import forecast
 from epifit.projection.hub import HUB_LEVELS
 from epifit.projection.schema import ForecastConfig
 from epifit.tables import csv_bytes
-from epifit.workflow.batch.runner import Job, Outcome, TaskContext, run_jobs
-from epifit.workflow.store.folder import claim, new_seed
+from epifit.workflow.batch.job import Files, Job, Outcome, TaskContext
+from epifit.workflow.batch.runner import run_jobs
+from epifit.workflow.store.folder import lock_folder, new_seed
 from epifit.workflow.study.inputs import load_inputs
-from epifit.workflow.study.schema import read_study
-from epifit.workflow.study.truncate import choose_origins, known_at
+from epifit.workflow.study.schema import Day, read_study
+from epifit.workflow.study.truncate import choose_origins, inputs_at_origin
 
 ORIGINS, HORIZON = 5, 4
 
@@ -71,7 +71,7 @@ class Backtest(results.Projection):
 def backtest(
     workflow: str | os.PathLike[str],
     *,
-    origins: int | Sequence[Any] = ORIGINS,
+    origins: int | Sequence[Day] = ORIGINS,
     horizon: int | str | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -109,17 +109,17 @@ def backtest(
     )
     table = table.model_copy(update={"horizon": ahead, "reference_date": None})
     known = {
-        problem.clock.label(time, end_of_day=True): known_at(study, problem, time)
+        problem.clock.label(time, end_of_day=True): inputs_at_origin(study, problem, time)
         for time in choose_origins(problem, origins, ahead)
     }
-    with nullcontext() if out is None else claim(Path(out)) as folder:
+    with nullcontext() if out is None else lock_folder(Path(out)) as folder:
         chosen = folder.seed(study.seed) if folder else new_seed() if study.seed is None else study.seed
         study = study.model_copy(update={"seed": chosen, "forecast": table, "scenarios": []})
-        jobs = [Job(name, forecast_at_origin, study, inputs) for name, inputs in known.items()]
+        jobs = [Job(name, forecast_task, study, inputs) for name, inputs in known.items()]
         outcomes = run_jobs(
             jobs, folder.state / "backtest" if folder else None, scheduler=scheduler, progress=progress
         )
-        result = assess(problem, known, outcomes, chosen)
+        result = score_forecasts(problem, known, outcomes, chosen)
         if folder:
             tables = {
                 "backtest": result.summary,
@@ -130,13 +130,16 @@ def backtest(
     return result
 
 
-def forecast_at_origin(work: TaskContext) -> dict[str, bytes]:
+def forecast_task(context: TaskContext) -> Files:
     """One job. It is given nothing from after its origin."""
-    assert work.study.seed is not None
+    assert context.study.seed is not None
     posterior = sample(
-        build_problem(work.inputs), work.study.seed, checkpoint=work.checkpoint, progress=work.progress
+        build_problem(context.inputs),
+        context.study.seed,
+        checkpoint=context.checkpoint,
+        progress=context.progress,
     )
-    found = forecast(posterior, work.study.forecast)
+    found = forecast(posterior, context.study.forecast)
     record = {
         "rows": found.table[["region", "stream", "horizon"]].to_dict("list"),
         "stamp": found.stamp,
@@ -146,7 +149,9 @@ def forecast_at_origin(work: TaskContext) -> dict[str, bytes]:
     return {"record.json": json.dumps(record).encode(), "hub.csv": found.hub.to_csv(index=False).encode()}
 
 
-def assess(problem: Problem, known: Mapping[str, Inputs], outcomes: Sequence[Outcome], seed: int) -> Backtest:
+def score_forecasts(
+    problem: Problem, known: Mapping[str, Inputs], outcomes: Sequence[Outcome], seed: int
+) -> Backtest:
     """Score each origin's forecast against the counts of the whole `problem`."""
     errors = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
     if len(errors) == len(outcomes):

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -11,8 +10,10 @@ from epifit.checks.sbc import Experiment, failure
 from epifit.inference.program import compiled_program
 from epifit.report.figures.calibration import calibration_plots
 from epifit.tables import csv_bytes
-from epifit.workflow.batch.runner import Job, TaskContext, run_jobs
-from epifit.workflow.store.folder import claim
+from epifit.workflow.batch.job import Files, Job, TaskContext
+from epifit.workflow.batch.runner import run_jobs
+from epifit.workflow.document import Document
+from epifit.workflow.store.folder import lock_folder
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import Study
 
@@ -20,13 +21,13 @@ from epifit.workflow.study.schema import Study
 _current: dict[str, Experiment] = {}
 
 
-def _trial(work: TaskContext) -> dict[str, bytes]:
-    seed, wrong = work.options["seed"], work.options["wrong_likelihood"]
-    key = json.dumps([work.inputs.digest(), work.inputs.spec.document(files=False), seed, wrong])
+def _trial_task(context: TaskContext) -> Files:
+    seed, wrong = context.options["seed"], context.options["wrong_likelihood"]
+    key = json.dumps([context.inputs.digest(), context.inputs.spec.document(files=False), seed, wrong])
     if (experiment := _current.get(key)) is None:
         _current.clear()
-        _current[key] = experiment = Experiment.design(work.inputs, seed, wrong_likelihood=wrong)
-    return {"trial.json": json.dumps(experiment.trial(work.options["run"])).encode()}
+        _current[key] = experiment = Experiment.design(context.inputs, seed, wrong_likelihood=wrong)
+    return {"trial.json": json.dumps(experiment.trial(context.options["run"])).encode()}
 
 
 def calibrate(
@@ -37,14 +38,14 @@ def calibrate(
     wrong_likelihood: bool = False,
     scheduler: str | None = None,
     progress: bool = False,
-) -> dict[str, Any]:
+) -> Document:
     """Run the trials that `out` lacks, write the results there, and return those of `calibration.json`."""
     inputs = load_inputs(study)
     # A fault in the study is one message now, not the same failure in every run.
     compiled_program(Experiment.design(inputs, 0, wrong_likelihood=wrong_likelihood).fitted).prior  # noqa: B018
-    with claim(out) as folder:
+    with lock_folder(out) as folder:
         options = {"seed": folder.seed(study.seed), "wrong_likelihood": wrong_likelihood}
-        jobs = [Job(f"run {run}", _trial, study, inputs, options | {"run": run}) for run in range(runs)]
+        jobs = [Job(f"run {run}", _trial_task, study, inputs, options | {"run": run}) for run in range(runs)]
         outcomes = run_jobs(jobs, folder.state / "calibration", scheduler=scheduler, progress=progress)
         trials = [
             failure(run, outcome.error) if outcome.error else json.loads(outcome.files["trial.json"])

@@ -4,29 +4,31 @@ import json
 import threading
 from collections.abc import Iterator, Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epifit.errors import InputError
 from epifit.inference.mcmc.checkpoint import Checkpoint
-from epifit.workflow.batch.runner import Job, Outcome, perform, source_digest
+from epifit.workflow.batch.job import Files, Job, Outcome, run_task, source_digest
 
 if TYPE_CHECKING:
+    from distributed import Client, Future
+
     from epifit.inference.mcmc.sampler import Progress
 
 # Tracing, Matplotlib and the limit on BLAS threads are each shared by a whole process.
 _one_at_a_time = threading.Lock()
 
 
-def on_worker(text: str) -> tuple[dict[str, bytes], str]:
-    order = json.loads(text)
-    if order["source"] != source_digest():
+def run_on_worker(text: str) -> tuple[Files, str]:
+    payload = json.loads(text)
+    if payload["source"] != source_digest():
         return {}, "The worker has another version of epifit. Install the same one there, and restart it."
-    module, name = order["task"]
+    module, name = payload["task"]
     with _one_at_a_time:
-        return perform(getattr(import_module(module), name), order, Checkpoint(), lambda *_: None)
+        return run_task(getattr(import_module(module), name), payload, Checkpoint(), lambda *_: None)
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -41,25 +43,25 @@ def _connect(address: str) -> Any:
         raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). {remedy}") from None
 
 
-def on_cluster(jobs: Sequence[Job], address: str, progress: "Progress") -> Iterator[tuple[int, Outcome]]:
+def run_on_cluster(jobs: Sequence[Job], address: str, progress: "Progress") -> Iterator[tuple[int, Outcome]]:
     """Each job's place and outcome as it ends. Dask gives the jobs of a worker that dies to another."""
     with _connect(address) as client:
         from distributed import as_completed
 
-        places = {f"epifit-{job.key}{index:08x}": index for index, job in enumerate(jobs)}
+        indices = {f"epifit-{job.key}{index:08x}": index for index, job in enumerate(jobs)}
         # Only `finished` holds the futures, so the cluster frees each result once it has been fetched.
         finished = as_completed(
-            [client.submit(on_worker, jobs[index].order, key=key) for key, index in places.items()],
+            [client.submit(run_on_worker, jobs[index].payload, key=key) for key, index in indices.items()],
             loop=client.loop,
         )
         progress(f"Sent {len(jobs)} jobs" if client.nthreads() else "Waiting for workers", 0, len(jobs))
         for done, future in enumerate(finished, 1):
-            index = places[future.key]
+            index = indices[future.key]
             yield index, Outcome(jobs[index].name, *_fetch(future))
             progress(f"{done} of {len(jobs)} jobs done", done, len(jobs))
 
 
-def _fetch(future: Any) -> tuple[dict[str, bytes], str]:
+def _fetch(future: "Future") -> tuple[Files, str]:
     from distributed import KilledWorker
 
     try:

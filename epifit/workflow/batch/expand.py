@@ -3,27 +3,21 @@
 import hashlib
 import os
 import re
-import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-from pydantic import BaseModel
 
 from epifit.errors import InputError, choose_from
 from epifit.models import load_structure
-from epifit.models.toml_files import validate
-from epifit.problem.schema import DataFile, PopulationFile
-from epifit.surveillance import places, read_populations
+from epifit.problem.schema import DataFile
+from epifit.surveillance import places
 from epifit.surveillance.cells.vocabulary import folded
-from epifit.surveillance.reading import MAX_BYTES
-from epifit.workflow.study.schema import EachConfig, Study, with_files
-from epifit.workflow.study.write import Input
+from epifit.workflow.study.inputs import reader_options
+from epifit.workflow.study.populations import PopulationTable, match_populations, population_table
+from epifit.workflow.study.schema import EachConfig, Study
 
-MOST_FITS = 5000
+MAX_FITS = 5000
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)
 
 
@@ -38,23 +32,7 @@ class BatchItem:
     model_name: str
 
 
-def rereadable(study: Study) -> Study:
-    """The study with what its pipes hold in place of the pipes."""
-
-    def hold(file: Any, _: str) -> Any:
-        if not isinstance(file, str):
-            return file
-        if file == "-":
-            return Input(sys.stdin.buffer.read(MAX_BYTES + 1))
-        if Path(file).is_fifo():
-            with open(file, "rb") as pipe:
-                return Input(pipe.read(MAX_BYTES + 1))
-        return file
-
-    return validate(Study, with_files(study.document(), hold), "the study")
-
-
-def members_of(study: Study) -> list[BatchItem]:
+def batch_items(study: Study) -> list[BatchItem]:
     each = study.each
     assert each is not None
     models = [load_structure(model).name for model in each.models or [study.model]]
@@ -62,9 +40,9 @@ def members_of(study: Study) -> list[BatchItem]:
         if times > 1:
             raise InputError(f"Two of the models are called {name!r}. Drop one, or change its `name`.")
     found = _places(study, each) if each.over_places else [""]
-    if len(found) * len(models) > MOST_FITS:
+    if len(found) * len(models) > MAX_FITS:
         raise InputError(
-            f"That is {len(found) * len(models):,} fits, over the limit of {MOST_FITS:,}. "
+            f"That is {len(found) * len(models):,} fits, over the limit of {MAX_FITS:,}. "
             "Check the column, or list some in each.places."
         )
     pairs = [(place, index) for place in found for index in range(len(models))]
@@ -88,8 +66,7 @@ def _places(study: Study, each: EachConfig) -> list[str]:
     if isinstance(study.data.file, Mapping):
         found = list(study.data.file)
     else:
-        options = study.data.model_dump(exclude={"file", "shared"}, exclude_defaults=True)
-        found = places(study.data.file, column=each.column, **options)
+        found = places(study.data.file, column=each.column, **reader_options(study.data))
     spellings = {folded(name): name for name in found}
     for name in each.places:
         if folded(name) not in spellings:
@@ -117,61 +94,44 @@ def folder_names(names: list[str]) -> list[str]:
     ]
 
 
-def populations_of(study: Study, members: list[BatchItem]) -> Mapping[str, Any] | None:
+def batch_populations(study: Study, items: list[BatchItem]) -> PopulationTable | None:
     """The table of populations, if the places need one."""
-    given = study.population
-    if not members[0].place or given is None:
+    if not items[0].place or study.population is None:
         return None
-    if isinstance(given, Mapping) and "file" in given:
-        table = validate(PopulationFile, given, "population")
-        return read_populations(table.file, name=table.name, population=table.population)
-    if not isinstance(given, Mapping) and len({member.place for member in members}) > 1:
+    table = population_table(study)
+    if table is None and len({item.place for item in items}) > 1:
         raise InputError(
             "Each place needs its own population. Give a file of places and populations, as in "
             '--population people.csv or population = { file = "people.csv" }.'
         )
-    return given if isinstance(given, Mapping) else None
+    return table
 
 
-def study_of(study: Study, member: BatchItem, populations: Mapping[str, Any] | None) -> Study:
-    """The study of one member, as a user would write it for that place and model alone."""
+def single_study(study: Study, item: BatchItem, populations: PopulationTable | None) -> Study:
+    """The study of one item, as a user would write it for that place and model alone."""
     each = study.each
     assert each is not None
-    changes: dict[str, Any] = {"each": None, "title": ": ".join(filter(None, [study.title, member.name]))}
+    changes: dict[str, object] = {"each": None, "title": ": ".join(filter(None, [study.title, item.name]))}
     if each.models:
-        changes["model"] = each.models[member.model]
+        changes["model"] = each.models[item.model]
     if populations is not None:
-        changes["population"] = _population(populations, each, member.place)
-    if member.place and study.forecast and isinstance(codes := study.forecast.location, dict):
-        changes["forecast"] = study.forecast.model_copy(update={"location": codes.get(member.place)})
+        matched = match_populations([item.place], populations, each.population_names, "each")
+        changes["population"] = matched[item.place]
+    if item.place and study.forecast and isinstance(codes := study.forecast.location, dict):
+        changes["forecast"] = study.forecast.model_copy(update={"location": codes.get(item.place)})
     single = study.model_copy(update=changes)
-    return _narrowed(single, each, member.place) if member.place else single
-
-
-def _population(populations: Mapping[str, Any], each: EachConfig, place: str) -> Any:
-    wanted = {folded(name): other for name, other in each.population_names.items()}.get(folded(place), place)
-    for name, people in populations.items():
-        if folded(name) == folded(wanted):
-            return people
-    raise InputError(
-        f"The populations have no {wanted!r}. For another spelling, use each.population_names. "
-        f"{choose_from(wanted, populations, most=10)}"
+    return (
+        single.map_series(lambda _, source: _select_place(source, each, item.place)) if item.place else single
     )
 
 
-def _narrowed(value: Any, each: EachConfig, place: str) -> Any:
-    """`value` with each of its series narrowed to one place, apart from those that all places share."""
-    if isinstance(value, DataFile):
-        if value.shared:
-            return value.model_copy(update={"shared": False})
-        if isinstance(value.file, Mapping):
-            if place not in value.file:
-                raise InputError(f"A series has no place {place!r}. {choose_from(place, value.file)}")
-            return value.model_copy(update={"file": value.file[place]})
-        where = {**(value.where or {}), str(each.column): place}
-        return value.model_copy(update={"count": place} if each.columns else {"where": where})
-    if isinstance(value, BaseModel):
-        return value.model_copy(update={key: _narrowed(item, each, place) for key, item in value})
-    if isinstance(value, dict):
-        return {key: _narrowed(item, each, place) for key, item in value.items()}
-    return [_narrowed(item, each, place) for item in value] if isinstance(value, list) else value
+def _select_place(source: DataFile, each: EachConfig, place: str) -> DataFile:
+    """Return `source` with the options that read only `place`. A series that all places share stays whole."""
+    if source.shared:
+        return source.model_copy(update={"shared": False})
+    if isinstance(source.file, Mapping):
+        if place not in source.file:
+            raise InputError(f"A series has no place {place!r}. {choose_from(place, source.file)}")
+        return source.model_copy(update={"file": source.file[place]})
+    where = {**(source.where or {}), str(each.column): place}
+    return source.model_copy(update={"count": place} if each.columns else {"where": where})

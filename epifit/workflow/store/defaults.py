@@ -11,7 +11,7 @@ from epifit.problem.problem import Inputs, Problem, build_problem
 from epifit.problem.schema import Specification
 
 
-def pins_of(problem: Problem, spec: Specification) -> dict[str, Any]:
+def record_defaults(problem: Problem, spec: Specification) -> dict[str, Any]:
     """`spec` is the problem's own, detached from its files. Every key of its tables is written out."""
     tables = spec.model_dump(by_alias=True, include=set(Specification.model_fields))
     return {"tables": tables, "repeated_doses": problem.inputs.repeated_doses, **_worked_out(problem)}
@@ -27,7 +27,7 @@ def _worked_out(problem: Problem) -> dict[str, Any]:
     }
 
 
-def pose_as_pinned(inputs: Inputs, pins: Mapping[str, Any], source: str) -> Problem:
+def restore_problem(inputs: Inputs, pins: Mapping[str, Any], source: str) -> Problem:
     """Only what has changed is spelt out, so that an unchanged problem still finds its compiled code."""
     # Every fit that was saved without this key was made when doses could be repeated.
     inputs = replace(inputs, repeated_doses=pins.get("repeated_doses", inputs.spec.doses is not None))

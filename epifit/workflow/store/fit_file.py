@@ -16,16 +16,16 @@ from epifit.posterior.posterior import Posterior
 from epifit.problem.dose_checks import REPEATED_DOSES
 from epifit.workflow.store import netcdf
 from epifit.workflow.store.arviz import dataset
-from epifit.workflow.store.defaults import pins_of, pose_as_pinned
+from epifit.workflow.store.defaults import record_defaults, restore_problem
 from epifit.workflow.store.migration import corrected_log_prior
-from epifit.workflow.study.serialise import pack, read_text, unpack
+from epifit.workflow.study.serialise import deserialise, parse_study, serialise
 
 FORMAT = 1
 _OWN = ("epifit", "epifit_posterior", "epifit_prior")
 
 
 @dataclass(frozen=True)
-class Saved:
+class SavedFit:
     """All of a fit. `study` is its study file, naming files without their folders.
 
     `groups` are as the file has them; `migration.current_groups` corrects those of an earlier release.
@@ -38,12 +38,12 @@ class Saved:
     versions: dict[str, str]
 
 
-def encode(saved: Saved) -> bytes:
+def encode(saved: SavedFit) -> bytes:
     posterior = saved.posterior
-    parcel = pack(read_text(saved.study, "the study"), posterior.problem.inputs)
-    record = parcel | {
+    serialised = serialise(parse_study(saved.study, "the study"), posterior.problem.inputs)
+    record = serialised | {
         "study": saved.study,
-        "pins": pins_of(posterior.problem, read_text(parcel["study"], "the study")),
+        "pins": record_defaults(posterior.problem, parse_study(serialised["study"], "the study")),
         "variables": list(posterior.values),
         "sampler": posterior.record,
         "summary": saved.summary,
@@ -65,7 +65,7 @@ def _not_shown(posterior: Posterior, draws: Mapping[str, np.ndarray], chains: in
     return dataset(posterior, hidden, posterior.dims, chains)
 
 
-def fit_file(path: str | os.PathLike[str]) -> Path:
+def find_fit_file(path: str | os.PathLike[str]) -> Path:
     """A saved fit, given as the file or as its folder."""
     file = Path(path) / "fit.nc" if os.path.isdir(path) else Path(path)
     if os.path.isdir(file.parent / "fits") and not os.path.isfile(file):
@@ -77,7 +77,7 @@ def fit_file(path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def read(path: Path) -> Saved:
+def read(path: Path) -> SavedFit:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -85,7 +85,7 @@ def read(path: Path) -> Saved:
     return decode(content, str(path))
 
 
-def decode(content: bytes, source: str) -> Saved:
+def decode(content: bytes, source: str) -> SavedFit:
     if content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{source} is compressed. Unpack it, and give the fit.nc that it holds.")
     whole = unsealed(content)
@@ -113,10 +113,10 @@ def _format(content: bytes) -> int | None:
         return None
 
 
-def _unpack(groups: dict[str, xr.Dataset], source: str) -> Saved:
+def _unpack(groups: dict[str, xr.Dataset], source: str) -> SavedFit:
     own, hidden, hidden_prior = (groups.pop(name) for name in _OWN)
     record = json.loads(own["record"].item())
-    problem = pose_as_pinned(unpack(record, source)[1], record["pins"], source)
+    problem = restore_problem(deserialise(record, source)[1], record["pins"], source)
 
     def flat(arrays: Mapping[Any, xr.DataArray]) -> dict[str, np.ndarray]:
         return {str(name): array.values.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
@@ -141,4 +141,4 @@ def _unpack(groups: dict[str, xr.Dataset], source: str) -> Saved:
     warnings = record["summary"]["warnings"]
     if problem.inputs.repeated_doses and all(warning["code"] != "repeated_doses" for warning in warnings):
         warnings.insert(0, {"code": "repeated_doses", "message": " ".join(REPEATED_DOSES)})
-    return Saved(record["study"], posterior, groups, record["summary"], record["versions"])
+    return SavedFit(record["study"], posterior, groups, record["summary"], record["versions"])

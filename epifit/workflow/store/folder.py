@@ -25,7 +25,7 @@ def new_seed() -> int:
 
 @dataclass(frozen=True)
 class Folder:
-    """Held by this run alone; see `claim`."""
+    """Held by this run alone; see `lock_folder`."""
 
     path: Path
 
@@ -52,7 +52,7 @@ class Folder:
         """Put all of `files` in place, or leave the folder as it was. A name may begin with folders.
 
         They are first written in full under `state`. One rename then commits them; if the process is killed
-        among the renames that follow, the next `claim` completes those.
+        among the renames that follow, the next `lock_folder` completes those.
         """
         draft = self.state / "draft"
         with _writing(self.path):
@@ -96,7 +96,7 @@ class Folder:
 
 
 @contextlib.contextmanager
-def claim(path: Path) -> Iterator[Folder]:
+def lock_folder(path: Path) -> Iterator[Folder]:
     """Make the folder, and hold it against other runs. The system frees the lock of a killed process."""
     folder = Folder(path)
     lock = filelock.FileLock(folder.state / "lock", blocking=False)

@@ -1,34 +1,38 @@
 """The contents of `summary.json`."""
 
-import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from epifit.analysis import Analysis, Probability
+from epifit.analysis.export import strict
 from epifit.posterior.estimates import FIGURES, figures_of, parameter_table
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import overall_probabilities
+from epifit.workflow.document import Document
+from epifit.workflow.study.schema import Study
 
 if TYPE_CHECKING:
-    from epifit.workflow.fit import Fit
+    from epifit.checks import Review
 
 
-def strict(value: Any) -> Any:
-    """What strict JSON can hold: infinity becomes "inf", and NaN becomes null."""
-    if isinstance(value, Mapping):
-        return {str(key): strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [strict(item) for item in value]
-    if isinstance(value, np.generic):
-        return strict(value.item())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
+class _Fit(Protocol):
+    """The parts of a `Fit` that its summary is made from."""
+
+    _study: Study
+    _posterior: Posterior
+
+    @property
+    def _review(self) -> "Review": ...
 
 
-def _probabilities(found: Mapping[str, Probability]) -> dict[str, Any]:
+def summarise(fit: _Fit) -> Document:
+    """Return the contents of `summary.json` for a fit, calculated afresh even if the fit was loaded."""
+    return summarise_posterior(fit._posterior, fit._review, fit._study.title)
+
+
+def _probabilities(found: Mapping[str, Probability]) -> Document:
     return {
         name: {"value": p.value, "mcse": p.mcse, "prior": p.prior}
         | ({} if p.bound is None else {"bound": p.bound})
@@ -42,7 +46,7 @@ def asked(analysis: Analysis, posterior: Posterior) -> dict[str, Probability]:
     return analysis.probabilities() | {text: analysis.probability(text) for text in extra}
 
 
-def _answer(part: Posterior) -> dict[str, Any]:
+def _answer(part: Posterior) -> Document:
     return {
         "parameters": parameter_table(part)[list(FIGURES)].to_dict("index"),
         "probabilities": _probabilities(asked(part.analysis, part)),
@@ -50,9 +54,8 @@ def _answer(part: Posterior) -> dict[str, Any]:
     }
 
 
-def summarise(fit: "Fit") -> dict[str, Any]:
+def summarise_posterior(posterior: Posterior, review: "Review", title: str) -> Document:
     """With regions, each has its own answer, and the top level is about all of them at once."""
-    posterior, review = fit._posterior, fit._review
     answers = {name: _answer(part) for name, part in posterior.parts.items()}
     answer = _of_regions(posterior, answers) if posterior.problem.regions else answers[""]
     verdict = posterior.convergence
@@ -66,7 +69,7 @@ def summarise(fit: "Fit") -> dict[str, Any]:
         {
             "format": 1,
             "model": posterior.problem.structure.name,
-            "title": fit._study.title,
+            "title": title,
             "seed": posterior.seed,
             "prior_only": posterior.prior_only,
             **answer,
@@ -79,7 +82,7 @@ def summarise(fit: "Fit") -> dict[str, Any]:
     )
 
 
-def _of_regions(posterior: Posterior, answers: dict[str, Any]) -> dict[str, Any]:
+def _of_regions(posterior: Posterior, answers: Document) -> Document:
     highest = {
         name: figures_of(
             posterior, np.max([part.analysis.column(name) for part in posterior.parts.values()], axis=0)

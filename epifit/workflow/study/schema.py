@@ -1,28 +1,38 @@
 """The study file: its keys, where its paths lead, and the text that repeats it."""
 
+import datetime as dt
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar, cast
 
 import tomli_w
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from epifit.errors import InputError, choose_from
-from epifit.models import Model, Structure, builtin_names
+from epifit.models import builtin_names
 from epifit.models.toml_files import Config, read_document, validate
-from epifit.problem.schema import Names, Specification
+from epifit.problem.schema import DataFile, Names, Specification
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
+from epifit.workflow.document import Document
 
-_PACKAGE = Path(__file__).parents[2]
+PACKAGE_FOLDER = Path(__file__).parents[2]
 # A wheel carries `data` and `workflows` inside the package; a checkout has them beside it.
-BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+BUNDLED = PACKAGE_FOLDER / "bundled" if (PACKAGE_FOLDER / "bundled").is_dir() else PACKAGE_FOLDER.parent
+# A built-in model's name, a path or a `Model`. Pydantic passes it on, and `load_structure` checks it.
+ModelSource: TypeAlias = Any
+# A date, its text, or for data without dates the number of a day.
+Day: TypeAlias = dt.date | str | float
+Key = TypeVar("Key")
 
 
-def _as_each(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    return {"columns": True} if value == "columns" else {"column": value}
+def _as_each(value: object) -> object:
+    return _each_table(value) if isinstance(value, str) else value
+
+
+def _each_table(column: str) -> Document:
+    """Return the `[each]` table for which `each = column` is short."""
+    return {"columns": True} if column == "columns" else {"column": column}
 
 
 class EachConfig(Config):
@@ -32,7 +42,7 @@ class EachConfig(Config):
     columns: bool = False
     places: Names = Field(default_factory=list)
     population_names: dict[str, str] = Field(default_factory=dict)
-    models: list[Any] = Field([], max_length=100)
+    models: list[ModelSource] = Field([], max_length=100)
 
     @property
     def over_places(self) -> bool:
@@ -43,7 +53,7 @@ class EachConfig(Config):
         if self.columns and self.column is not None:
             raise ValueError("Places are either in one column or are the columns. Drop `column` or `columns`")
         if not self.over_places and (self.places or self.population_names or not self.models):
-            raise ValueError('Say what to repeat over: column = "NAME", columns = true, or models = [...]')
+            raise ValueError('Notify what to repeat over: column = "NAME", columns = true, or models = [...]')
         return self
 
 
@@ -51,7 +61,7 @@ class Study(Specification):
     format: Literal[1] = 1
     title: str = ""
     description: str = ""
-    model: Any = None
+    model: ModelSource = None
     prior_only: bool = False
     each: Annotated[EachConfig | None, BeforeValidator(_as_each)] = None
     forecast: ForecastConfig | None = None
@@ -71,6 +81,55 @@ class Study(Specification):
         return Specification.model_construct(
             **{name: getattr(self, name) for name in Specification.model_fields}
         )
+
+    def map_series(self, change: Callable[[str, DataFile], DataFile]) -> "Study":
+        """Return a copy with `change(key, source)` in place of each series that `sources` lists."""
+        replacements = {id(source): change(key, source) for key, source, _ in self.sources()}
+        return cast(Study, _replace_nested(self, replacements))
+
+    def map_files(self, change: Callable[[str, object], object]) -> "Study":
+        """Return a copy with `change(key, file)` in place of each file: series, populations and models.
+
+        `key` is that of the series in `sources`, "population" or "model". `file` is as the user gave it: a
+        path, an object in memory, or a mapping of regions to those. Built-in models are left as they are.
+        """
+
+        def change_model(model: object) -> object:
+            return model if isinstance(model, str) and model in builtin_names() else change("model", model)
+
+        study = self.map_series(
+            lambda key, source: source.model_copy(update={"file": change(key, source.file)})
+        )
+        changes: dict[str, object] = {}
+        if isinstance(self.population, Mapping) and "file" in self.population:
+            changes["population"] = {**self.population, "file": change("population", self.population["file"])}
+        if self.model is not None:
+            changes["model"] = change_model(self.model)
+        if self.each and self.each.models:
+            changes["each"] = self.each.model_copy(
+                update={"models": list(map(change_model, self.each.models))}
+            )
+        return study.model_copy(update=changes)
+
+
+def _replace_nested(value: object, replacements: Mapping[int, object]) -> object:
+    """Return `value` with each nested object replaced whose `id` is a key of `replacements`.
+
+    A table that holds none of them is returned itself, so pydantic still knows which of its keys were set.
+    """
+
+    def changed(items: Iterable[tuple[Key, object]]) -> dict[Key, object]:
+        return {key: new for key, old in items if (new := _replace_nested(old, replacements)) is not old}
+
+    if id(value) in replacements:
+        return replacements[id(value)]
+    if isinstance(value, BaseModel) and (fields := changed(value)):
+        return value.model_copy(update=fields)
+    if isinstance(value, dict) and (entries := changed(value.items())):
+        return value | entries
+    if isinstance(value, list) and (elements := changed(enumerate(value))):
+        return [elements.get(index, old) for index, old in enumerate(value)]
+    return value
 
 
 def bundled_workflows() -> list[str]:
@@ -92,28 +151,28 @@ def study_path(name_or_path: str | os.PathLike[str]) -> Path:
     )
 
 
-def read_study(name_or_path: str | os.PathLike[str], *, each: str | None = None, **changes: Any) -> Study:
+def read_study(name_or_path: str | os.PathLike[str], *, each: str | None = None, **changes: object) -> Study:
     """Read a study file, with `changes` to its top-level keys. Its paths are relative to itself."""
     path = study_path(name_or_path)
     document = read_document(path) | {key: value for key, value in changes.items() if value is not None}
     return checked_study(with_each(document, each), str(path), path.parent)
 
 
-def with_each(document: dict[str, Any], column: str | None) -> dict[str, Any]:
+def with_each(document: Document, column: str | None) -> Document:
     """The document repeated over the places in `column`, as well as over any models of its own."""
     if column is None:
         return document
     own = document.get("each")
     kept = {k: v for k, v in own.items() if k not in ("column", "columns")} if isinstance(own, dict) else {}
-    return document | {"each": kept | _as_each(column)}
+    return document | {"each": kept | _each_table(column)}
 
 
-def checked_study(document: Mapping[str, Any], source: str, folder: Path = Path()) -> Study:
+def checked_study(document: Mapping[str, object], source: str, folder: Path = Path()) -> Study:
     """Validate a study's keys, and make its paths lead from `folder`."""
 
-    def locate(file: Any, key: str) -> Any:
+    def locate(key: str, file: object) -> object:
         if isinstance(file, Mapping):
-            return {region: locate(own, key) for region, own in file.items()}
+            return {region: locate(key, own) for region, own in file.items()}
         if not isinstance(file, str | os.PathLike) or file == "-":
             return file
         # A study written on Windows may be run elsewhere.
@@ -129,59 +188,25 @@ def checked_study(document: Mapping[str, Any], source: str, folder: Path = Path(
     people = checked.get("population")
     if isinstance(people, str) and Path(people).suffix[1:].isalpha():
         checked["population"] = {"file": people}
-    return validate(Study, with_files(checked, locate), source)
-
-
-def with_files(document: Mapping[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
-    """A study's document with `change(file, key)` in place of each file that it names, a model file too."""
-
-    def visit(value: Any, key: str) -> Any:
-        if isinstance(value, list):
-            return [visit(item, f"{key}.{number}") for number, item in enumerate(value, 1)]
-        if not isinstance(value, dict):
-            return value
-        return {
-            name: change(item, key)
-            if name == "file"
-            else item
-            if name in _USERS_KEYS
-            else visit(item, f"{key}.{name}".lstrip("."))
-            for name, item in value.items()
-        }
-
-    def model(given: Any) -> Any:
-        return given if isinstance(given, str) and given in builtin_names() else change(given, "model")
-
-    changed = visit(dict(document), "")
-    if "model" in changed:
-        changed["model"] = model(changed["model"])
-    if "models" in changed.get("each", {}):
-        changed["each"]["models"] = [model(given) for given in changed["each"]["models"]]
-    return changed
+    return validate(Study, checked, source).map_files(locate)
 
 
 def named_files(study: Study) -> Iterator[Path]:
     """The files on disk that a study reads."""
-    found: list[Any] = []
-    with_files(study.document(), lambda f, _: found.extend(f.values() if isinstance(f, Mapping) else [f]))
+    found: list[object] = []
+
+    def collect(_: str, file: object) -> object:
+        found.extend(file.values() if isinstance(file, Mapping) else [file])
+        return file
+
+    study.map_files(collect)
     return (Path(file) for file in found if isinstance(file, str) and os.path.isfile(file))
 
 
-# Tables whose keys are the user's own names, one of which might be "file".
-_USERS_KEYS = ("where", "set", "priors", "population_names")
-
-
-def study_text(document: Mapping[str, Any]) -> str:
+def study_text(document: Mapping[str, object]) -> str:
     """TOML, from a document whose files are all text."""
     first = {key: document[key] for key in ("title", "description", "model") if key in document}
     try:
         return tomli_w.dumps({"format": 1, **first, **document})
     except TypeError as error:
         raise InputError(f"The study cannot be saved: {error}. Give numbers and text only.") from None
-
-
-def file_label(file: Any, key: str) -> str:
-    """A file's name without its folder, which would tell a reader nothing, or too much."""
-    if isinstance(file, Model | Structure):
-        return "model.toml"
-    return Path(file).name if isinstance(file, str | os.PathLike) and file != "-" else f"{key}.csv"

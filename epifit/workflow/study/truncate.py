@@ -1,33 +1,33 @@
 """A study as it could have been run on an earlier day."""
 
+import datetime as dt
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from epifit.errors import InputError
 from epifit.models.values import DAYS, parse_days
 from epifit.problem.problem import Inputs, Problem
-from epifit.problem.schema import AnalysisConfig, DataFile, Specification
+from epifit.problem.schema import AnalysisConfig, Specification
 from epifit.problem.timeline import SAME_TIME, Clock
 from epifit.surveillance import Cases
 from epifit.workflow.study.inputs import load_inputs
-from epifit.workflow.study.schema import Study
+from epifit.workflow.study.schema import Day, Study
 
-LEAST_REPORTS = 4
+MIN_REPORTS = 4
 
 
-def choose_origins(problem: Problem, origins: int | Sequence[Any], horizon: int) -> list[float]:
+def choose_origins(problem: Problem, origins: int | Sequence[Day], horizon: int) -> list[float]:
     """Ends of periods: the last by each given day, or evenly spaced from a third of the way on."""
     stream, clock = problem.streams[0], problem.clock
     ends, reports = stream.data.end, np.cumsum(stream.seen, axis=1).min(axis=0)
-    first = int(np.searchsorted(reports, LEAST_REPORTS))
+    first = int(np.searchsorted(reports, MIN_REPORTS))
     last = int(np.flatnonzero(stream.seen.any(axis=0)).max(initial=0))
     if isinstance(origins, int):
         if origins < 1 or last - horizon - first + 1 < origins:
             raise InputError(
-                f"With {LEAST_REPORTS} reports before each origin and {horizon} periods after it, the data "
+                f"With {MIN_REPORTS} reports before each origin and {horizon} periods after it, the data "
                 f"have room for {max(last - horizon - first + 1, 0)} origins, not {origins}. "
                 "Ask for another number, or a shorter horizon."
             )
@@ -35,17 +35,18 @@ def choose_origins(problem: Problem, origins: int | Sequence[Any], horizon: int)
         return sorted(ends[np.round(np.linspace(last - horizon, earliest, origins)).astype(int)].tolist())
     found = set()
     for day in origins:
+        day = day.isoformat()[:10] if isinstance(day, dt.date) else day
         index = np.searchsorted(ends, clock.time(day, "An origin", end_of_day=True) + SAME_TIME) - 1
         if not first <= index < last:
             raise InputError(
-                f"The origin {day} needs {LEAST_REPORTS} reports by then and one after. Move it; the data "
+                f"The origin {day} needs {MIN_REPORTS} reports by then and one after. Move it; the data "
                 f"run from {clock.label(stream.data.start[0])} to {clock.label(ends[last], end_of_day=True)}."
             )
         found.add(float(ends[index]))
     return sorted(found)
 
 
-def known_at(study: Study, problem: Problem, origin: float) -> Inputs:
+def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
     """The inputs of `problem` without anything that was reported, or happened, after `origin`.
 
     Knots, standardised covariates and the prior of the first infections all follow from the inputs when they
@@ -63,7 +64,7 @@ def known_at(study: Study, problem: Problem, origin: float) -> Inputs:
             region: _cut(cases, origin - clock.offset(cases, key)) for region, cases in whole.items()
         }
         if (source.cumulative or source.negative) and all(map(len, series[key].values())):
-            series[key] = _read_again(study, source, key, series[key], clock, origin)
+            series[key] = _read_again(study, key, series[key], clock, origin)
         if key in lags:
             series[key] = {
                 region: _carried(cases, whole[region], origin - clock.offset(cases, key) - lags[key], key)
@@ -99,7 +100,7 @@ def _cut(cases: Cases, end: float) -> Cases:
 
 
 def _read_again(
-    study: Study, source: DataFile, key: str, cut: dict[str, Cases], clock: Clock, origin: float
+    study: Study, key: str, cut: dict[str, Cases], clock: Clock, origin: float
 ) -> dict[str, Cases]:
     """The reader moves a later correction into earlier counts, so read only up to the origin."""
     # An undated file counts in a unit of its own, which shows in where the reading then ends.
@@ -107,21 +108,15 @@ def _read_again(
         [clock.label(origin, end_of_day=True)] if clock.origin else [str(origin / d) for d in DAYS.values()]
     )
 
-    def limited(value: Any, bound: str) -> Any:
-        if value is source:
-            return source.model_copy(update={"end": bound})
-        if isinstance(value, list):
-            return [limited(item, bound) for item in value]
-        if isinstance(value, dict):
-            return {name: limited(item, bound) for name, item in value.items()}
-        if hasattr(value, "model_copy") and not isinstance(value, DataFile):
-            return value.model_copy(update={name: limited(item, bound) for name, item in value})
-        return value
+    def ending_at(bound: str) -> Study:
+        return study.map_series(
+            lambda name, source: source.model_copy(update={"end": bound}) if name == key else source
+        )
 
     fault = "it ends on another day"
     for bound in bounds:
         try:
-            found = load_inputs(limited(study, bound)).series[key]
+            found = load_inputs(ending_at(bound)).series[key]
         except InputError as error:
             fault = str(error)
             continue
@@ -152,7 +147,7 @@ def _carried(known: Cases, whole: Cases, needed: float, key: str) -> Cases:
 
 
 def _without(spec: Specification, names: set[str]) -> Specification:
-    changes: dict[str, Any] = {
+    changes: dict[str, object] = {
         key: {name: value for name, value in getattr(spec, key).items() if name not in names}
         for key in ("values", "priors")
     }

@@ -10,7 +10,7 @@ from epifit.workflow.study.schema import Study
 from epifit.workflow.study.serialise import detached_text
 
 
-def pose_checked(study: Study, inputs: Inputs) -> Problem:
+def build_checked_problem(study: Study, inputs: Inputs) -> Problem:
     """Nothing is compiled."""
     problem = build_problem(inputs)
     reference_period(problem, problem.spec.analysis)
