@@ -165,16 +165,16 @@ class CompiledProgram:
             pool.shutdown(wait=False)
         return self._compiled[name]
 
-    def _stretch(self) -> "Future[Any]":
+    def _chunk(self) -> "Future[Any]":
         def make() -> Any:
-            from epifit.inference.mcmc.nuts import stretch_kernel
+            from epifit.inference.mcmc.nuts import build_chunk
 
-            return stretch_kernel(self._log_density, self._problem.spec.sampler.max_tree_depth)
+            return build_chunk(self._log_density, self._problem.spec.sampler.max_tree_depth)
 
         x, number = self.prior[0], np.float64(0)
-        geometry = tuple(TransportMap.linear(x, np.eye(len(x)), self.pooled))
-        example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), geometry, np.zeros(5), number
-        return self._compile("stretch", make, *example, self.data(self._problem))
+        transport = tuple(TransportMap.linear(x, np.eye(len(x)), self.pooled))
+        example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), transport, np.zeros(5), number
+        return self._compile("chunk", make, *example, np.ones(len(x)), self.data(self._problem))
 
     def _evaluate(self) -> "Future[Any]":
         return self._compile("density", lambda: self._log_density, self.prior[0], self.data(self._problem))
@@ -203,7 +203,7 @@ class CompiledProgram:
 
     def prepare(self) -> None:
         """Compile all that sampling needs."""
-        futures = [self._evaluate(), self._stretch(), self._variables()]
+        futures = [self._evaluate(), self._chunk(), self._variables()]
         futures.append(self._solve(self.variables(self.prior[:1], self.data(self._problem))[0]))
         for future in futures:
             future.result()
@@ -213,9 +213,33 @@ class CompiledProgram:
         value, gradient = (self._compiled.get("density") or self._evaluate()).result()(x, data)
         return float(value), np.asarray(gradient)
 
+    def chunk(
+        self,
+        seed: np.ndarray,
+        count: int,
+        start: tuple[np.ndarray, float, np.ndarray],
+        transport: TransportMap,
+        adaptation: np.ndarray,
+        target_accept: float,
+        data: Data,
+    ) -> list[np.ndarray]:
+        """Return the results of `count` NUTS transitions, as `nuts.build_chunk` describes them."""
+        u, value, gradient = start
+        state, active = (u, np.float64(value), gradient), np.ones(len(u))
+        return self.stretch(
+            seed,
+            np.int64(count),
+            state,
+            tuple(transport),
+            adaptation,
+            np.float64(target_accept),
+            active,
+            data,
+        )
+
     def stretch(self, *arguments: Any) -> list[np.ndarray]:
-        """See `nuts.stretch_kernel`."""
-        return [np.asarray(part) for part in self._compiled["stretch"].result()(*arguments)]
+        """Call the compiled function of `nuts.build_chunk`."""
+        return [np.asarray(part) for part in self._compiled["chunk"].result()(*arguments)]
 
     def _describe(self, points: np.ndarray, data: Data) -> Any:
         function = self._variables().result()

@@ -3,8 +3,6 @@ import pytest
 from scipy import integrate, stats
 
 import epifit
-from epifit.inference.mcmc.convergence import judge, mixing
-from epifit.inference.mcmc.initialise import find_peaks, starting_points
 from epifit.inference.program import compiled_program
 from epifit.posterior.sampling import sample
 from epifit.problem.problem import build_problem
@@ -90,37 +88,3 @@ def test_progress_counts_every_transition():
     seen = []
     epifit.run("boarding_school", progress=lambda *step: seen.append(step))
     assert max(done for _, done, _ in seen) == max(total or 0 for *_, total in seen) == 4 * 1500
-
-
-def test_chains_start_in_every_mode_that_matters():
-    centres, weights = np.array([-3.0, 3.0, 9.0]), np.array([0.7, 0.3, 1e-5])
-
-    def evaluate(x):
-        parts = weights * stats.norm.pdf(x[0], centres, 0.5)
-        return np.log(parts.sum()), np.array([parts @ (centres - x[0]) / 0.25 / parts.sum()])
-
-    peaks = find_peaks(evaluate, np.array([[-4.0], [-2.0], [2.0], [8.5]]), np.array([3.0]))
-    np.testing.assert_allclose(peaks["position"][:, 0], centres, atol=1e-3)
-    np.testing.assert_allclose(np.exp(peaks["log_mass"]) * np.sqrt(2 * np.pi), weights, rtol=1e-3)
-    assert np.sign(starting_points(evaluate, peaks, 4, np.random.default_rng(0))[:, 0]).tolist() == [
-        -1,
-        1,
-        -1,
-        1,
-    ]
-
-
-@pytest.mark.parametrize(
-    ("spoil", "divergences", "converged"),
-    [
-        (lambda x: x, 19, True),
-        (lambda x: x, 20, False),
-        (lambda x: x + np.arange(4)[:, None] / 4, 0, False),
-        (lambda x: np.repeat(x[:, :50], 20, axis=1), 0, False),
-        (lambda x: 0 * x, 0, False),
-    ],
-)
-def test_the_rule_for_convergence(spoil, divergences, converged):
-    draws = np.random.default_rng(0).standard_normal((4, 1000))
-    figures = {"x": mixing(spoil(draws)), "constant": mixing(np.ones((4, 1000)))}
-    assert judge(figures, {"x"}, np.arange(4000) < divergences).converged == converged

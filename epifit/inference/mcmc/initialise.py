@@ -1,27 +1,35 @@
-"""Where chains start: the posterior's peaks, found from many starting points."""
+"""Starting points for the chains, near the posterior modes that multi-start L-BFGS finds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
-from scipy import optimize
+from jaxtyping import Float
+from scipy.optimize import minimize
 
 from epifit.errors import InputError
 
-Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
-# From points to what `failures.explain` makes of them.
-Explain = Callable[[np.ndarray], tuple[str, bool]]
+_Vector: TypeAlias = Float[np.ndarray, " coordinate"]
+_Points: TypeAlias = Float[np.ndarray, "point coordinate"]
+# Returns the log density and its gradient. The log density is -inf where the model cannot be solved.
+Evaluate: TypeAlias = Callable[[_Vector], tuple[float, _Vector]]
+# Returns why the model cannot be solved at these points, and whether that text includes a remedy.
+Explain: TypeAlias = Callable[[_Points], tuple[str, bool]]
 
-# A peak whose estimated mass is below e^-6 of the largest gets no chain.
-_NEGLIGIBLE = 6.0
+# No chain starts at a mode whose log mass is this far below the largest.
+_NEGLIGIBLE_LOG_MASS = 6.0
 
 
-def promising(evaluate: Evaluate, prior: np.ndarray, count: int, explain: Explain) -> np.ndarray:
-    """Return the best starts for a climb, from `prior` points. If none can be solved, `explain` says why."""
+def best_starts(evaluate: Evaluate, prior: _Points, count: int, explain: Explain) -> _Points:
+    """Return up to `count` starts for the optimiser, by falling density, from shrunken `prior` draws.
+
+    Raises `InputError`, with the cause from `explain`, if the model can be solved at none of them.
+    """
     centre = np.median(prior, axis=0)
-    # Far in the priors' tails an epidemic is absent or explosive, and its gradient leads nowhere.
+    # Far in the priors' tails an epidemic is absent or explosive, and the gradient is of no use there.
     candidates = centre + (prior - centre) * np.linspace(0, 1, len(prior))[:, None] ** 0.5
-    heights = np.array([evaluate(point)[0] for point in candidates])
-    if not np.isfinite(heights).any():
+    logp = np.array([evaluate(point)[0] for point in candidates])
+    if not np.isfinite(logp).any():
         cause, has_remedy = explain(candidates)
         remedy = (
             'Check that rates are per day. If the model is stiff, set method = "implicit" under [solver], or '
@@ -29,67 +37,75 @@ def promising(evaluate: Evaluate, prior: np.ndarray, count: int, explain: Explai
         )
         lead = f"The model could not be solved at any of {len(prior)} points from the priors."
         raise InputError(" ".join(filter(None, [lead, cause, "" if has_remedy else remedy])))
-    return candidates[[index for index in np.argsort(-heights)[:count] if heights[index] > -np.inf]]
+    return candidates[[index for index in np.argsort(-logp)[:count] if logp[index] > -np.inf]]
 
 
-def find_peaks(evaluate: Evaluate, starts: np.ndarray, spread: np.ndarray) -> dict[str, np.ndarray]:
-    """Climb from each start; `spread` is the prior's.
+def find_modes(evaluate: Evaluate, starts: _Points, prior_sd: _Vector) -> dict[str, np.ndarray]:
+    """Return the distinct modes reached from `starts`, in order of falling mass.
 
-    Returns the distinct peaks, most massive first: `position`, `logp`, Laplace's estimate `log_mass`, and
-    `root`, a square root of the covariance at each.
+    The arrays are `position` (mode, coordinate), `logp` (mode), `log_mass` (mode), which is Laplace's
+    approximation up to a constant, and `root` (mode, coordinate, coordinate), a factor of the covariance.
     """
-    climbs = [climb(evaluate, start, spread) for start in starts]
-    peaks: list[tuple[np.ndarray, float, float, np.ndarray]] = []
-    for position, logp in sorted(climbs, key=lambda top: -top[1]):
-        if not any(np.sum(np.linalg.solve(root, position - other) ** 2) < 1 for other, _, _, root in peaks):
-            root = _covariance_root(evaluate, position, spread)
-            peaks.append((position, logp, logp + np.linalg.slogdet(root)[1], root))
-    peaks.sort(key=lambda peak: -peak[2])
+    optima = [optimise(evaluate, start, prior_sd) for start in starts]
+    modes: list[tuple[np.ndarray, float, float, np.ndarray]] = []
+    for position, logp in sorted(optima, key=lambda optimum: -optimum[1]):
+        if not any(np.sum(np.linalg.solve(root, position - other) ** 2) < 1 for other, _, _, root in modes):
+            root = _covariance_root(evaluate, position, prior_sd)
+            modes.append((position, logp, logp + np.linalg.slogdet(root)[1], root))
+    modes.sort(key=lambda mode: -mode[2])
     return dict(
-        zip(("position", "logp", "log_mass", "root"), map(np.array, zip(*peaks, strict=True)), strict=True)
+        zip(("position", "logp", "log_mass", "root"), map(np.array, zip(*modes, strict=True)), strict=True)
     )
 
 
-def climb(evaluate: Evaluate, start: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
+def optimise(evaluate: Evaluate, start: _Vector, prior_sd: _Vector) -> tuple[_Vector, float]:
+    """Return the point of highest density that L-BFGS visits from `start`, and its log density."""
     best = start, evaluate(start)[0]
 
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(step: _Vector) -> tuple[float, _Vector]:
         nonlocal best
-        point = start + 0.2 * spread * step
+        point = start + 0.2 * prior_sd * step
         value, gradient = evaluate(point)
         if value > best[1]:
             best = point, value
         if value == -np.inf:
-            # The line search needs a finite value to back away from.
+            # The line search can backtrack only from a finite value.
             return -best[1] + 10 + 0.1 * abs(best[1]), np.zeros_like(step)
-        return -value, -0.2 * spread * gradient
+        return -value, -0.2 * prior_sd * gradient
 
     options = {"maxiter": 300 + 5 * len(start), "maxcor": 40, "ftol": 1e-9, "gtol": 1e-3}
-    optimize.minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
+    minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
     return best
 
 
-def _covariance_root(evaluate: Evaluate, position: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """From differences of the gradient; no direction is let be much wider than the prior."""
-    step = 1e-5 * np.diag(spread)
-    hessian = (
-        np.array([evaluate(position - row)[1] - evaluate(position + row)[1] for row in step]) / 2e-5 * spread
-    )
+def _covariance_root(
+    evaluate: Evaluate, position: _Vector, prior_sd: _Vector
+) -> Float[np.ndarray, "coordinate coordinate"]:
+    """Return a square root of the inverse Hessian, which is estimated by differences of the gradient.
+
+    The variance in any direction is limited to twice the prior's.
+    """
+    steps = 1e-5 * np.diag(prior_sd)
+    differences = np.array([evaluate(position - step)[1] - evaluate(position + step)[1] for step in steps])
+    hessian = differences / 2e-5 * prior_sd
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    return spread[:, None] * axes / np.sqrt(np.maximum(np.abs(curvature), 0.5))
+    return prior_sd[:, None] * axes / np.sqrt(np.maximum(np.abs(curvature), 0.5))
 
 
 def starting_points(
-    evaluate: Evaluate, peaks: dict[str, np.ndarray], chains: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Scatter chains about every peak that matters, so that R-hat sees it if they cannot mix."""
-    worthy = int(np.sum(peaks["log_mass"] > peaks["log_mass"][0] - _NEGLIGIBLE))
+    evaluate: Evaluate, modes: Mapping[str, np.ndarray], chains: int, rng: np.random.Generator
+) -> Float[np.ndarray, "chain coordinate"]:
+    """Return a random start for each chain, taking the modes of appreciable mass in turn.
+
+    R-hat then reveals it if the chains cannot move between those modes.
+    """
+    appreciable = int(np.sum(modes["log_mass"] > modes["log_mass"][0] - _NEGLIGIBLE_LOG_MASS))
     points = []
     for chain in range(chains):
-        peak = chain % worthy
-        offset = peaks["root"][peak] @ rng.standard_normal(peaks["root"].shape[-1])
-        # A straight step off a curved ridge can fall far; draw back to a height that the posterior visits.
-        while evaluate(peaks["position"][peak] + offset)[0] < peaks["logp"][peak] - len(offset) - 10:
+        mode = chain % appreciable
+        offset = modes["root"][mode] @ rng.standard_normal(modes["root"].shape[-1])
+        # A straight step can leave a curved ridge, so shorten it until the density is a typical one.
+        while evaluate(modes["position"][mode] + offset)[0] < modes["logp"][mode] - len(offset) - 10:
             offset *= 0.7
-        points.append(peaks["position"][peak] + offset)
+        points.append(modes["position"][mode] + offset)
     return np.array(points)

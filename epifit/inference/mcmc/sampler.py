@@ -1,4 +1,4 @@
-"""From a problem to draws of its posterior: find the peaks, run the chains, and try again if need be."""
+"""From a problem to draws of its posterior: find the modes, run the chains, and try again if need be."""
 
 import time
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from epifit.dynamics.jax_config import warn_if_jax_started_first
 from epifit.inference.likelihood.failures import explain, failures_of
-from epifit.inference.mcmc.chains import STATISTICS, Chains
+from epifit.inference.mcmc.chains import Chains
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.mcmc.convergence import LEAST_ESS, Convergence, judge, mixing
-from epifit.inference.mcmc.initialise import climb, find_peaks, promising, starting_points
+from epifit.inference.mcmc.initialise import best_starts, find_modes, optimise, starting_points
+from epifit.inference.mcmc.stats import STATISTICS
 from epifit.inference.program import GUIDE, compiled_program
 from epifit.inference.reparam.transport import TransportMap
 from epifit.problem.problem import Problem
@@ -47,8 +48,8 @@ def draw_posterior(problem: Problem, seed: int, checkpoint: Checkpoint, progress
     began = time.perf_counter()
     warn_if_jax_started_first()
     progress("Compiling", 0, None)
-    kernel = compiled_program(problem)
-    kernel.prepare()
+    program = compiled_program(problem)
+    program.prepare()
     compiled = time.perf_counter()
     # The matrices are small, and a sum's rounding must not depend on the number of cores.
     with threadpool_limits(1, "blas"):
@@ -58,58 +59,62 @@ def draw_posterior(problem: Problem, seed: int, checkpoint: Checkpoint, progress
 
 
 def _start(problem: Problem, seed: int) -> dict[str, np.ndarray]:
-    """The peaks, the chains' starting `points`, and the guide's reference if there is one."""
-    kernel, settings, rng = compiled_program(problem), problem.spec.sampler, np.random.default_rng(seed)
-    data, prior = kernel.data(problem), rng.permutation(kernel.prior)[: max(200, 2 * settings.starts)]
+    """The modes, the chains' starting `points`, and the guide's reference if there is one."""
+    program, settings, rng = compiled_program(problem), problem.spec.sampler, np.random.default_rng(seed)
+    data, prior = program.data(problem), rng.permutation(program.prior)[: max(200, 2 * settings.starts)]
     spread = prior.std(axis=0)
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        return kernel.evaluate(point, data)
+        return program.evaluate(point, data)
 
     def why(points: np.ndarray) -> tuple[str, bool]:
-        values = kernel.variables(points, data)[0]
-        return explain(failures_of(problem, values, kernel.solve(values)))
+        values = program.variables(points, data)[0]
+        return explain(failures_of(problem, values, program.solve(values)))
 
     def best(starts: np.ndarray) -> np.ndarray:
-        return max((climb(evaluate, start, spread) for start in starts), key=lambda top: top[1])[0]
+        return max((optimise(evaluate, start, spread) for start in starts), key=lambda top: top[1])[0]
 
-    if kernel.guide:
+    if program.guide:
         # Any fair fit will do as the first reference; in its coordinates the search is far easier.
-        point, data = kernel.guided(best(promising(evaluate, prior, 2, why)), data)
+        point, data = program.guided(best(best_starts(evaluate, prior, 2, why)), data)
         for _ in range(3):
-            point, data = kernel.guided(best(point[None]), data)
-        prior[:, kernel.guide.block] = 0
-        starts = np.vstack([point, promising(evaluate, prior, settings.starts, why)[1:]])
+            point, data = program.guided(best(point[None]), data)
+        prior[:, program.guide.block] = 0
+        starts = np.vstack([point, best_starts(evaluate, prior, settings.starts, why)[1:]])
     else:
-        starts = promising(evaluate, prior, settings.starts, why)
-    peaks = find_peaks(evaluate, starts, spread)
+        starts = best_starts(evaluate, prior, settings.starts, why)
+    modes = find_modes(evaluate, starts, spread)
     reference = {f"{GUIDE}_{name}": value for name, value in data.get(GUIDE, {}).items()}
-    return peaks | reference | {"points": starting_points(evaluate, peaks, settings.chains, rng)}
+    return modes | reference | {"points": starting_points(evaluate, modes, settings.chains, rng)}
 
 
 def _attempts(problem: Problem, seed: int, checkpoint: Checkpoint, progress: Progress) -> Draws:
-    kernel, settings = compiled_program(problem), problem.spec.sampler
+    program, settings = compiled_program(problem), problem.spec.sampler
     progress("Finding starting points", 0, None)
-    peaks = checkpoint.step("peaks", lambda: _start(problem, seed))
-    data = kernel.data(problem)
-    if kernel.guide:
-        data[GUIDE] = {name: peaks[f"{GUIDE}_{name}"] for name in data[GUIDE]}
-    points = peaks["points"]
-    geometry = TransportMap.linear(peaks["position"][0], peaks["root"][0].T, kernel.pooled)
+    modes = checkpoint.step("modes", lambda: _start(problem, seed))
+    data = program.data(problem)
+    if program.guide:
+        data[GUIDE] = {name: modes[f"{GUIDE}_{name}"] for name in data[GUIDE]}
+    points = modes["points"]
+    transport = TransportMap.linear(modes["position"][0], modes["root"][0].T, program.pooled)
+    scalars = [index for index, owner in enumerate(program.owners) if not program.dims[owner]]
     attempts: list[dict[str, float | int | str | bool]] = []
     while True:
         attempt = len(attempts)
         stage = f"Sampling again ({attempt} of at most {settings.retries})" if attempt else "Sampling"
-        chains = Chains(kernel, data, seed, checkpoint, _counter(progress, stage, settings))
-        warm, geometry, aim = chains.warm_up(attempt, points, geometry, settings.tune, settings.target_accept)
+        advance = _counter(progress, stage, settings)
+        chains = Chains(program, data, scalars, program.guide is not None, seed, checkpoint, advance)
+        warm, transport, aim = chains.warm_up(
+            attempt, points, transport, settings.tune, settings.target_accept
+        )
         settings = settings.model_copy(update={"target_accept": aim})
-        run = chains.run((attempt, 99), warm.x[:, -1], geometry, settings.draws, warm.step_size, 0.0)
-        values, log_prior = kernel.variables(run.x.reshape(-1, run.x.shape[-1]), data)
+        run = chains.run((attempt, 99), warm.x[:, -1], transport, settings.draws, warm.step_size, 0.0)
+        values, log_prior = program.variables(run.x.reshape(-1, run.x.shape[-1]), data)
         statistics = dict(zip(STATISTICS, np.moveaxis(run.statistics, -1, 0), strict=True))
         statistics |= {name: statistics[name].astype(bool) for name in ("diverging", "failed_solve")}
         statistics |= {name: statistics[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
-        prior = kernel.variables(kernel.prior, kernel.data(problem))[0]
-        record = {"attempts": attempts, "peaks": _peak_record(dict(peaks), run.x)}
+        prior = program.variables(program.prior, program.data(problem))[0]
+        record = {"attempts": attempts, "peaks": _mode_record(dict(modes), run.x)}
         diagnostics = {
             name: mixing(value.reshape(settings.chains, -1, *value.shape[1:]))
             for name, value in values.items()
@@ -119,10 +124,17 @@ def _attempts(problem: Problem, seed: int, checkpoint: Checkpoint, progress: Pro
         attempts.append(used | asdict(verdict) | {"converged": verdict.converged})
         if verdict.converged or attempt == settings.retries:
             return Draws(
-                settings.chains, kernel.dims, values, prior, log_prior, statistics, record, mixing=diagnostics
+                settings.chains,
+                program.dims,
+                values,
+                prior,
+                log_prior,
+                statistics,
+                record,
+                mixing=diagnostics,
             )
         points, settings = run.x[:, -1], _stronger(settings, verdict)
-        geometry = chains.relearn(f"{attempt}-end", geometry, run.x, run.gradient)
+        transport = chains.refit_transport(f"{attempt}-end", transport, run.x, run.gradient)
 
 
 def _counter(progress: Progress, stage: str, settings: SamplerConfig) -> Callable[[int], None]:
@@ -146,24 +158,24 @@ def _stronger(settings: SamplerConfig, verdict: Convergence) -> SamplerConfig:
     return settings.model_copy(update={"target_accept": target, "draws": draws})
 
 
-def _peak_record(peaks: dict[str, np.ndarray], x: np.ndarray) -> list[dict[str, float]]:
-    """Each peak's height and Laplace mass, and the share of draws that it explains better than any other."""
+def _mode_record(modes: dict[str, np.ndarray], x: np.ndarray) -> list[dict[str, float]]:
+    """Each mode's height and Laplace mass, and the share of draws that it explains better than any other."""
     draws = x.reshape(-1, x.shape[-1])
     distances = np.array(
         [
             np.sum(np.linalg.solve(root, (draws - at).T) ** 2, axis=0)
-            for at, root in zip(peaks["position"], peaks["root"], strict=True)
+            for at, root in zip(modes["position"], modes["root"], strict=True)
         ]
     )
-    nearest = np.argmax(peaks["logp"][:, None] - distances / 2, axis=0)
+    nearest = np.argmax(modes["logp"][:, None] - distances / 2, axis=0)
     return [
         {"logp": float(logp), "log_mass": float(mass), "share": float(np.mean(nearest == index))}
-        for index, (logp, mass) in enumerate(zip(peaks["logp"], peaks["log_mass"], strict=True))
+        for index, (logp, mass) in enumerate(zip(modes["logp"], modes["log_mass"], strict=True))
     ]
 
 
 def draw_prior(problem: Problem) -> Draws:
     """What the priors imply, in the shape of a posterior: independent draws, laid out as chains."""
-    kernel = compiled_program(problem)
-    values, log_prior = kernel.variables(kernel.prior, kernel.data(problem))
-    return Draws(4, kernel.dims, values, values, log_prior, {}, {"attempts": [], "peaks": []})
+    program = compiled_program(problem)
+    values, log_prior = program.variables(program.prior, program.data(problem))
+    return Draws(4, program.dims, values, values, log_prior, {}, {"attempts": [], "peaks": []})

@@ -1,268 +1,349 @@
-"""The change of variables under which NUTS runs, learnt from warm-up draws and their gradients.
+"""The transport map: a change of variables for NUTS, fitted to warm-up draws and their gradients.
 
-Case counts pin down combinations such as an epidemic's growth rate, so posteriors have curved ridges and
-funnels that no mass matrix straightens. Here a few *head* coordinates shift and rescale the others, and a
-dense matrix whitens what is left. The map is one to one and its Jacobian is counted, so it changes how fast
-the chains mix, never what they converge to.
+Case counts identify combinations of parameters, such as an epidemic's growth rate, so posteriors have curved
+ridges and funnels that no mass matrix removes. In this map a few *conditioning* coordinates set the location
+and scale of the other, *dependent* coordinates, and a dense matrix removes the remaining correlation. The map
+is one to one and its Jacobian is included in the density, so it changes how fast the chains mix, but not the
+distribution to which they converge.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from epifit.inference.reparam.boundary import (
-    find_lean,
-    find_walls,
-    leant,
-    no_lean,
-    no_walls,
-    press,
-    pressed,
-    stretched,
-    tilt,
-)
+from epifit.arrays import ArrayModule, Operand
+from epifit.inference.reparam import boundary
+from epifit.inference.reparam.boundary import Boundaries, BoundaryShift, Points
 
-HEADS = 5
-_PAIRS = np.triu_indices(HEADS)
-_FEATURES = 1 + 2 * HEADS + len(_PAIRS[0])
-# Standard deviations past which a head's effect levels off, as there were no draws to learn it from.
-# A thin ridge that is a true parabola needs the longer reach, or chains diverge at its ends.
-_REACH, _LONG_REACH = 4.0, 8.0
+ChainDraws: TypeAlias = Float[np.ndarray, "chain draw coordinate"]
+_FlatDraws: TypeAlias = Float[np.ndarray, "draw coordinate"]
+_Conditioning: TypeAlias = Float[np.ndarray, "*draw conditioning"]
+
+MAX_CONDITIONING = 5
+_PAIRS = np.triu_indices(MAX_CONDITIONING)
+_FEATURES = 1 + 2 * MAX_CONDITIONING + len(_PAIRS[0])
+# The effect of a conditioning coordinate levels off beyond this many standard deviations, where there are no
+# draws to estimate it from. A narrow parabolic ridge needs the wider range, or chains diverge at its ends.
+_SATURATION, _WIDE_SATURATION = 4.0, 8.0
 
 
-def _features(z: Any, reach: Any, xp: Any) -> tuple[Any, Any]:
-    """The heads, levelling off; and their terms, of which the products level off past `reach`."""
-    f, far = (z / xp.sqrt(xp.sqrt(1 + (z / end) ** 4)) for end in (_REACH, reach))
-    products = [(far[..., i] * far[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
-    return f, xp.concatenate([xp.ones_like(z[..., :1]), z, f**3, *products], axis=-1)
+def _features(z: Operand, saturation: Operand, xp: ArrayModule) -> tuple[Operand, Operand]:
+    """Return the regressors for the log scale, (..., conditioning), and for the location, (..., feature).
+
+    `z` holds the standardised conditioning coordinates. Their products level off beyond `saturation`.
+    """
+    bounded, wide = (z / xp.sqrt(xp.sqrt(1 + (z / limit) ** 4)) for limit in (_SATURATION, saturation))
+    products = [(wide[..., i] * wide[..., j])[..., None] for i, j in zip(*_PAIRS, strict=True)]
+    return bounded, xp.concatenate([xp.ones_like(z[..., :1]), z, bounded**3, *products], axis=-1)
 
 
-def _times(vector: Any, matrix: Any, xp: Any) -> Any:
-    # XLA keeps a product and a sum inside the sampler's loop, where a matrix product is a library call.
+def _matmul(vector: Operand, matrix: Operand, xp: ArrayModule) -> Operand:
+    # XLA keeps a product and a sum inside the sampler's loop, whereas a matrix product is a library call.
     return vector @ matrix if xp is np else (vector[:, None] * matrix).sum(axis=0)
 
 
 class TransportMap(NamedTuple):
-    """`y = centre + u @ root`, then `x = shift(z) + exp(stretch(z)) * y` with heads `z = y @ pick - origin`.
+    """A map from the sampler's coordinates `u` to the model's unconstrained coordinates `x`, in four steps.
 
-    The columns of `shift` and `stretch` that belong to heads are zero, so a head is the same in `x` and `y`.
-    Then `shear` lets a region's other parameters follow a pooled one's departure from its centre, which is a
-    product of two coordinates. Last, `walls` press a coordinate up against an edge of the posterior,
-    and `lean` moves one such edge along with another coordinate.
+    1. An affine map gives `y = centre + u @ root`.
+    2. With standardised conditioning coordinates `z = y @ selector - origin`, each coordinate becomes
+       `location(z) + exp(log_scale(z)) * y`. The fields `location` and `log_scale` hold regression
+       coefficients. Their columns for conditioning coordinates are zero, so those coordinates do not change.
+    3. `shear` moves a region's own parameters in proportion to the deviation of a pooled parameter from its
+       mean. The deviation is an offset times a spread; `offsets` and `spreads` select those coordinates.
+    4. `boundaries` and `boundary_shift` compress coordinates at sharp limits; see the `boundary` module.
+
+    The fields are NumPy arrays, except inside the compiled sampler, which uses `forward` with JAX arrays.
     """
 
-    centre: Any
-    root: Any
-    pick: Any
-    origin: Any
-    shift: Any
-    stretch: Any
-    offsets: Any
-    spreads: Any
-    shear: Any
-    walls: Any
-    lean: Any
-    reach: Any = np.array(_REACH)
+    centre: Float[np.ndarray, " coordinate"]
+    root: Float[np.ndarray, "coordinate coordinate"]
+    selector: Float[np.ndarray, "coordinate conditioning"]
+    origin: Float[np.ndarray, " conditioning"]
+    location: Float[np.ndarray, "feature coordinate"]
+    log_scale: Float[np.ndarray, "conditioning coordinate"]
+    offsets: Float[np.ndarray, "coordinate pooled"]
+    spreads: Float[np.ndarray, "coordinate pooled"]
+    shear: Float[np.ndarray, "pooled coordinate"]
+    boundaries: Boundaries
+    boundary_shift: BoundaryShift
+    saturation: Float[np.ndarray, ""] = np.array(_SATURATION)
 
     @classmethod
     def linear(
-        cls, centre: np.ndarray, root: np.ndarray, pooled: Sequence[tuple[int, int]] = ()
+        cls,
+        centre: Float[np.ndarray, " coordinate"],
+        root: Float[np.ndarray, "coordinate coordinate"],
+        pooled: Sequence[tuple[int, int]] = (),
     ) -> "TransportMap":
-        """`pooled` has the coordinates of each region's offset and of the log spread that multiplies it."""
+        """Return the affine map `x = centre + u @ root`.
+
+        Each pair in `pooled` is the index of a region's offset and that of the log spread that scales it.
+        """
         size = len(centre)
-        pick, origin = np.zeros((size, HEADS)), np.zeros(HEADS)
-        shift, stretch = np.zeros((_FEATURES, size)), np.zeros((HEADS, size))
         offsets, spreads = (np.eye(size)[:, [pair[part] for pair in pooled]] for part in (0, 1))
-        shear = np.zeros((len(pooled), size))
         return cls(
-            centre, root, pick, origin, shift, stretch, offsets, spreads, shear, no_walls(size), no_lean(size)
+            centre=centre,
+            root=root,
+            selector=np.zeros((size, MAX_CONDITIONING)),
+            origin=np.zeros(MAX_CONDITIONING),
+            location=np.zeros((_FEATURES, size)),
+            log_scale=np.zeros((MAX_CONDITIONING, size)),
+            offsets=offsets,
+            spreads=spreads,
+            shear=np.zeros((len(pooled), size)),
+            boundaries=boundary.no_boundaries(size),
+            boundary_shift=boundary.no_shift(size),
+        )
+
+    def padded(self, index: Int[np.ndarray, " coordinate"] | Sequence[int], size: int) -> "TransportMap":
+        """Return this map embedded in `size` coordinates, with its own at the positions `index`.
+
+        The other coordinates are padding: they are always mapped to 0, have no effect on the rest, and add
+        nothing to the log Jacobian. The result is therefore not invertible, and only its `forward` applies.
+        """
+        embedding = np.eye(size)[np.asarray(index, int)]
+        boundaries = boundary.no_boundaries(size)
+        boundaries[:, index] = self.boundaries
+        return self._replace(
+            centre=self.centre @ embedding,
+            root=embedding.T @ self.root @ embedding,
+            selector=embedding.T @ self.selector,
+            location=self.location @ embedding,
+            log_scale=self.log_scale @ embedding,
+            offsets=embedding.T @ self.offsets,
+            spreads=embedding.T @ self.spreads,
+            shear=self.shear @ embedding,
+            boundaries=boundaries,
+            boundary_shift=self.boundary_shift @ embedding,
         )
 
     @property
-    def curved(self) -> bool:
-        return bool(self.pick.any() or self.shear.any() or np.any(self.walls[2] < 1))
+    def nonlinear(self) -> bool:
+        """Whether the map has a conditioning coordinate, a shear or a boundary."""
+        return bool(self.selector.any() or self.shear.any() or np.any(self.boundaries[2] < 1))
 
-    def _departures(self, x: Any, xp: Any = np) -> Any:
-        return xp.exp(_times(x, self.spreads, xp)) * _times(x, self.offsets, xp)
+    def forward(self, u: Operand, xp: ArrayModule = np) -> tuple[Operand, Operand]:
+        """Return the model's coordinates, and the log Jacobian determinant without that of `root`.
 
-    def _sheared(self, x: np.ndarray, gradient: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and gradients with the shear applied, or with `sign` -1, undone."""
-        departures, push = self._departures(x), gradient @ self.shear.T
-        drag = (push * np.exp(x @ self.spreads)) @ self.offsets.T + (push * departures) @ self.spreads.T
-        return x + sign * departures @ self.shear, gradient - sign * drag
-
-    def _bend(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
-        f, terms = _features(z, self.reach, xp)
-        return _times(terms, self.shift, xp), _times(f, self.stretch, xp)
-
-    def _follow_heads(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The point before the shear, the walls and the lean; and each coordinate's log scale."""
-        y = self.centre + _times(u, self.root, xp)
-        shift, log_scale = self._bend(_times(y, self.pick, xp) - self.origin, xp)
-        return shift + xp.exp(log_scale) * y, log_scale
-
-    def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The model's coordinates, and the log Jacobian up to a constant."""
-        x, log_scale = self._follow_heads(u, xp)
+        With NumPy, `u` has shape (..., coordinate). With `xp=jax.numpy`, it is a single point.
+        """
+        x, log_scale = self._apply_conditioning(u, xp)
         if len(self.shear):
-            x += _times(self._departures(x, xp), self.shear, xp)
-        x, slope = press(self.walls, x, xp)
-        return x + tilt(self.lean, x, xp), (log_scale + xp.log(slope)).sum(axis=-1)
+            x += _matmul(self._deviations(x, xp), self.shear, xp)
+        x, slope = boundary.forward(self.boundaries, x, xp)
+        return x + boundary.displacement(self.boundary_shift, x, xp), (log_scale + xp.log(slope)).sum(axis=-1)
 
-    def _straighten(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        z = x @ self.pick - self.origin
-        shift, log_scale = self._bend(z)
-        return z, (x - shift) * np.exp(-log_scale), np.exp(log_scale)
-
-    def _drag(self, z: np.ndarray, y: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The part of the heads' gradient that comes from moving the other coordinates along."""
-        slopes = np.zeros_like(z)
-        for head in np.flatnonzero(self.pick.any(axis=0)):
-            for step in (1e-5, -1e-5):
-                shift, log_scale = self._bend(z + step * np.eye(HEADS)[head])
-                height = gradient * (shift + np.exp(log_scale) * y) + log_scale
-                slopes[..., head] += height.sum(axis=-1) / (2 * step)
-        return slopes @ self.pick.T
-
-    def to_sampler(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points and log-density gradients, from the model's coordinates to the sampler's."""
-        x, gradient = self._sheared(*stretched(self.walls, *leant(self.lean, x, gradient, -1)), -1)
-        z, y, scale = self._straighten(x)
-        gradient = gradient * scale + self._drag(z, y, gradient)
+    def to_sampler(self, x: Points, gradient: Points) -> tuple[Points, Points]:
+        """Return points and log-density gradients in the sampler's coordinates, given the model's."""
+        x, gradient = boundary.shift_with_gradient(self.boundary_shift, x, gradient, -1)
+        x, gradient = boundary.inverse_with_gradient(self.boundaries, x, gradient)
+        x, gradient = self._shear_with_gradient(x, gradient, -1)
+        z, y, scale = self._undo_conditioning(x)
+        gradient = gradient * scale + self._indirect_gradient(z, y, gradient)
         return (y - self.centre) @ np.linalg.inv(self.root), gradient @ self.root.T
 
-    def to_model(self, u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `to_sampler`."""
-        x = self._follow_heads(u)[0]
-        z, y, scale = self._straighten(x)
+    def to_model(self, u: Points, gradient: Points) -> tuple[Points, Points]:
+        """Return points and log-density gradients in the model's coordinates, given the sampler's."""
+        x = self._apply_conditioning(u)[0]
+        z, y, scale = self._undo_conditioning(x)
         gradient = gradient @ np.linalg.inv(self.root).T / scale
-        x, gradient = self._sheared(x, gradient - self._drag(z, y, gradient), 1)
-        return leant(self.lean, *pressed(self.walls, x, gradient), 1)
+        x, gradient = self._shear_with_gradient(x, gradient - self._indirect_gradient(z, y, gradient), 1)
+        x, gradient = boundary.forward_with_gradient(self.boundaries, x, gradient)
+        return boundary.shift_with_gradient(self.boundary_shift, x, gradient, 1)
+
+    def _deviations(self, x: Operand, xp: ArrayModule = np) -> Operand:
+        """Return each region's deviation from the mean of a pooled parameter, with shape (..., pooled)."""
+        return xp.exp(_matmul(x, self.spreads, xp)) * _matmul(x, self.offsets, xp)
+
+    def _shear_with_gradient(self, x: Points, gradient: Points, sign: int) -> tuple[Points, Points]:
+        """Return points and gradients with the shear applied (`sign` 1) or undone (`sign` -1)."""
+        deviations, along_shear = self._deviations(x), gradient @ self.shear.T
+        by_offsets = (along_shear * np.exp(x @ self.spreads)) @ self.offsets.T
+        by_spreads = (along_shear * deviations) @ self.spreads.T
+        return x + sign * deviations @ self.shear, gradient - sign * (by_offsets + by_spreads)
+
+    def _location_and_log_scale(self, z: Operand, xp: ArrayModule = np) -> tuple[Operand, Operand]:
+        bounded, terms = _features(z, self.saturation, xp)
+        return _matmul(terms, self.location, xp), _matmul(bounded, self.log_scale, xp)
+
+    def _apply_conditioning(self, u: Operand, xp: ArrayModule = np) -> tuple[Operand, Operand]:
+        """Return the point after steps 1 and 2, and the log scale of each coordinate."""
+        y = self.centre + _matmul(u, self.root, xp)
+        location, log_scale = self._location_and_log_scale(_matmul(y, self.selector, xp) - self.origin, xp)
+        return location + xp.exp(log_scale) * y, log_scale
+
+    def _undo_conditioning(self, x: Points) -> tuple[_Conditioning, Points, Points]:
+        """Return `z`, `y` and the scale of each coordinate, for points as they are after step 2."""
+        z = x @ self.selector - self.origin
+        location, log_scale = self._location_and_log_scale(z)
+        return z, (x - location) * np.exp(-log_scale), np.exp(log_scale)
+
+    def _indirect_gradient(self, z: _Conditioning, y: Points, gradient: Points) -> Points:
+        """Return the part of the conditioning coordinates' gradient that acts through the dependent ones."""
+        slopes = np.zeros_like(z)
+        for column in np.flatnonzero(self.selector.any(axis=0)):
+            for step in (1e-5, -1e-5):
+                location, log_scale = self._location_and_log_scale(
+                    z + step * np.eye(MAX_CONDITIONING)[column]
+                )
+                linearised = gradient * (location + np.exp(log_scale) * y) + log_scale
+                slopes[..., column] += linearised.sum(axis=-1) / (2 * step)
+        return slopes @ self.selector.T
 
 
-def learn(old: TransportMap, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]) -> TransportMap:
-    """A better geometry, from (chain, draw, coordinate) arrays. Heads and walls are among `candidates`."""
+def fit_transport(
+    previous: TransportMap, x: ChainDraws, gradient: ChainDraws, candidates: Sequence[int]
+) -> TransportMap:
+    """Return a map fitted to draws `x` and their log-density gradients, both in the model's coordinates.
+
+    Only the `candidates` can be conditioning coordinates or have a boundary. `previous` supplies the pooled
+    coordinates, and the matrix towards which the new one is regularised.
+    """
     size = x.shape[-1]
     points = x.reshape(-1, size)
-    # Few draws, or a chain that has not moved, can teach a matrix but no more.
-    few = len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0)
-    # The shear needs a spread's own logarithm.
-    free = [i for i in candidates if not old.spreads[i].any()]
-    lean = old.lean if few else find_lean(points, free, old.lean)
-    walls = old.walls if few else find_walls(points - tilt(lean, points), free)
-    before, _ = stretched(old.walls, points - tilt(old.lean, points), 0 * points)
-    scale = old._straighten(before)[2].mean(axis=0)
-    x, gradient = stretched(walls, *leant(lean, x, gradient, -1))
-    flat = TransportMap.linear(x.reshape(-1, size).mean(axis=0), old.root * scale)
-    flat = flat._replace(offsets=old.offsets, spreads=old.spreads, shear=0 * old.shear)
-    shape = flat if few else _curved(flat, x, gradient, candidates)
-    return _whiten(shape, x, gradient)[0]._replace(walls=walls, lean=lean)
+    # With few draws, or a chain that has not moved, only the affine part can be estimated.
+    affine_only = len(points) < max(200, 1.5 * size) or not np.all(np.ptp(x, axis=1) > 0)
+    boundaries, shift = previous.boundaries, previous.boundary_shift
+    if not affine_only:
+        # The shear needs the logarithm of a spread unchanged, so a spread gets no boundary.
+        eligible = [index for index in candidates if not previous.spreads[index].any()]
+        shift = boundary.find_shift(points, eligible, shift)
+        boundaries = boundary.find_boundaries(points - boundary.displacement(shift, points), eligible)
+    unshifted = points - boundary.displacement(previous.boundary_shift, points)
+    scale = previous._undo_conditioning(boundary.inverse(previous.boundaries, unshifted))[2].mean(axis=0)
+    x, gradient = boundary.shift_with_gradient(shift, x, gradient, -1)
+    x, gradient = boundary.inverse_with_gradient(boundaries, x, gradient)
+    transport = TransportMap.linear(x.reshape(-1, size).mean(axis=0), previous.root * scale)
+    transport = transport._replace(
+        offsets=previous.offsets, spreads=previous.spreads, shear=0 * previous.shear
+    )
+    if not affine_only:
+        transport = _select_nonlinear_terms(transport, x, gradient, candidates)
+    return _whiten(transport, x, gradient)[0]._replace(boundaries=boundaries, boundary_shift=shift)
 
 
-def _curved(
-    flat: TransportMap, x: np.ndarray, gradient: np.ndarray, candidates: Sequence[int]
+def _select_nonlinear_terms(
+    base: TransportMap, x: ChainDraws, gradient: ChainDraws, candidates: Sequence[int]
 ) -> TransportMap:
-    """With the shear and the heads that earn their place."""
+    """Return `base` with the shear and conditioning coordinates that clearly lower the Fisher divergence.
+
+    Conditioning coordinates are added one at a time, by forward selection on thinned draws.
+    """
     size = x.shape[-1]
     points, slopes = x.reshape(-1, size), gradient.reshape(-1, size)
-    if len(flat.shear):
-        sheared = flat._replace(shear=_shear(flat, points, slopes, candidates))
-        if _whiten(sheared, x, gradient)[1] < 0.9 * _whiten(flat, x, gradient)[1]:
-            flat = sheared
-    thin = slice(None, None, max(len(points) // max(600, 3 * size), 1))
-    heads: list[int] = []
-    least = _whiten(flat, x[:, thin], gradient[:, thin])[1]
-    sample = x[:, thin].reshape(-1, size), gradient[:, thin].reshape(-1, size)
-    remaining = list(candidates)
-    while remaining and len(heads) < min(HEADS, size - 1):
-        misfit = {
-            head: _whiten(_bent(flat, *sample, [*heads, head]), x[:, thin], gradient[:, thin])[1]
-            for head in remaining
+    if len(base.shear):
+        sheared = base._replace(shear=_fit_shear(base, points, slopes, candidates))
+        if _whiten(sheared, x, gradient)[1] < 0.9 * _whiten(base, x, gradient)[1]:
+            base = sheared
+    stride = max(len(points) // max(600, 3 * size), 1)
+    thinned = x[:, ::stride], gradient[:, ::stride]
+    flattened = thinned[0].reshape(-1, size), thinned[1].reshape(-1, size)
+    conditioning: list[int] = []
+    lowest, remaining = _whiten(base, *thinned)[1], list(candidates)
+    while remaining and len(conditioning) < min(MAX_CONDITIONING, size - 1):
+        divergence = {
+            index: _whiten(_fit_conditioning(base, *flattened, [*conditioning, index]), *thinned)[1]
+            for index in remaining
         }
-        best, *others = sorted(misfit, key=misfit.__getitem__)
-        # A head must earn its terms, which fit some noise too.
-        if not misfit[best] < 0.98 * least - 0.002 * size:
+        best, *others = sorted(divergence, key=divergence.__getitem__)
+        # More terms always fit some noise, so a small reduction is not enough.
+        if not divergence[best] < 0.98 * lowest - 0.002 * size:
             break
-        heads.append(best)
-        least, remaining = misfit[best], others[: max(len(others) * 2 // 3, 4)]
-    if not heads:
-        return flat
-    bends = [
-        _bent(flat._replace(reach=np.array(end)), points, slopes, heads) for end in (_REACH, _LONG_REACH)
+        conditioning.append(best)
+        lowest, remaining = divergence[best], others[: max(len(others) * 2 // 3, 4)]
+    if not conditioning:
+        return base
+    fits = [
+        _fit_conditioning(base._replace(saturation=np.array(limit)), points, slopes, conditioning)
+        for limit in (_SATURATION, _WIDE_SATURATION)
     ]
-    return min(bends, key=lambda bend: _whiten(bend, x, gradient)[1])
+    return min(fits, key=lambda fit: _whiten(fit, x, gradient)[1])
 
 
-def _shear(flat: TransportMap, x: np.ndarray, gradient: np.ndarray, shared: Sequence[int]) -> np.ndarray:
-    """How the regions' own coordinates must move with the departures for their gradients to stay the same."""
-    own = np.setdiff1d(np.flatnonzero(~(flat.offsets + flat.spreads).any(axis=1)), shared)
-    design = np.c_[x, flat._departures(x)]
-    slopes = np.linalg.lstsq(design - design.mean(axis=0), gradient[:, own])[0]
-    shear = np.zeros_like(flat.shear)
-    shear[:, own] = -slopes[x.shape[1] :] @ np.linalg.pinv(slopes[own])
+def _fit_shear(
+    base: TransportMap, x: _FlatDraws, gradient: _FlatDraws, shared: Sequence[int]
+) -> Float[np.ndarray, "pooled coordinate"]:
+    """Return the shear that keeps the gradient of the regional coordinates constant as deviations vary."""
+    regional = np.setdiff1d(np.flatnonzero(~(base.offsets + base.spreads).any(axis=1)), shared)
+    design = np.c_[x, base._deviations(x)]
+    slopes = np.linalg.lstsq(design - design.mean(axis=0), gradient[:, regional])[0]
+    shear = np.zeros_like(base.shear)
+    shear[:, regional] = -slopes[x.shape[1] :] @ np.linalg.pinv(slopes[regional])
     return shear
 
 
-def _bent(flat: TransportMap, x: np.ndarray, gradient: np.ndarray, heads: list[int]) -> TransportMap:
-    """Fit the other coordinates' conditional mean and scale, given the heads."""
+def _fit_conditioning(
+    base: TransportMap, x: _FlatDraws, gradient: _FlatDraws, conditioning: list[int]
+) -> TransportMap:
+    """Return `base` with the other coordinates' location and scale regressed on the `conditioning` ones."""
     count, size = x.shape
-    x, gradient = flat._sheared(x, gradient, -1)
-    pick = np.zeros((size, HEADS))
-    pick[heads, np.arange(len(heads))] = 1 / x[:, heads].std(axis=0)
-    origin = x.mean(axis=0) @ pick
-    f, terms = _features(x @ pick - origin, flat.reach, np)
-    used, tails = terms.any(axis=0), np.setdiff1d(np.arange(size), heads)
-    terms, points, slopes = terms[:, used], x[:, tails], gradient[:, tails]
+    x, gradient = base._shear_with_gradient(x, gradient, -1)
+    selector = np.zeros((size, MAX_CONDITIONING))
+    selector[conditioning, np.arange(len(conditioning))] = 1 / x[:, conditioning].std(axis=0)
+    origin = x.mean(axis=0) @ selector
+    bounded, terms = _features(x @ selector - origin, base.saturation, np)
+    used, dependent = terms.any(axis=0), np.setdiff1d(np.arange(size), conditioning)
+    terms, points, slopes = terms[:, used], x[:, dependent], gradient[:, dependent]
 
-    # A gradient's variance is the conditional precision. Its size is regressed, not its square, for
-    # robustness.
-    design = np.c_[np.ones(count), f[:, : len(heads)]]
-    project, sizes = np.linalg.pinv(design), np.abs(slopes) + 1e-12
-    fitted = project @ np.log(sizes + 0.3 * sizes.mean(axis=0))
+    # The variance of the gradient is the conditional precision. Regressing the gradient's magnitude is more
+    # robust than regressing its square.
+    design = np.c_[np.ones(count), bounded[:, : len(conditioning)]]
+    pseudoinverse, magnitudes = np.linalg.pinv(design), np.abs(slopes) + 1e-12
+    fitted = pseudoinverse @ np.log(magnitudes + 0.3 * magnitudes.mean(axis=0))
     for _ in range(4):
-        fitted += project @ np.clip(sizes * np.exp(-design @ fitted) - 1, -1, 5)
-    stretch = -fitted[1:] * fitted[1:] ** 2 / (fitted[1:] ** 2 + 2 / count)
-    scale = np.exp(design[:, 1:] @ stretch)
+        fitted += pseudoinverse @ np.clip(magnitudes * np.exp(-design @ fitted) - 1, -1, 5)
+    log_scale = -fitted[1:] * fitted[1:] ** 2 / (fitted[1:] ** 2 + 2 / count)
+    scale = np.exp(design[:, 1:] @ log_scale)
 
-    def regress(target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the heads' terms and on the coordinate's own scale, whose coefficient the centre takes up."""
-        solve = np.linalg.solve(terms.T @ terms + 1e-3 * np.diag(np.arange(terms.shape[1]) > 0), terms.T)
-        rest = scale - terms @ (solve @ scale)
-        own = (rest * target).sum(axis=0) / ((rest**2).sum(axis=0) + 1e-6 * count)
-        shift = solve @ (target - own * scale)
-        return shift, terms @ shift + own * scale
+    def regress(target: _FlatDraws) -> tuple[Float[np.ndarray, "feature coordinate"], _FlatDraws]:
+        """Return the coefficients of `terms`, and the fitted values.
 
-    # For a normal distribution the gradient points straight at the mean, which takes the noise out of the
-    # fit.
-    toward = slopes * scale / (slopes * scale).std(axis=0)
-    pull = toward - terms @ np.linalg.lstsq(terms, toward)[0]
-    explain = np.linalg.solve(pull.T @ pull + 1e-8 * count * np.eye(len(tails)), pull.T)
+        Each coordinate's scale is a regressor too. Its coefficient is not returned, as `centre` absorbs it.
+        """
+        ridge = np.linalg.solve(terms.T @ terms + 1e-3 * np.diag(np.arange(terms.shape[1]) > 0), terms.T)
+        unexplained = scale - terms @ (ridge @ scale)
+        of_scale = (unexplained * target).sum(axis=0) / ((unexplained**2).sum(axis=0) + 1e-6 * count)
+        coefficients = ridge @ (target - of_scale * scale)
+        return coefficients, terms @ coefficients + of_scale * scale
+
+    # For a normal distribution the gradient is linear in the distance from the mean, so as a control variate
+    # it removes the sampling noise from the regression.
+    control = slopes * scale / (slopes * scale).std(axis=0)
+    partialled = control - terms @ np.linalg.lstsq(terms, control)[0]
+    projection = np.linalg.solve(
+        partialled.T @ partialled + 1e-8 * count * np.eye(len(dependent)), partialled.T
+    )
     residual = (points - regress(points)[1]) / scale
-    shift = regress(points - scale * (toward @ (explain @ residual)))[0]
+    location = regress(points - scale * (control @ (projection @ residual)))[0]
 
-    bent = flat._replace(pick=pick, origin=origin, shift=0 * flat.shift, stretch=0 * flat.stretch)
-    bent.shift[np.ix_(used, tails)], bent.stretch[: len(heads), tails] = shift, stretch
-    return bent
+    result = base._replace(
+        selector=selector, origin=origin, location=0 * base.location, log_scale=0 * base.log_scale
+    )
+    result.location[np.ix_(used, dependent)] = location
+    result.log_scale[: len(conditioning), dependent] = log_scale
+    return result
 
 
-def _whiten(geometry: TransportMap, x: np.ndarray, gradient: np.ndarray) -> tuple[TransportMap, float]:
-    """The matrix that best makes draws and gradients a standard normal's, and the Fisher divergence left.
+def _whiten(transport: TransportMap, x: ChainDraws, gradient: ChainDraws) -> tuple[TransportMap, float]:
+    """Return the map with its affine part refitted, and the remaining Fisher divergence from N(0, I).
 
-    Each chain is centred by itself, so that chains in separate modes do not widen the matrix.
+    Each chain is centred on its own mean, so that chains in separate modes do not inflate the covariance.
     """
     size = x.shape[-1]
-    u, slopes = geometry.to_sampler(x, gradient)
+    u, slopes = transport.to_sampler(x, gradient)
     count = u.size // size
 
-    def covariance(values: np.ndarray) -> np.ndarray:
+    def covariance(values: ChainDraws) -> Float[np.ndarray, "coordinate coordinate"]:
         centred = (values - values.mean(axis=1, keepdims=True)).reshape(-1, size)
         return (centred.T @ centred + 2 * np.eye(size)) / (count + 2)
 
     values, axes = np.linalg.eigh(covariance(slopes))
-    half = axes * np.sqrt(np.maximum(values, 1e-14))
-    products, turn = np.linalg.eigh(half.T @ covariance(u) @ half)
+    gradient_root = axes * np.sqrt(np.maximum(values, 1e-14))
+    products, rotation = np.linalg.eigh(gradient_root.T @ covariance(u) @ gradient_root)
     products = np.maximum(products, 1e-14)
-    root = (turn * products**0.25).T @ np.linalg.inv(half) @ geometry.root
-    centre = geometry.centre + u.mean(axis=(0, 1)) @ geometry.root
-    return geometry._replace(centre=centre, root=root), float(np.sum(np.sqrt(products) - 1))
+    root = (rotation * products**0.25).T @ np.linalg.inv(gradient_root) @ transport.root
+    centre = transport.centre + u.mean(axis=(0, 1)) @ transport.root
+    return transport._replace(centre=centre, root=root), float(np.sum(np.sqrt(products) - 1))
