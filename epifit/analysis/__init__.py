@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 __all__ = ["REGIMES", "Analysis", "Probability", "analyse_values", "analyze"]
 
-# Imported on first use: `epifit models` reads formulas from this package, and needs neither pandas nor SciPy.
+# Imported on first use, so that importing one module of this package does not load all the others.
 _HOMES = dict(zip(__all__, ("stability.regimes", "result", "probability", "api", "api"), strict=True))
 
 

@@ -1,10 +1,8 @@
 """What it takes: the vaccination rates and the carrier control at which each draw changes."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
 from epifit.analysis.numerics.matrices import Array, Mask, Rows
 from epifit.analysis.solvers.roots import fold, root_between
 from epifit.analysis.stability import reproduction
@@ -21,27 +19,6 @@ def _doses(system: ParameterBatch) -> Mask:
     return system.layout.marks(system.model.vaccination_flows)
 
 
-def upper_bound(system: ParameterBatch, name: str | None) -> Array:
-    """Return the most that a parameter can be in each draw.
-
-    That is its declared bound, or 1 for a proportion that declares none, as `p` in `(1 - p) * mu * N`.
-    """
-    variable = system.model.variables[str(name)]
-    bound = np.minimum(variable.upper, system[variable.at_most] if variable.at_most else np.inf)
-    bound = np.broadcast_to(bound, system.size).copy()
-    if np.isinf(bound).any():
-        mean = system.averaged().in_numbers()
-        at_1, far = (replace(mean, values={**mean.values, str(name): x}).probe([])[0] for x in (1.0, 1e6))
-        births = mean.layout.host_gain[:, None] > 0
-        bound[(((at_1 == 0) | (births & (at_1 > 0))) & (far < 0)).any(axis=0) & np.isinf(bound)] = 1
-    return bound
-
-
-def most_vaccination(system: ParameterBatch) -> Array:
-    """Return the upper bound of the vaccination parameter, which is infinite for a rate."""
-    return upper_bound(system, system.model.file.vaccination_rate)
-
-
 def turnover(system: ParameterBatch) -> Array:
     """The rate at which the vaccinated are lost, which vaccination must outpace: its natural scale.
 
@@ -50,19 +27,19 @@ def turnover(system: ParameterBatch) -> Array:
     part, states = reproduction.threshold_state(system.averaged().vaccinating(0.0))
     protected = (system.layout.stoichiometry[_doses(system)] > 0).any(axis=0)
     rate = part.linearise(states).turnover[:, protected].max(axis=1, initial=0)
-    most = most_vaccination(system)
+    most = system.maximum_vaccination
     return np.where(np.isfinite(most), most, np.where(rate > 0, rate, 1 / DAYS["year"]))
 
 
 def _endless(system: ParameterBatch) -> Array:
     # A seasonal orbit is found through matrix exponentials, and a disease-free state without a formula by
     # Newton's method. Both lose the slow rates beside a fast one.
-    return np.minimum(turnover(system) * (1e18 if system.quick else 1e7), most_vaccination(system))
+    return np.minimum(turnover(system) * (1e18 if system.quick else 1e7), system.maximum_vaccination)
 
 
 def limit(system: ParameterBatch) -> Array:
     """R as the vaccination rate grows without bound, or at its bound if it has one."""
-    rate, most = _endless(system), most_vaccination(system)
+    rate, most = _endless(system), system.maximum_vaccination
     far, further = (
         reproduction.reproduction_number(system.vaccinating(np.minimum(k * rate, most))) for k in (1, 2)
     )
@@ -104,7 +81,7 @@ def _ladder(system: ParameterBatch, critical: Array) -> Array:
     part, states = reproduction.threshold_state(system.averaged().vaccinating(0.0))
     quickest = np.abs(reproduction.next_generation(part, states)[1].diagonal(axis1=1, axis2=2)).max(axis=1)
     ladder[-1] = np.fmax(ladder[-1], 1e4 * quickest)
-    return np.minimum(ladder, most_vaccination(system))
+    return np.minimum(ladder, system.maximum_vaccination)
 
 
 def elimination_rate(system: ParameterBatch, critical: Array) -> Array:

@@ -1,6 +1,7 @@
 """The answers for each draw, worked out when first asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,13 @@ from numpy.typing import NDArray
 from epifit.analysis import control_thresholds
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask
-from epifit.analysis.stability import long_run, reproduction, sensitivity
+from epifit.analysis.probability import Probability, estimate, parse_statement
+from epifit.analysis.stability import long_run, reproduction
+from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
 from epifit.analysis.stability.regimes import REASONS, REGIMES, Classification, classify
 from epifit.analysis.stability.unresolved_draws import long_run_growth
+from epifit.errors import InputError, choose_from
+from epifit.models.expressions import Expression, parse_expression
 
 STRAIN = "R0_strain_"
 # The columns that hold words, and the words.
@@ -22,6 +27,10 @@ WORDS = {
     "unresolved_reason": ("", *REASONS),
     "bifurcation": ("forward", "backward", "none"),
 }
+# Entries of the Jacobians that are worked on together: enough to hide Python's overhead, few enough to bound
+# the memory. The general search has a Jacobian for each start, and a seasonal model one for each step.
+_BATCH = 260_000
+_SLOW_BATCH = 20_000
 
 
 def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
@@ -113,7 +122,7 @@ class Batch:
             "n_stable": lambda: self.verdict.equilibria.count(self.verdict.equilibria.stable, system.size),
             "carrier_growth": lambda: reproduction.carrier_growth(system),
             "control_critical": lambda: control_thresholds.critical_control(system),
-            "bifurcation": lambda: sensitivity.bifurcation_direction(system.averaged()),
+            "bifurcation": lambda: bifurcation_direction(system.averaged()),
             "herd_immunity_threshold": self._herd_immunity,
             "final_size": self._final_size,
             "heading": self._heading,
@@ -144,3 +153,90 @@ class Batch:
             found = self.verdict.equilibria.of(rows)
             heading[rows] = long_run.heading(self.system.averaged().take(rows), found, self.state[rows])
         return heading
+
+
+class DrawTable:
+    """The results for each draw, by column, and the probabilities of statements about them.
+
+    `values` has the inputs by name, each a number or one value a draw, chain after chain. `state` is each
+    draw's present state, shaped (draw, state), or None. A column is calculated when it is first read.
+    """
+
+    def __init__(
+        self, system: ParameterBatch, values: Mapping[str, Any], chains: int, state: Array | None
+    ) -> None:
+        self.system, self.model, self.size = system, system.model, system.size
+        self.values, self.chains, self._state = values, chains, state
+        step = 1 + (_BATCH if system.quick else _SLOW_BATCH) // len(self.model.states) ** 2
+        parts = np.array_split(np.arange(self.size), -(-self.size // step))
+        self.batches = [Batch(system.take(rows), None if state is None else state[rows]) for rows in parts]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def closed(self) -> bool:
+        return bool(self.system.closed.all())
+
+    @property
+    def vaccinates(self) -> bool:
+        return bool(self.model.file.vaccination_rate) and not self.closed
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def bounded_vaccination(self) -> bool:
+        return self.vaccinates and bool(np.isfinite(self.system.maximum_vaccination).all())
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def columns(self) -> tuple[str, ...]:
+        return column_names(self.system, heading=self._state is not None)
+
+    def column(self, name: str) -> NDArray[Any]:
+        """One column of `draws`, or one parameter, as an array. Only what it needs is computed."""
+        if name in self.columns:
+            return np.concatenate([batch[name] for batch in self.batches])
+        if name in self.values:
+            return np.broadcast_to(self.values[name], self.size).copy()
+        raise InputError(f"There is no column {name!r}. {choose_from(name, [*self.columns, *self.values])}")
+
+    def parse(self, statement: str) -> Expression:
+        words = {name: WORDS[name] for name in self.columns if name in WORDS}
+        numbers = [name for name in (*self.columns, *self.values, "inf") if name not in words]
+        return parse_statement(statement, numbers, [*REGIMES, "oscillates", *self.model.conditions], words)
+
+    def _read(self, statement: Expression) -> dict[str, NDArray[Any]]:
+        def read(name: str) -> NDArray[Any]:
+            if name in REGIMES:
+                return self.column("regime") == name
+            return np.full(self.size, np.inf) if name == "inf" else self.column(name)
+
+        return {name: read(name) for name in statement.names}
+
+    @np.errstate(all="ignore")
+    def indicator(self, statement: str) -> Mask:
+        """For each draw, whether `statement` holds; see `probability`."""
+        parsed = self.parse(statement)
+        return np.broadcast_to(parsed(self._read(parsed)), self.size).astype(bool)
+
+    def proportion(self, holds: Mask, numbers: Sequence[Array] = ()) -> Probability:
+        def witnesses() -> Iterator[NDArray[Any]]:
+            yield from numbers or [self.column("R_phi")]
+            if not numbers and self.system.layout.carriers:
+                yield self.column("carrier_growth")
+
+        return estimate(holds, self.chains, witnesses)
+
+    def unresolved(self) -> dict[str, float]:
+        reasons = self.column("unresolved_reason")
+        shares = {sentence: float(np.mean(reasons == name)) for name, sentence in REASONS.items()}
+        return {sentence: share for sentence, share in shares.items() if share}
+
+    def defines(self, statement: str) -> bool:
+        """Return whether the table has every name that `statement` reads."""
+        names = parse_expression(statement, where="probability", logic=True).names
+        return names <= {*self.columns, *self.values, *REGIMES, "inf"}
+
+    def probability(self, statement: str) -> Probability:
+        """Return the proportion of draws in which `statement` is true, with its Monte Carlo error."""
+        numbers = [column for column in self._read(self.parse(statement)).values() if column.dtype == float]
+        found = self.proportion(self.indicator(statement), numbers)
+        return replace(found, undefined=float(np.isnan(numbers).any(axis=0).mean()) if numbers else 0.0)

@@ -3,6 +3,7 @@
 import csv
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,8 @@ def strict(value: Any) -> Any:
         value = asdict(value)
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
-    if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, Mapping):
+        return {str(key): strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from graphlib import CycleError
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -13,10 +13,8 @@ from epifit.errors import InputError
 from epifit.models.equilibria import Branch
 from epifit.models.expressions import FUNCTIONS, Expression
 from epifit.models.schema import Formula
+from epifit.models.scope import Scope
 from epifit.models.toml_files import Config, validate
-
-if TYPE_CHECKING:
-    from epifit.models.model import Structure
 
 LABEL = "Published sufficient conditions (they never override the eigenvalues)"
 PREFIX = "condition_"
@@ -54,31 +52,29 @@ class Condition:
     refuted: str
 
 
-def parse_conditions(table: Mapping[str, Any], structure: "Structure") -> dict[str, Condition]:
+def parse_conditions(table: Mapping[str, Any], scope: Scope) -> dict[str, Condition]:
     """Check a `[conditions]` table against its model. Each name gains `PREFIX`, so that none is taken."""
     if len(table) > MAX_CONDITIONS:
         raise InputError(f"There are over {MAX_CONDITIONS} conditions. Keep those that matter.")
     conditions = {}
     for name, entry in table.items():
-        if not re.fullmatch(r"[A-Za-z0-9_]{1,54}", name) or PREFIX + name in structure.variables:
+        if not re.fullmatch(r"[A-Za-z0-9_]{1,54}", name) or PREFIX + name in scope.variables:
             raise InputError(f"conditions: {name!r} cannot be a name. Use letters, digits or _ (ASCII).")
         where = f"conditions.{name}"
-        conditions[PREFIX + name] = _condition(validate(ConditionConfig, entry, where), structure, where)
+        conditions[PREFIX + name] = _condition(validate(ConditionConfig, entry, where), scope, where)
     return conditions
 
 
-def _condition(table: ConditionConfig, structure: "Structure", where: str) -> Condition:
-    model_names = (*structure.states, *structure.parameters, *structure.definitions)
+def _condition(table: ConditionConfig, scope: Scope, where: str) -> Condition:
+    model_names = (*scope.states, *scope.parameters, *scope.definitions)
     for name in sorted(table.values.keys() & {*model_names, *FUNCTIONS}):
         raise InputError(f"{where}.values: the name {name!r} is taken. Choose another.")
     extra = tuple(table.values)
     values = {
-        name: structure.expression(text, where=f"{where}.values.{name}", extra=extra)
+        name: scope.expression(text, where=f"{where}.values.{name}", extra=extra)
         for name, text in table.values.items()
     }
-    holds = tuple(
-        structure.expression(t, where=f"{where}.holds", extra=extra, logic=True) for t in table.holds
-    )
+    holds = tuple(scope.expression(t, where=f"{where}.holds", extra=extra, logic=True) for t in table.holds)
     for test in holds:
         if not _is_test(test.tree):
             raise InputError(
@@ -89,7 +85,7 @@ def _condition(table: ConditionConfig, structure: "Structure", where: str) -> Co
         steps = Branch(values).steps(read)
     except CycleError as error:
         raise InputError(f"{where}.values: {' -> '.join(error.args[1])} form a circle. Break it.") from None
-    states = sorted(read.union(*(formula.names for _, formula in steps)) & structure.states.keys())
+    states = sorted(read.union(*(formula.names for _, formula in steps)) & scope.states.keys())
     if states and table.at is None:
         raise InputError(
             f'{where} reads the state {states[0]}. Say of which equilibrium, with at = "endemic".'

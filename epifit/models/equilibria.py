@@ -4,17 +4,15 @@ import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field
 
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression, parse_expression
 from epifit.models.schema import Formula
+from epifit.models.scope import Scope
 from epifit.models.toml_files import Config, validate
-
-if TYPE_CHECKING:
-    from epifit.models.model import Structure
 
 RULES = ("host_extinction", "unbounded")
 
@@ -95,13 +93,13 @@ class Reduction:
     shared: Branch
 
 
-def parse_reduction(table: Mapping[str, Any], structure: "Structure") -> Reduction | None:
+def parse_reduction(table: Mapping[str, Any], scope: Scope) -> Reduction | None:
     """Check an `[equilibria]` table against its model. An empty table declares nothing."""
     if not table:
         return None
     file = validate(EquilibriaConfig, table, "in [equilibria]")
-    reader = _Reader(structure, file.shared)
-    absent = dict.fromkeys((*structure.infected, *structure.carriers), 0.0)
+    reader = _Reader(scope, file.shared)
+    absent = dict.fromkeys((*scope.infected, *scope.carriers), 0.0)
     disease_free = reader.branch(BranchConfig(values=absent | file.disease_free), "disease_free")
     threshold = disease_free
     if file.threshold is not None:
@@ -131,10 +129,10 @@ def parse_reduction(table: Mapping[str, Any], structure: "Structure") -> Reducti
 
 
 class _Reader:
-    def __init__(self, structure: "Structure", shared: Values) -> None:
-        self.structure, self.shared = structure, shared
-        self.states = tuple(structure.states)
-        self.given = (*structure.parameters, *structure.initials, "population")
+    def __init__(self, scope: Scope, shared: Values) -> None:
+        self.scope, self.shared = scope, shared
+        self.states = tuple(scope.states)
+        self.given = (*scope.parameters, *scope.initials, "population")
 
     def parse(self, text: Formula, where: str, *, logic: bool = False) -> Expression:
         # Which names are known depends on the branch that reads a shared formula; `check` decides.
@@ -145,14 +143,14 @@ class _Reader:
             or any(isinstance(node, ast.Constant) and isinstance(node.value, str) for node in nodes)
         ):
             raise InputError(f"equilibria.{where} must compare numbers. Write it like 'mu > 0'.")
-        return formula.substitute(self.structure.definitions)
+        return formula.substitute(self.scope.definitions)
 
     def formulas(self, values: Values, where: str) -> dict[str, Expression | Choice]:
         formulas: dict[str, Expression | Choice] = {}
         for name, value in values.items():
             at = f"{where}.{name}"
             # Only the threshold may stand other values in for parameters.
-            if name in self.structure.definitions or (name in self.given and where != "threshold"):
+            if name in self.scope.definitions or (name in self.given and where != "threshold"):
                 raise InputError(f"equilibria.{at}: the model already defines {name}. Choose another name.")
             if isinstance(value, ChoiceConfig):
                 condition = self.parse(value.condition, at, logic=True)
@@ -170,7 +168,7 @@ class _Reader:
             )
         values = self.formulas(dict.fromkeys(self.states, 0.0) | self.shared, "shared")
         values |= self.formulas(table.values, where)
-        if table.unknown in values or table.unknown in (*self.given, *self.structure.definitions):
+        if table.unknown in values or table.unknown in (*self.given, *self.scope.definitions):
             raise InputError(f"equilibria.{where}: the unknown {table.unknown!r} has a value. Rename it.")
         when, require = (
             self.parse(text, f"{where}.{key}", logic=True) if text else None

@@ -14,12 +14,12 @@ import tomli_w
 from epifit.errors import InputError, choose_from
 from epifit.models import declarations
 from epifit.models.conditions import Condition, parse_conditions
-from epifit.models.declarations import Flow, State
-from epifit.models.equilibria import parse_reduction
-from epifit.models.expressions import Expression, one_model, parse_expression
+from epifit.models.declarations import Flow
+from epifit.models.equilibria import Reduction, parse_reduction
+from epifit.models.expressions import one_model
 from epifit.models.schema import ModelFile
+from epifit.models.scope import Scope
 from epifit.models.toml_files import parse_document, read_document, validate
-from epifit.models.variables import Variable
 from epifit.terminal import encodable
 
 BUILTIN = Path(__file__).parent / "builtin"
@@ -75,15 +75,11 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Structure(Scope):
     """A checked model, as the later stages use it. Structures with the same text are equal."""
 
-    file: ModelFile = field(repr=False)
-    source: str
-    states: Mapping[str, State] = field(repr=False)
-    variables: Mapping[str, Variable] = field(repr=False)
-    definitions: Mapping[str, Expression] = field(repr=False)
     flows: tuple[Flow, ...] = field(repr=False)
+    source: str
 
     @classmethod
     def declare(cls, document: Mapping[str, Any], source: str) -> "Structure":
@@ -91,7 +87,7 @@ class Structure:
         file = validate(ModelFile, copy.deepcopy(document), source)
         try:
             with one_model():
-                structure = cls(file, source, *declarations.declare(file))
+                structure = cls(file, *declarations.declare(file), source=source)
                 # Read now, so that a fault in either table is reported when the model is loaded.
                 _ = structure.reduction, structure.conditions
         except InputError as error:
@@ -118,7 +114,7 @@ class Structure:
         return self.file.name
 
     @cached_property
-    def reduction(self) -> Any:
+    def reduction(self) -> Reduction | None:
         """The `[equilibria]` table, read; None if the model declares none."""
         return None if self.file.equilibria is None else parse_reduction(self.file.equilibria, self)
 
@@ -126,33 +122,6 @@ class Structure:
     def conditions(self) -> Mapping[str, Condition]:
         """The `[conditions]` table, read."""
         return parse_conditions(self.file.conditions or {}, self)
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The names that rates may read, apart from states."""
-        return tuple(self.file.parameters)
-
-    @property
-    def initials(self) -> tuple[str, ...]:
-        """The variables that hold each state's starting value."""
-        return tuple(f"initial_{name}" for name in self.states)
-
-    def with_role(self, *roles: str) -> tuple[str, ...]:
-        return tuple(name for name, state in self.states.items() if state.role in roles)
-
-    @property
-    def hosts(self) -> tuple[str, ...]:
-        """The states that count people."""
-        return self.with_role(*declarations.HOST_ROLES)
-
-    @property
-    def infected(self) -> tuple[str, ...]:
-        """The states that are zero without the disease: those of the next-generation matrix."""
-        return self.with_role(*declarations.INFECTED_ROLES)
-
-    @property
-    def carriers(self) -> tuple[str, ...]:
-        return self.with_role("carrier")
 
     @cached_property
     def infections(self) -> tuple[Flow, ...]:
@@ -187,18 +156,6 @@ class Structure:
         factors = (declarations.factors(flow.rate) for flow in self.infections)
         first = (next((name for name in names if name in self.parameters), None) for names in factors)
         return tuple(dict.fromkeys(filter(None, first)))
-
-    def expression(
-        self,
-        text: str | float,
-        *,
-        where: str,
-        extra: Mapping[str, Any] | tuple[str, ...] = (),
-        logic: bool = False,
-    ) -> Expression:
-        """Parse a formula in states, parameters and `extra` names, writing definitions out."""
-        known = [*self.states, *self.parameters, *self.definitions, *extra]
-        return parse_expression(text, where=where, known=known, logic=logic).substitute(self.definitions)
 
     def rates(self, values: Mapping[str, Any], xp: Any = np) -> list[Any]:
         """Each flow's rate, given every state and parameter by name."""

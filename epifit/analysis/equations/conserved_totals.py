@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.right_hand_side import RightHandSide
 from epifit.analysis.numerics.matrices import Array, Mask, Rows, solve
 
 # A sum of derivatives counts as zero below this fraction of the flows in it.
@@ -65,7 +65,7 @@ class Totals:
 
 
 @np.errstate(all="ignore")
-def conserved_totals(system: ParameterBatch, absent: list[int]) -> Totals:
+def find_totals(system: RightHandSide, absent: list[int]) -> Totals:
     """Return the totals that each row conserves while the `absent` states are zero and stay so.
 
     The derivatives are evaluated at more states than there are equations. An equation that is a combination
@@ -100,7 +100,7 @@ def conserved_totals(system: ParameterBatch, absent: list[int]) -> Totals:
     return Totals(pivots, np.reshape(weights, (len(pivots), n, system.size)).transpose(2, 0, 1))
 
 
-def totals_at(system: ParameterBatch, states: Array) -> Totals:
+def totals_at(system: RightHandSide, states: Array) -> Totals:
     """Return the totals that hold at each state. Without infection, as without its deaths, there are more."""
     layout, n = system.layout, states.shape[1]
     infected, infested = (
@@ -111,7 +111,7 @@ def totals_at(system: ParameterBatch, states: Array) -> Totals:
         (~infected & infested, layout.infected),
         (~infected & ~infested, layout.infected + layout.carriers),
     ]
-    found = [(rows, conserved_totals(system.take(rows), absent)) for rows, absent in cases if rows.any()]
+    found = [(rows, find_totals(system.take(rows), absent)) for rows, absent in cases if rows.any()]
     pivots = sorted({pivot for _, totals in found for pivot in totals.pivots})
     weights = np.zeros((system.size, len(pivots), n))
     for rows, totals in found:

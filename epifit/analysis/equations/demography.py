@@ -1,23 +1,20 @@
 """How the population of each draw renews itself: not at all, towards a fixed size, or freely."""
 
 from itertools import combinations, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from epifit.analysis.equations.flow_graph import Layout
+from epifit.analysis.equations.right_hand_side import RightHandSide
 from epifit.analysis.numerics.matrices import Mask, abscissa, block
-
-if TYPE_CHECKING:
-    from epifit.analysis.equations.parameter_batch import ParameterBatch
 
 # A power of 2, so that multiplying by it rounds nothing.
 _ENLARGEMENT = 2.0**20
 _MOST_CHOICES = 64
 
 
-def closed(system: "ParameterBatch") -> Mask:
+def closed(system: RightHandSide) -> Mask:
     """Return where nobody is born or dies without the disease, and nobody can be infected twice."""
     layout, model = system.layout, system.model
     gain = layout.moves[:, np.isin(list(model.states), model.hosts)].sum(axis=1)
@@ -36,7 +33,7 @@ def closed(system: "ParameterBatch") -> Mask:
     return np.asarray(found)
 
 
-def unreachable(system: "ParameterBatch") -> Mask:
+def unreachable(system: RightHandSide) -> Mask:
     """Return, by row, the states of uninfected people that start empty and that nobody ever enters."""
     layout = system.layout
     found = (system.start == 0) & np.isin(np.arange(system.start.shape[1]), layout.hosts)
@@ -60,7 +57,7 @@ def _reinfects(layout: Layout, active: Mask) -> bool:
 
 
 @np.errstate(all="ignore")
-def scaled_states(system: "ParameterBatch") -> Mask:
+def scaled_states(system: RightHandSide) -> Mask:
     """Return, by row, the states to take in proportion to a population that grows or shrinks freely.
 
     That is possible where the equations are homogeneous: with twice the people, and twice as much of some
@@ -78,7 +75,7 @@ def scaled_states(system: "ParameterBatch") -> Mask:
     if not pending.any():
         return scaled
     born = flows[:, gain > 0].any(axis=(0, 1))
-    pending &= born | ~(system.closed | system.active(layout.infected)[:, gain < 0].any(axis=1))
+    pending &= born | ~(closed(system) | system.active(layout.infected)[:, gain < 0].any(axis=1))
     others = [group for group in layout.groups if not set(group) & set(layout.hosts)]
     with_people = [i for group in layout.groups if group not in others for i in group]
     # The fewest states first: vectors whose number is constant are left so, if the rates allow that.

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from epifit.analysis.equations.conserved_totals import conserved_totals
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask, Rows, abscissa, block, solve
 from epifit.analysis.solvers.rosenbrock import follow, seeded
@@ -11,22 +10,24 @@ BALANCED = 1e-10
 _PREVALENCES = (1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5, 0.9)
 
 
-def newton(system: ParameterBatch, start: Array, absent: list[int], *, steps: int = 50) -> Array:
+def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], *, steps: int = 50) -> Array:
     """An equilibrium near each start with the `absent` states at zero; NaN where none was reached.
 
     It has the conserved totals of the system's own starting state.
     """
-    layout = system.layout
+    system, layout = batch.take(draws), batch.layout
     states = start.copy()
     states[:, absent] = 0
     if not system.size:
         return states
     identity = np.eye(states.shape[1])
     diseased = not set(layout.cases) <= set(absent)
-    always = conserved_totals(system, [])
+    always = batch.conserved_totals([]).take(draws)
     gone = [i for i in absent if i in layout.infected + layout.carriers]
     totals, own = (
-        (always, system.start) if diseased else (conserved_totals(system, gone), system.uninfected_start)
+        (always, system.start)
+        if diseased
+        else (batch.conserved_totals(gone).take(draws), system.uninfected_start)
     )
     # Dividing these equations by these totals removes the root at zero, which would draw most starts.
     divided = [(layout.infected, layout.cases)] if diseased else []
@@ -66,7 +67,7 @@ def newton(system: ParameterBatch, start: Array, absent: list[int], *, steps: in
         (found[:, layout.infected] < 1e-10 * system.sizes[:, layout.infected]).all(axis=1)
     )
     if diseased and len(traces):
-        without = conserved_totals(system.take(traces), layout.infected)
+        without = batch.conserved_totals(layout.infected).take(draws[traces])
         found[traces[~without.agree(found[traces], system.uninfected_start[traces])]] = np.nan
     return _verified(system, found)
 
@@ -102,7 +103,7 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
     # An empty habitat may be an equilibrium, but it is not the one that is meant.
     others = [i for i in range(start.shape[1]) if i not in absent + layout.hosts]
     start[:, others] = np.where(start[:, others] > 0, start[:, others], 1.0)
-    totals = conserved_totals(system, absent)
+    totals = system.conserved_totals(absent)
     kept_empty = totals.empty(own)
     start[kept_empty] = 0
     rest = [i for i in range(start.shape[1]) if i not in absent]
@@ -111,7 +112,7 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
     at_rest = (system.change(start) == 0).all(axis=1) & totals.agree(start, own)
     found = np.where(at_rest[:, None], start, np.nan)
     rows = np.flatnonzero(np.isnan(found[:, 0]))
-    found[rows] = newton(system.take(rows), start[rows], absent, steps=12)
+    found[rows] = newton(system, rows, start[rows], absent, steps=12)
 
     def repels(part: ParameterBatch, states: Array) -> Mask:
         local = part.linearise(states)
@@ -125,7 +126,7 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
             part, first, lambda _, x, days: days > 1e9, tolerance=1e-2, steps=300, like=own[rows]
         )
         ends[ends < 1e-30] = 0
-        found[rows] = newton(part, ends, absent, steps=12)
+        found[rows] = newton(system, rows, ends, absent, steps=12)
         # From a state that grows without limit, Newton's method goes back to where there is none of it.
         found[rows[repels(part, found[rows]) & (found[rows] < 1e-12 * ends).any(axis=1)]] = np.nan
         found[~(found[:, layout.hosts].sum(axis=1) > 1e-9 * people)] = np.nan
@@ -156,15 +157,15 @@ def search(system: ParameterBatch) -> tuple[Rows, Array]:
     found = [(everyone, empty), (everyone, infested)]
     if layout.carriers:
         # Carriers may also have a threshold above which they take off.
-        found.append((everyone, newton(system, base, layout.infected, steps=15)))
+        found.append((everyone, newton(system, everyone, base, layout.infected, steps=15)))
     base[:, layout.accumulating] = system.start[:, layout.accumulating]
     rows, starts = _starts(system, base, np.flatnonzero(~system.closed))
     faces = [[], layout.carriers] if layout.carriers else [[]]
     faces += [[i] for i in layout.carriers if len(layout.carriers) > 1]
-    found += [(rows, newton(system.take(rows), starts, absent)) for absent in faces]
+    found += [(rows, newton(system, rows, starts, absent)) for absent in faces]
     if layout.carriers:
         at, swarms = _swarms(system, base, np.flatnonzero(~system.closed))
-        found.append((at, newton(system.take(at), swarms, [])))
+        found.append((at, newton(system, at, swarms, [])))
     others = [i for i in range(base.shape[1]) if i not in layout.hosts + layout.infected + layout.carriers]
     for i in (i for i in others if i not in layout.accumulating):
         found += [_bare(system, *_real(system, found, base), i), _bare(system, rows, starts, i)]
@@ -195,8 +196,8 @@ def refine(system: ParameterBatch, states: Array) -> Array:
     empty[:, layout.infected] = ~states[:, layout.infected].any(axis=1, keepdims=True)
     found = np.full_like(states, np.nan)
     for pattern in np.unique(empty, axis=0):
-        rows = (empty == pattern).all(axis=1)
-        found[rows] = newton(system.take(rows), states[rows], np.flatnonzero(pattern).tolist())
+        rows = np.flatnonzero((empty == pattern).all(axis=1))
+        found[rows] = newton(system, rows, states[rows], np.flatnonzero(pattern).tolist())
     return found
 
 

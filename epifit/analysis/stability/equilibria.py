@@ -39,6 +39,11 @@ class Equilibria:
         kept = self.take(draws[self.draw])
         return replace(kept, draw=(np.cumsum(draws) - 1)[kept.draw])
 
+    def highest(self, level: Array) -> "Equilibria":
+        """Return the equilibrium of each draw at which `level`, which has one value for each, is largest."""
+        order = np.lexsort((-level, self.draw))
+        return self.take(order[np.unique(self.draw[order], return_index=True)[1]])
+
     def count(self, where: Any, size: int) -> Rows:
         """For each of `size` draws, how many of its equilibria satisfy `where`."""
         return np.bincount(self.draw[where], minlength=size)
@@ -154,3 +159,15 @@ def declared_fates(system: ParameterBatch, rows: Rows, states: Array) -> tuple[l
         else:
             holds.append(np.broadcast_to(rule(system.work_out(shared, rule.names)), system.size))
     return holds, somewhere
+
+
+def equilibrium_response(
+    system: ParameterBatch, states: Array, jacobian: Array, push: Array, fixed: list[int], by: Any
+) -> Array:
+    """How an equilibrium moves under `push` (draws, states, causes), as the `fixed` states move `by`."""
+    matrix, right = jacobian.copy(), -push
+    totals_at(system, states).impose(matrix, right)
+    still = np.asarray(~matrix.any(axis=2))
+    right[still] = 0
+    still[:, fixed], right[:, fixed] = True, by
+    return solve(np.where(still[:, :, None], np.eye(states.shape[1]), matrix), right)

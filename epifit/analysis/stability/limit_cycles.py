@@ -34,7 +34,7 @@ class Cycles:
     multiplier: Array
 
 
-def limit_cycles(system: ParameterBatch, near: Array, level: Array) -> Cycles:
+def limit_cycles(system: ParameterBatch, near: Array, level: Array) -> Array:
     """Return the stable cycle close to each state of `near`, on which the number infected passes `level`."""
     found = np.full((system.size, len(fields(Cycles))), np.nan)
     # Two strains that take turns, or large and small epidemics that alternate, rise twice in a cycle.
@@ -42,7 +42,7 @@ def limit_cycles(system: ParameterBatch, near: Array, level: Array) -> Cycles:
         rows = np.flatnonzero(np.isnan(found[:, 0]))
         if len(rows):
             found[rows] = _fixed_points(system.take(rows), near[rows], level[rows], rises)
-    return Cycles(*found.T)
+    return found
 
 
 def _fixed_points(system: ParameterBatch, near: Array, level: Array, rises: int) -> Array:

@@ -10,7 +10,6 @@ from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask, Rows
 from epifit.analysis.solvers.rosenbrock import follow, seeded
 from epifit.analysis.stability.equilibria import Equilibria, applicable, solutions
-from epifit.analysis.stability.limit_cycles import limit_cycles
 from epifit.analysis.stability.regimes import Classification
 from epifit.analysis.stability.reproduction import number_at_start, reproduction_number
 from epifit.models.values import DAYS
@@ -22,8 +21,7 @@ CYCLE_RANGE = ("cycle_minimum", "cycle_maximum")
 def highest(system: ParameterBatch, found: Equilibria) -> Equilibria:
     """Each draw's stable state with the most infection, for the draws that have one."""
     stable = found.take(found.stable)
-    stable = stable.take(np.lexsort((-stable.states[:, system.layout.cases].sum(axis=1), stable.draw)))
-    return stable.take(np.unique(stable.draw, return_index=True)[1])
+    return stable.highest(stable.states[:, system.layout.cases].sum(axis=1))
 
 
 def levels(system: ParameterBatch, verdict: Classification) -> dict[str, Array]:
@@ -49,7 +47,7 @@ def levels(system: ParameterBatch, verdict: Classification) -> dict[str, Array]:
     for name, values in known.items():
         columns[name][top.draw] = values
     if (rows := verdict.oscillates).any():
-        cycles = limit_cycles(system.take(rows), verdict.followed.ends[rows], verdict.followed.cases[rows])
+        cycles = verdict.followed.find_cycles(system, rows)
         known = {
             "endemic_infected": cycles.infected,
             "endemic_prevalence": cycles.infected / cycles.people,

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Mask
-from epifit.analysis.stability import reproduction, sensitivity
+from epifit.analysis.stability import reproduction
+from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
 from epifit.analysis.stability.equilibria import Equilibria, declared_fates, examine, locate
 from epifit.analysis.stability.trajectory_check import check_bistability, check_elimination
 from epifit.analysis.stability.trajectory_outcomes import Fates
@@ -142,7 +143,7 @@ def _with_seasons(system: ParameterBatch, mean: Classification) -> Classificatio
 def _safe_in_every_season(system: ParameterBatch) -> Mask:
     """Past a backward bifurcation, seasons might sustain an infection that mean rates do not."""
     safe = np.ones(system.size, dtype=bool)
-    if system.size and (rows := sensitivity.bifurcation_direction(system.averaged()) == "backward").any():
+    if system.size and (rows := bifurcation_direction(system.averaged()) == "backward").any():
         safe[rows] = eliminated(reproduction.worst_season(system.take(rows)))
     return safe
 

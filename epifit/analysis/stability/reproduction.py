@@ -176,3 +176,7 @@ def worst_season(system: ParameterBatch) -> ParameterBatch:
     phase = np.nan_to_num(spectral_radius(*_over_cycle(system))).argmax(axis=1)
     held = {name: values[np.arange(system.size), phase] for name, values in system.seasonal.items()}
     return replace(system, values={**system.values, **held}, seasonal={})
+
+
+def threshold_weights(system: ParameterBatch, radius: Array) -> list[Any]:
+    return [1 / radius if new else 1.0 for new in system.layout.new_infections]

@@ -1,6 +1,6 @@
 """What becomes of an infection that is followed through time, found without any search for equilibria."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from epifit.analysis.equations.demography import unreachable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask, Rows
 from epifit.analysis.solvers.rosenbrock import follow
+from epifit.analysis.stability.limit_cycles import Cycles, limit_cycles
 
 # The proportions that a light and a heavy seed infect.
 LIGHT, HEAVY = 1e-6, 0.5
@@ -38,6 +39,30 @@ class Fates:
     ends: Array
     cases: Array
     growth: Array
+    cycles: Array
+
+    @classmethod
+    def empty(cls, size: int, states: int) -> "Fates":
+        """Return `size` rows that have not been integrated, whose outcome is the empty string."""
+        ends, cycles = np.full((size, states), np.nan), np.full((size, len(fields(Cycles))), np.nan)
+        cases, growth = np.full((2, size), np.nan)
+        return cls(np.full(size, "", dtype=object), ends, cases, growth, cycles)
+
+    def updated(self, rows: Mask, part: "Fates") -> "Fates":
+        """Return a copy in which `part` replaces the selected `rows`."""
+        columns = {column.name: getattr(self, column.name).copy() for column in fields(self)}
+        for name, column in columns.items():
+            column[rows] = getattr(part, name)
+        return Fates(**columns)
+
+    def find_cycles(self, system: ParameterBatch, rows: Mask) -> Cycles:
+        """Return the stable limit cycle near the end of each selected trajectory, or NaN if there is none.
+
+        A search takes many integrations, so the cycles that it finds are stored for later calls.
+        """
+        new = rows & np.isnan(self.cycles[:, 0])
+        self.cycles[new] = limit_cycles(system.take(new), self.ends[new], self.cases[new])
+        return Cycles(*self.cycles[rows].T)
 
 
 def with_seed(system: ParameterBatch, states: Array, proportion: Array | float) -> Array:
@@ -81,7 +106,8 @@ def fates(system: ParameterBatch, start: Array, may_cycle: Mask | None = None) -
     inflow = _INFLOW * system.sizes
     inflow[:, system.layout.accumulating] = 0
     ends, _ = follow(system, start, watch, tolerance=1e-3, steps=_STEPS, inflow=inflow)
-    return Fates(watch.outcome, ends, watch.means[:, system.layout.cases].sum(axis=1), watch.means[:, -1])
+    cases, growth = watch.means[:, system.layout.cases].sum(axis=1), watch.means[:, -1]
+    return replace(Fates.empty(*start.shape), outcome=watch.outcome, ends=ends, cases=cases, growth=growth)
 
 
 def relative(system: ParameterBatch, states: Array, sizes: Array) -> Array:

@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from epifit.analysis.equations.conserved_totals import conserved_totals
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask
 from epifit.analysis.solvers import newton
 from epifit.analysis.stability.equilibria import Equilibria, examine
-from epifit.analysis.stability.limit_cycles import limit_cycles
 from epifit.analysis.stability.trajectory_outcomes import Fates, disturbed, fates, relative, with_seed
 
 
@@ -18,32 +16,22 @@ def repelling(found: Equilibria, size: int) -> Mask:
     return found.count(found.endemic & ~found.stable & ~found.marginal, size) > 0
 
 
-def _among(size: int, rows: Mask, part: Fates, others: Fates | None = None) -> Fates:
-    """Return `others` with the fates of `part` in place of those of `rows`."""
-    if others is None:
-        blank = np.full((size, part.ends.shape[1] + 2), np.nan)
-        others = Fates(np.full(size, "", dtype=object), blank[:, 2:], blank[:, 0], blank[:, 1])
-    merged = Fates(others.outcome.copy(), others.ends.copy(), others.cases.copy(), others.growth.copy())
-    merged.outcome[rows], merged.ends[rows] = part.outcome, part.ends
-    merged.cases[rows], merged.growth[rows] = part.cases, part.growth
-    return merged
-
-
 def follow_outbreak(system: ParameterBatch, found: Equilibria, rows: Mask) -> Fates:
     """Return where a small outbreak goes in `rows`; the outcome of the others is empty."""
-    part = system.take(rows)
+    part, empty = system.take(rows), Fates.empty(*system.start.shape)
     if not part.size:
-        return _among(system.size, rows, Fates(np.empty(0, dtype=object), part.start, *np.empty((2, 0))))
+        return empty
     start = newton.disease_free(part)
     start = with_seed(part, np.where(np.isnan(start), part.uninfected_start, start), 1e-4)
     may_cycle = repelling(found, system.size) & (found.count(found.stable, system.size) == 0)
     ends = fates(part, start, may_cycle[rows])
     # Epidemics that shrink towards a cycle too slowly to be followed there still show where it is.
-    slow = np.flatnonzero((ends.outcome == "unfinished") & may_cycle[rows] & np.isfinite(ends.cases))
-    cycles = limit_cycles(part.take(slow), ends.ends[slow], ends.cases[slow])
+    slow = (ends.outcome == "unfinished") & may_cycle[rows] & np.isfinite(ends.cases)
+    cycles = ends.find_cycles(part, slow)
     cyclic = np.isfinite(cycles.period)
-    ends.outcome[slow[cyclic]], ends.growth[slow[cyclic]] = "oscillates", cycles.growth[cyclic]
-    return _among(system.size, rows, ends)
+    cycling = np.flatnonzero(slow)[cyclic]
+    ends.outcome[cycling], ends.growth[cycling] = "oscillates", cycles.growth[cyclic]
+    return empty.updated(rows, ends)
 
 
 def moved_by_infection(system: ParameterBatch) -> Mask:
@@ -51,7 +39,7 @@ def moved_by_infection(system: ParameterBatch) -> Mask:
 
     An outbreak may then leave another disease-free state than it found, in which it cannot return.
     """
-    without, always = (conserved_totals(system, absent) for absent in (system.layout.infected, []))
+    without, always = (system.conserved_totals(absent) for absent in (system.layout.infected, []))
     return np.asarray(without.conserved.sum(axis=1) > always.conserved.sum(axis=1))
 
 
@@ -79,14 +67,13 @@ def follow_from_unstable(system: ParameterBatch, found: Equilibria, followed: Fa
             break
         part, own = system.take(rows), found.of(rows)
         prevalence = relative(part, own.states, part.sizes[own.draw])[:, system.layout.cases].sum(axis=1)
-        order = np.lexsort((-prevalence, own.draw))
-        highest = own.states[order[np.unique(own.draw[order], return_index=True)[1]]]
+        highest = own.highest(prevalence).states
         ends = fates(part, disturbed(part, highest, direction), np.ones(part.size, dtype=bool))
         # A spiral away from that state looks like a cycle until it falls to the disease-free state.
         lasts = ends.outcome == "oscillates"
-        lasts[lasts] = np.isfinite(limit_cycles(part.take(lasts), ends.ends[lasts], ends.cases[lasts]).period)
+        lasts[lasts] = np.isfinite(ends.find_cycles(part, lasts).period)
         lasts |= ends.outcome == "persists"
-        followed = _among(size, rows, replace(ends, outcome=np.where(lasts, ends.outcome, "")), followed)
+        followed = followed.updated(rows, replace(ends, outcome=np.where(lasts, ends.outcome, "")))
     return followed
 
 

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epifit.analysis import control_thresholds
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.draw_table import DrawTable
+from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
 from epifit.analysis.numerics.matrices import Array, Rows, spread
 from epifit.analysis.parameter_sets import read_set
 from epifit.analysis.stability.equilibria import Equilibria, examine, locate
@@ -19,9 +19,6 @@ from epifit.analysis.stability.regimes import REGIMES, classify
 from epifit.analysis.summaries import vaccination
 from epifit.analysis.summaries.text import renamed
 from epifit.errors import InputError, choose_from
-
-if TYPE_CHECKING:
-    from epifit.analysis.result import Analysis
 
 # For each equilibrium: whether it is endemic, whether it has carriers, and its unstable directions.
 Signature = tuple[tuple[bool, bool, int], ...]
@@ -57,20 +54,20 @@ class Bifurcation:
 
 
 @np.errstate(all="ignore")
-def diagram(analysis: "Analysis", name: str | None, span: Any, draw: int | None) -> Bifurcation:
-    model = analysis.model
-    choices = [*model.parameters, *(k for k, v in model.variables.items() if v.sets and k in analysis.values)]
+def diagram(table: DrawTable, name: str | None, span: Any, draw: int | None) -> Bifurcation:
+    model = table.model
+    choices = [*model.parameters, *(k for k, v in model.variables.items() if v.sets and k in table.values)]
     if name is None:
-        name = model.file.vaccination_rate if analysis.vaccinates else (*model.transmission, *choices)[0]
+        name = model.file.vaccination_rate if table.vaccinates else (*model.transmission, *choices)[0]
     if name not in choices:
         raise InputError(f"{model.name} has no parameter {name!r}. {choose_from(str(name), choices)}")
     if draw is None:
-        draw = _central(analysis)
-    elif not (isinstance(draw, int | np.integer) and 0 <= draw < analysis.size):
-        raise InputError(f"There is no draw {draw!r}. Give a whole number from 0 to {analysis.size - 1}.")
-    own = float(np.broadcast_to(analysis.values[name], analysis.size)[draw])
-    low, high = _span(analysis, name, span, draw, own)
-    varied = _varying(analysis, name)
+        draw = _central(table)
+    elif not (isinstance(draw, int | np.integer) and 0 <= draw < table.size):
+        raise InputError(f"There is no draw {draw!r}. Give a whole number from 0 to {table.size - 1}.")
+    own = float(np.broadcast_to(table.values[name], table.size)[draw])
+    low, high = _span(table, name, span, draw, own)
+    varied = _varying(table, name)
 
     def at(values: Array) -> Equilibria:
         system = varied(np.full(len(values), draw), values).averaged()
@@ -84,21 +81,21 @@ def diagram(analysis: "Analysis", name: str | None, span: Any, draw: int | None)
     # A fold turns too sharply for the even grid to draw.
     near = brackets[:, :1] + (high - low) * np.outer([-1, 1], np.geomspace(1e-6, 3e-3, 8)).ravel()
     values = np.union1d(np.r_[grid, near[(near > grid[0]) & (near < grid[-1])]], brackets)
-    branches = _branches(analysis.system, values, at(values))
-    points = _points(analysis.system, brackets, at(brackets.ravel()))
-    return Bifurcation(name, int(draw), own, branches, points, _regimes(analysis, varied, grid))
+    branches = _branches(table.system, values, at(values))
+    points = _points(table.system, brackets, at(brackets.ravel()))
+    return Bifurcation(name, int(draw), own, branches, points, _regimes(table, varied, grid))
 
 
-def _central(analysis: "Analysis") -> int:
+def _central(table: DrawTable) -> int:
     """The draw nearest the median of every parameter, and above all of the thresholds."""
-    thresholds = [name for name in ("R0", "R_phi", "carrier_growth") if name in analysis.columns]
-    ranks = pd.DataFrame({name: analysis.column(name) for name in (*analysis.model.parameters, *thresholds)})
+    thresholds = [name for name in ("R0", "R_phi", "carrier_growth") if name in table.columns]
+    ranks = pd.DataFrame({name: table.column(name) for name in (*table.model.parameters, *thresholds)})
     distance = (ranks.rank(pct=True).fillna(0) - 0.5) ** 2
     return int((distance.sum(axis=1) + 4 * distance[thresholds].sum(axis=1)).to_numpy().argmin())
 
 
-def _span(analysis: "Analysis", name: str, span: Any, draw: int, own: float) -> tuple[float, float]:
-    model = analysis.model
+def _span(table: DrawTable, name: str, span: Any, draw: int, own: float) -> tuple[float, float]:
+    model = table.model
     if span is not None:
         if np.shape(span) != (2,):
             raise InputError(f"The span is {span!r}. Give the lowest and the highest value, as in (0, 0.5).")
@@ -107,35 +104,31 @@ def _span(analysis: "Analysis", name: str, span: Any, draw: int, own: float) -> 
             raise InputError(f"The span of {name} must be finite and rise. Put the smaller end first.")
         return low, high
     marks = [2 * own]
-    if name == model.file.vaccination_rate and analysis.vaccinates:
-        marks = [1.2 * own, *(1.3 * analysis.column(k)[draw] for k in ("phi_critical", "phi_elimination"))]
+    if name == model.file.vaccination_rate and table.vaccinates:
+        marks = [1.2 * own, *(1.3 * table.column(k)[draw] for k in ("phi_critical", "phi_elimination"))]
         if not any(0 < mark < math.inf for mark in marks[1:]):
-            marks.append(vaccination.default_rates(analysis, 2)[-1])
-    elif name == model.file.carrier_control and "control_critical" in analysis.columns:
-        marks.append(1.3 * analysis.column("control_critical")[draw])
+            marks.append(vaccination.default_rates(table, 2)[-1])
+    elif name == model.file.carrier_control and "control_critical" in table.columns:
+        marks.append(1.3 * table.column("control_critical")[draw])
     elif name in (*model.transmission, "R0"):
-        marks.append(1.5 * own / analysis.column("R_phi")[draw])
+        marks.append(1.5 * own / table.column("R_phi")[draw])
     variable = model.variables[name]
     high = max((mark for mark in marks if 0 < mark < math.inf), default=0.0)
     if not high:
         raise InputError(f"{name} is {own:g} in this draw, which suggests no scale. Give a span.")
-    most = (
-        control_thresholds.upper_bound(analysis.system, name)[draw]
-        if name in model.parameters
-        else variable.upper
-    )
+    most = upper_bound(table.system, name)[draw] if name in model.parameters else variable.upper
     return max(variable.lower, 0.0), min(high, most)
 
 
-def _varying(analysis: "Analysis", name: str) -> Varied:
+def _varying(table: DrawTable, name: str) -> Varied:
     """Some draws with other values of `name`. A quantity moves the parameters that follow from it."""
-    model = analysis.model
+    model = table.model
 
     def varied(rows: Rows, values: Array) -> ParameterBatch:
-        system = analysis.system.take(rows)
+        system = table.system.take(rows)
         if name in model.parameters:
             return system.at(name, values)
-        known = {k: v[rows] if np.ndim(v) else v for k, v in analysis.values.items()} | {name: values}
+        known = {k: v[rows] if np.ndim(v) else v for k, v in table.values.items()} | {name: values}
         for parameter in model.parameters:
             if (formula := model.variables[parameter].formula) and name in formula.names:
                 system = system.at(parameter, formula(known))
@@ -227,9 +220,9 @@ def _points(system: ParameterBatch, brackets: Array, found: Equilibria) -> pd.Da
     return pd.DataFrame(rows, columns=["kind", "value", *levels])
 
 
-def _regimes(analysis: "Analysis", varied: Varied, grid: Array) -> pd.DataFrame:
+def _regimes(table: DrawTable, varied: Varied, grid: Array) -> pd.DataFrame:
     rows, values = (
-        spread(analysis.size, 400 if analysis.system.quick else 50),
+        spread(table.size, 400 if table.system.quick else 50),
         np.linspace(grid[0], grid[-1], 31),
     )
     regimes = classify(varied(np.tile(rows, len(values)), np.repeat(values, len(rows)))).regime

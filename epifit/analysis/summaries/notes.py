@@ -1,10 +1,10 @@
 """What a reader must know about an analysis: what limits its answers, and why any is left out."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import Array, Mask, quantiles
 from epifit.analysis.stability import reproduction
@@ -12,22 +12,19 @@ from epifit.analysis.stability.long_run import CYCLE_RANGE, LEVELS, needs_first_
 from epifit.models.rate_faults import non_finite_rate
 from epifit.models.values import DAYS
 
-if TYPE_CHECKING:
-    from epifit.analysis.result import Analysis
-
 _PROGRAMMES = ("phi_", "coverage_", "doses_")
 
 
-def caveats(analysis: "Analysis") -> Iterator[str]:
+def caveats(table: DrawTable) -> Iterator[str]:
     """Return a sentence or two on each thing that limits the answers."""
-    system = analysis.system
+    system = table.system
     if system.reduction is None:
         yield (
             "The model declares no [equilibria] table, so equilibria were sought from many starts. That "
             "search is not exhaustive, so elimination and bistability were also checked on trajectories from "
             "the starting state."
         )
-    if analysis.closed:
+    if table.closed:
         yield (
             "The population is closed, so its disease-free state follows from the initial one and no "
             "infection is endemic. Read the final size and the herd-immunity threshold, not a vaccination "
@@ -39,19 +36,19 @@ def caveats(analysis: "Analysis") -> Iterator[str]:
             "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
             "and published conditions are those of mean rates."
         )
-    fragile = np.concatenate([batch.verdict.fragile for batch in analysis.batches])
+    fragile = np.concatenate([batch.verdict.fragile for batch in table.batches])
     if fragile.any():
         yield (
             f"In {100 * fragile.mean():.3g}% of draws a state is stable, but a start far enough from it "
             "could still grow without limit or die out."
         )
-    if names := [list(analysis.model.states)[k] for k in system.layout.accumulating]:
+    if names := [list(table.model.states)[k] for k in system.layout.accumulating]:
         yield (
             f"Nothing leaves {' or '.join(names)} and no other state depends on it, so it only accumulates. "
             "It is left out of the equilibria's stability and of the number of people."
         )
     for part in (_oscillation, _population, _thresholds):
-        yield from part(analysis)
+        yield from part(table)
 
 
 def _where(draws: Mask, sentence: str) -> str:
@@ -69,10 +66,10 @@ def _typical(values: Array) -> str:
     return text if np.allclose(values, median, equal_nan=True) else f"{text} (median)"
 
 
-def _oscillation(analysis: "Analysis") -> Iterator[str]:
-    if not (cycling := analysis.column("oscillates")).any():
+def _oscillation(table: DrawTable) -> Iterator[str]:
+    if not (cycling := table.column("oscillates")).any():
         return
-    period, low, high = (analysis.column(name) for name in ("oscillation_period", *CYCLE_RANGE))
+    period, low, high = (table.column(name) for name in ("oscillation_period", *CYCLE_RANGE))
     if (regular := cycling & np.isfinite(period)).any():
         yield _where(
             regular,
@@ -86,9 +83,9 @@ def _oscillation(analysis: "Analysis") -> Iterator[str]:
         )
 
 
-def _population(analysis: "Analysis") -> Iterator[str]:
+def _population(table: DrawTable) -> Iterator[str]:
     """Describe a population that grows or shrinks freely."""
-    system = analysis.system
+    system = table.system
     if not system.proportional.any():
         return
     yield _where(
@@ -96,7 +93,7 @@ def _population(analysis: "Analysis") -> Iterator[str]:
         "The size of the population can change without limit, so the analysis is of proportions. Numbers of "
         "people are given for a population of the starting size.",
     )
-    growth, regime = analysis.column("long_run_population_growth"), analysis.column("regime")
+    growth, regime = table.column("long_run_population_growth"), table.column("regime")
     years = np.log(2) / np.abs(growth) / DAYS["year"]
     if (rows := growth > 0).any():
         yield _where(rows, f"The population doubles every {_typical(years[rows])} years in the long run.")
@@ -121,14 +118,14 @@ def _population(analysis: "Analysis") -> Iterator[str]:
         )
 
 
-def _thresholds(analysis: "Analysis") -> Iterator[str]:
+def _thresholds(table: DrawTable) -> Iterator[str]:
     """Say why R is missing, or why it may not be the number that a reader expects."""
-    system, number = analysis.system, analysis.column("R0")
-    missing = np.isnan(number) | np.isnan(analysis.column("R_phi"))
+    system, number = table.system, table.column("R0")
+    missing = np.isnan(number) | np.isnan(table.column("R_phi"))
     for draws, reason in _without_threshold(system, missing):
         yield _where(draws, f"R0 or R_phi is left out. {reason}")
     if system.reduction is None and not system.seasonal:
-        early = analysis.column("R0_at_start")
+        early = table.column("R0_at_start")
         if (rows := np.isfinite(early) & ~np.isclose(early, number, rtol=0.01)).any():
             later = (
                 f", and {_typical(number[rows])} in the long run" if np.isfinite(number[rows]).any() else ""
@@ -139,7 +136,7 @@ def _thresholds(analysis: "Analysis") -> Iterator[str]:
                 "starting state even without infection. The regime is that of the long run, and does not "
                 "rule out an early outbreak.",
             )
-    if system.layout.has_vectors and (rows := np.isinf(analysis.column("type_R0"))).any():
+    if system.layout.has_vectors and (rows := np.isinf(table.column("type_R0"))).any():
         yield _where(
             rows,
             "Vectors or animal hosts keep the infection among themselves, so no immunity in people ends it.",
@@ -174,15 +171,15 @@ def _without_threshold(system: ParameterBatch, draws: Mask) -> Iterator[tuple[Ma
         )
 
 
-def omissions(analysis: "Analysis") -> dict[str, str]:
+def omissions(table: DrawTable) -> dict[str, str]:
     """Return, for each column that some draw has no value in, the reasons as sentences."""
     found = {}
-    for name in analysis.columns:
-        column = analysis.column(name)
+    for name in table.columns:
+        column = table.column(name)
         if column.dtype != float or not (left := np.isnan(column)).any():
             continue
         sentences = []
-        for draws, reason in _causes(analysis, name):
+        for draws, reason in _causes(table, name):
             if (rows := left & draws).any():
                 sentences.append(_where(rows, reason))
                 left &= ~rows
@@ -192,25 +189,25 @@ def omissions(analysis: "Analysis") -> dict[str, str]:
     return found
 
 
-def _causes(analysis: "Analysis", name: str) -> Iterator[tuple[Mask | bool, str]]:
+def _causes(table: DrawTable, name: str) -> Iterator[tuple[Mask | bool, str]]:
     """Return the reasons for which a column can be empty, each with its draws; the first that holds is it."""
-    system, regime = analysis.system, analysis.column("regime")
+    system, regime = table.system, table.column("regime")
     if name.startswith(_PROGRAMMES):
-        yield not analysis.model.file.vaccination_rate, "The model has no vaccination."
+        yield not table.model.file.vaccination_rate, "The model has no vaccination."
         yield system.closed, "In a closed population any rate of vaccination reaches everyone in the end."
     if name == "final_size":
         yield ~system.closed, "The population is not closed, so an outbreak has no final size."
         yield (
             needs_first_cases(system.averaged()),
             "The outbreak can grow only for a time, so its size depends on the number infected at the start. "
-            f"Give initial_{analysis.model.infections[0].target}.",
+            f"Give initial_{table.model.infections[0].target}.",
         )
     if name in (*LEVELS, *CYCLE_RANGE):
-        cycling = analysis.column("oscillates")
+        cycling = table.column("oscillates")
         yield cycling, "Infection oscillates, but no cycle that repeats itself was found."
         yield name in CYCLE_RANGE, "Infection does not cycle for ever."
         yield (
-            np.isfinite(analysis.column("return_time")),
+            np.isfinite(table.column("return_time")),
             "The stable state is approached without oscillation.",
         )
         yield regime == "endemic", "Infection persists, but at no equilibrium that stands apart from others."
@@ -219,7 +216,7 @@ def _causes(analysis: "Analysis", name: str) -> Iterator[tuple[Mask | bool, str]
         yield ~system.proportional, "The population does not grow or shrink freely."
         yield True, "There is no stable state to take it at."
     if name != "final_size":
-        lacking = np.isnan(analysis.column("R0")) | np.isnan(analysis.column("R_phi"))
+        lacking = np.isnan(table.column("R0")) | np.isnan(table.column("R_phi"))
         yield from _without_threshold(system, lacking)
     if name.startswith("doses_"):
         yield True, "The population has no steady size to count doses in."

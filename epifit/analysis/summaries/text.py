@@ -2,17 +2,16 @@
 
 import html
 import textwrap
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from epifit.analysis.draw_table import STRAIN, WORDS
+from epifit.analysis.draw_table import STRAIN, WORDS, DrawTable
 from epifit.analysis.numerics.matrices import quantiles
+from epifit.analysis.probability import Probability
 from epifit.analysis.stability.long_run import CYCLE_RANGE
-
-if TYPE_CHECKING:
-    from epifit.analysis.result import Analysis
 
 MEANINGS = {
     "R0": "with nobody vaccinated or immune",
@@ -44,21 +43,55 @@ MEANINGS = {
 }
 
 
+@dataclass(frozen=True)
+class Summary:
+    """An analysis as it is printed: a title, rows of (name, value, meaning), and remarks."""
+
+    title: str
+    rows: list[tuple[str, str, str]]
+    remarks: list[str]
+
+    def as_text(self) -> str:
+        """Return the summary as plain text with aligned columns."""
+        first, second = (max(len(row[k]) for row in self.rows if row[2]) for k in (0, 1))
+        lines = [f"  {name:<{first}}  {value:<{second}}  {text}".rstrip() for name, value, text in self.rows]
+        remarks = [textwrap.fill(remark, 100, subsequent_indent="  ") for remark in self.remarks]
+        return "\n".join([self.title, *lines, *remarks])
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML table, followed by a paragraph for each remark."""
+        cell = '<td style="text-align:left">{}</td>'
+        rows = ("".join(cell.format(html.escape(text)) for text in row) for row in self.rows)
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks)
+        return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>{remarks}"
+
+
+def summarise(
+    table: DrawTable,
+    probabilities: Mapping[str, Probability],
+    notes: Sequence[str],
+    omitted: Mapping[str, str],
+) -> Summary:
+    """Return the summary of a table. `probabilities` are shown only if it has more than one draw."""
+    return Summary(*_rows(table, probabilities), _remarks(table, notes, omitted))
+
+
 def renamed(states: Mapping[str, Any], taken: Collection[str]) -> dict[str, Any]:
     """Columns of states, under names that do not clash with a table's own."""
     return {f"{name}_" if name in taken else name: column for name, column in states.items()}
 
 
-def meanings(analysis: "Analysis") -> dict[str, str]:
+def meanings(table: DrawTable) -> dict[str, str]:
     """Return the columns that are printed, in order, each with what it means for this model."""
     found = dict(MEANINGS)
-    if analysis.system.layout.has_vectors:
+    if table.system.layout.has_vectors:
         found["herd_immunity_threshold"] = "proportion of people immune that brings type_R0 to 1"
         found["control_critical"] = "the control past which R is below 1"
-    if not analysis.system.layout.carriers:
+    if not table.system.layout.carriers:
         del found["carrier_growth"]
-    if analysis.bounded_vaccination:
-        name = analysis.model.file.vaccination_rate
+    if table.bounded_vaccination:
+        name = table.model.file.vaccination_rate
         found |= {
             "R_phi": f"at the present value of {name}",
             "R_limit": f"at the highest value of {name}",
@@ -66,24 +99,24 @@ def meanings(analysis: "Analysis") -> dict[str, str]:
             "phi_elimination": f"the value of {name} past which the regime is elimination",
         }
         found = {key: text.replace("that rate", "that value") for key, text in found.items()}
-    if analysis.column("oscillates").any():
+    if table.column("oscillates").any():
         found["oscillation_period"] = "days from one epidemic to the next"
     else:
         found = {name: text for name, text in found.items() if name not in CYCLE_RANGE}
-    if "R0_at_start" in analysis.columns and np.allclose(
-        analysis.column("R0_at_start"), analysis.column("R0"), rtol=0.01
+    if "R0_at_start" in table.columns and np.allclose(
+        table.column("R0_at_start"), table.column("R0"), rtol=0.01
     ):
         del found["R0_at_start"]
-    if not analysis.system.proportional.any():
+    if not table.system.proportional.any():
         del found["long_run_population_growth"]
-    if not analysis.model.file.vaccination_rate:
+    if not table.model.file.vaccination_rate:
         del found["phi_critical"]
     strains = {
         STRAIN + name: f"R0 of the strain in {name}, while the others are absent"
-        for name in analysis.system.layout.strains
+        for name in table.system.layout.strains
     }
     ordered = {"R0": found["R0"]} | strains | found
-    return {name: text for name, text in ordered.items() if name in analysis.columns}
+    return {name: text for name, text in ordered.items() if name in table.columns}
 
 
 def _summary(name: str, column: np.ndarray) -> str:
@@ -101,42 +134,28 @@ def _summary(name: str, column: np.ndarray) -> str:
     return f"{median:.4g} ({low:.4g} to {high:.4g}){among}"
 
 
-def _rows(analysis: "Analysis") -> tuple[str, list[tuple[str, str, str]]]:
-    if analysis.size == 1:
-        title = f"{analysis.model.name}, one parameter set"
-        cycle = "infection oscillates" if analysis.column("oscillates")[0] else ""
-        rows = [("regime", str(analysis.column("regime")[0]), "".join(analysis.unresolved()) or cycle)]
+def _rows(
+    table: DrawTable, probabilities: Mapping[str, Probability]
+) -> tuple[str, list[tuple[str, str, str]]]:
+    if table.size == 1:
+        title = f"{table.model.name}, one parameter set"
+        cycle = "infection oscillates" if table.column("oscillates")[0] else ""
+        rows = [("regime", str(table.column("regime")[0]), "".join(table.unresolved()) or cycle)]
     else:
-        title = f"{analysis.model.name}, {analysis.size:,} draws: probabilities, then medians (95% intervals)"
-        rows = [(f"P({name})", str(found), "") for name, found in analysis.probabilities().items()]
-        rows += [("  unresolved", f"{100 * share:.3g}%", why) for why, share in analysis.unresolved().items()]
-    for name, meaning in meanings(analysis).items():
-        if text := _summary(name, analysis.column(name)):
+        title = f"{table.model.name}, {table.size:,} draws: probabilities, then medians (95% intervals)"
+        rows = [(f"P({name})", str(found), "") for name, found in probabilities.items()]
+        rows += [("  unresolved", f"{100 * share:.3g}%", why) for why, share in table.unresolved().items()]
+    for name, meaning in meanings(table).items():
+        if text := _summary(name, table.column(name)):
             rows.append((name, text, meaning))
     return title, rows
 
 
-def _remarks(analysis: "Analysis") -> list[str]:
+def _remarks(table: DrawTable, notes: Sequence[str], omitted: Mapping[str, str]) -> list[str]:
     """Return the notes, and then why answers are left out, with those of one reason together."""
     reasons: dict[str, list[str]] = {}
-    for name in meanings(analysis):
-        if name in analysis.omitted:
-            reasons.setdefault(analysis.omitted[name], []).append(name)
-    omitted = [f"Left out: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
-    return [*(f"Note: {note}" for note in analysis.notes), *omitted]
-
-
-def as_text(analysis: "Analysis") -> str:
-    title, rows = _rows(analysis)
-    first, second = (max(len(row[k]) for row in rows if row[2]) for k in (0, 1))
-    lines = [f"  {name:<{first}}  {value:<{second}}  {meaning}".rstrip() for name, value, meaning in rows]
-    notes = [textwrap.fill(remark, 100, subsequent_indent="  ") for remark in _remarks(analysis)]
-    return "\n".join([title, *lines, *notes])
-
-
-def as_html(analysis: "Analysis") -> str:
-    title, rows = _rows(analysis)
-    cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in rows)
-    body = "".join(f"<tr>{row}</tr>" for row in cells)
-    notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in _remarks(analysis))
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>{notes}"
+    for name in meanings(table):
+        if name in omitted:
+            reasons.setdefault(omitted[name], []).append(name)
+    lines = [f"Left out: {', '.join(names)}. {reason}" for reason, names in reasons.items()]
+    return [*(f"Note: {note}" for note in notes), *lines]

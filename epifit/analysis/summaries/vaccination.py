@@ -2,21 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from epifit.analysis import control_thresholds
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.draw_table import DrawTable
+from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
 from epifit.analysis.numerics.matrices import Array, Mask, Rows, quantiles, spread
 from epifit.analysis.probability import effective_size
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.regimes import classify, eliminated
 from epifit.errors import InputError
-
-if TYPE_CHECKING:
-    from epifit.analysis.result import Analysis
 
 _LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
@@ -76,10 +74,10 @@ class _LeastValue(LeastRate):
         return f"a vaccination parameter of {rate}"
 
 
-def _require_vaccination(analysis: "Analysis") -> None:
-    if not analysis.model.file.vaccination_rate:
-        raise InputError(f"{analysis.model.name} has no vaccination. Use a model with a vaccination_rate.")
-    if analysis.closed:
+def _require_vaccination(table: DrawTable) -> None:
+    if not table.model.file.vaccination_rate:
+        raise InputError(f"{table.model.name} has no vaccination. Use a model with a vaccination_rate.")
+    if table.closed:
         raise InputError(
             "In a closed population any rate of vaccination reaches everyone in the end. Read "
             "herd_immunity_threshold, or give the model births and deaths."
@@ -98,27 +96,35 @@ def _grid(given: Any, name: str, most: Array) -> Array:
     return values
 
 
-def default_rates(analysis: "Analysis", count: int) -> Array:
+class _Columns(Protocol):
+    """The part of a `DrawTable` that an `Analysis` has too."""
+
+    system: ParameterBatch
+
+    def column(self, name: str) -> Array: ...
+
+
+def default_rates(table: _Columns, count: int) -> Array:
     """From no vaccination to past what nearly every draw needs, in about even steps of coverage."""
-    if math.isfinite(most := float(control_thresholds.most_vaccination(analysis.system).min())):
+    if math.isfinite(most := float(table.system.maximum_vaccination.min())):
         return np.linspace(0, most, count)
-    scale = float(np.median(control_thresholds.turnover(_sample(analysis, 200))))
-    needs = [analysis.column(name) for name in ("phi_critical", "phi_elimination")]
+    scale = float(np.median(control_thresholds.turnover(_sample(table.system, 200))))
+    needs = [table.column(name) for name in ("phi_critical", "phi_elimination")]
     tops = [1.5 * quantiles(rates[np.isfinite(rates)], [0.99])[0] for rates in needs]
-    present = 1.2 * np.median(analysis.system[str(analysis.model.file.vaccination_rate)])
+    present = 1.2 * np.median(table.system[str(table.system.model.file.vaccination_rate)])
     hopeless = np.isinf(needs[0]).mean() > 0.5
     top = float(np.nanmax([*tops, present, 19 * scale if hopeless else scale]))
     return scale * np.expm1(np.linspace(0, np.log1p(top / scale), count))
 
 
-def _sample(analysis: "Analysis", most: int) -> ParameterBatch:
-    return analysis.system.take(spread(analysis.size, most))
+def _sample(system: ParameterBatch, most: int) -> ParameterBatch:
+    return system.take(spread(system.size, most))
 
 
-def _programmes(analysis: "Analysis", rates: Array) -> tuple[Array, Array]:
+def _programmes(table: DrawTable, rates: Array) -> tuple[Array, Array]:
     """The median coverage and doses a year at each rate."""
-    rows = spread(analysis.size, 1000 if analysis.system.reduction else 50)
-    part = analysis.system.averaged().take(np.tile(rows, len(rates)))
+    rows = spread(table.size, 1000 if table.system.reduction else 50)
+    part = table.system.averaged().take(np.tile(rows, len(rates)))
     coverage, doses = (
         np.array([quantiles(row, [0.5])[0] for row in values.reshape(len(rates), -1)])
         for values in control_thresholds.programme(part, np.repeat(rates, len(rows)))
@@ -126,32 +132,28 @@ def _programmes(analysis: "Analysis", rates: Array) -> tuple[Array, Array]:
     return coverage, doses
 
 
-def _eliminated_at(analysis: "Analysis", rate: float) -> Mask:
-    least = analysis.column("phi_elimination")
+def _eliminated_at(table: DrawTable, rate: float) -> Mask:
+    least = table.column("phi_elimination")
     holds = (least < rate) | (least == 0)
     # Where more vaccination can undo elimination, one threshold does not tell.
-    uneven = np.concatenate([batch.uneven for batch in analysis.batches]) | np.isnan(least)
+    uneven = np.concatenate([batch.uneven for batch in table.batches]) | np.isnan(least)
     if uneven.any():
-        holds[uneven] = eliminated(analysis.system.take(uneven).vaccinating(rate))
+        holds[uneven] = eliminated(table.system.take(uneven).vaccinating(rate))
     return holds
 
 
 @np.errstate(all="ignore")
-def vaccination_curve(analysis: "Analysis", rates: Any) -> pd.DataFrame:
-    _require_vaccination(analysis)
-    system = analysis.system
-    rates = (
-        default_rates(analysis, 41)
-        if rates is None
-        else _grid(rates, "rates", control_thresholds.most_vaccination(system))
-    )
-    part = _sample(analysis, 200 if system.seasonal else 4000 if system.reduction else 500)
-    critical = analysis.column("phi_critical")
+def vaccination_curve(table: DrawTable, rates: Any) -> pd.DataFrame:
+    _require_vaccination(table)
+    system = table.system
+    rates = default_rates(table, 41) if rates is None else _grid(rates, "rates", system.maximum_vaccination)
+    part = _sample(table.system, 200 if system.seasonal else 4000 if system.reduction else 500)
+    critical = table.column("phi_critical")
     rows = []
-    for rate, coverage, doses in zip(rates, *_programmes(analysis, rates), strict=True):
+    for rate, coverage, doses in zip(rates, *_programmes(table, rates), strict=True):
         numbers = reproduction.reproduction_number(part.vaccinating(rate))
-        below = numbers < 1 if part.size == analysis.size else (critical < rate) | (critical == 0)
-        found = analysis.share(_eliminated_at(analysis, rate))
+        below = numbers < 1 if part.size == table.size else (critical < rate) | (critical == 0)
+        found = table.proportion(_eliminated_at(table, rate))
         levels = quantiles(numbers, list(_LEVELS.values()))
         rows.append((rate, coverage, doses, *levels, below.mean(), found.value, found.mcse))
     columns = ["rate", "coverage", "doses_per_year", *(f"R_phi_{name}" for name in _LEVELS)]
@@ -159,38 +161,32 @@ def vaccination_curve(analysis: "Analysis", rates: Any) -> pd.DataFrame:
 
 
 @np.errstate(all="ignore")
-def least_rate(analysis: "Analysis", probability: float) -> LeastRate:
-    _require_vaccination(analysis)
+def least_rate(table: DrawTable, probability: float) -> LeastRate:
+    _require_vaccination(table)
     if not (isinstance(probability, int | float) and 0 < probability < 1):
         raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.9.")
     # A draw with no answer counts against elimination.
-    rates = np.nan_to_num(analysis.column("phi_elimination"), nan=np.inf, posinf=np.inf)
+    rates = np.nan_to_num(table.column("phi_elimination"), nan=np.inf, posinf=np.inf)
     # Exactly at its own rate a draw is on the threshold, not yet past it.
     rate = float(quantiles(rates, [probability])[0]) * (1 + 1e-7)
-    rate = (
-        min(rate, float(control_thresholds.most_vaccination(analysis.system).max()))
-        if math.isfinite(rate)
-        else rate
-    )
-    error = 1.96 * analysis.share(rates <= rate if math.isfinite(rate) else np.isfinite(rates)).mcse
+    rate = min(rate, float(table.system.maximum_vaccination.max())) if math.isfinite(rate) else rate
+    error = 1.96 * table.proportion(rates <= rate if math.isfinite(rate) else np.isfinite(rates)).mcse
     low, high = quantiles(rates, [max(probability - error, 0), min(probability + error, 1)]).tolist()
-    coverage, doses = (float(values[0]) for values in _programmes(analysis, np.array([rate])))
-    ceiling, reason = float(np.isfinite(rates).mean()), _obstacles(analysis, np.isinf(rates))
-    kind = _LeastValue if analysis.bounded_vaccination else LeastRate
+    coverage, doses = (float(values[0]) for values in _programmes(table, np.array([rate])))
+    ceiling, reason = float(np.isfinite(rates).mean()), _obstacles(table, np.isinf(rates))
+    kind = _LeastValue if table.bounded_vaccination else LeastRate
     return kind(probability, rate, (low, max(high, rate)), coverage, doses, ceiling, reason)
 
 
-def _obstacles(analysis: "Analysis", hopeless: Mask) -> str:
+def _obstacles(table: DrawTable, hopeless: Mask) -> str:
     if not hopeless.any():
         return ""
-    part = analysis.system.averaged().take(hopeless)
+    part = table.system.averaged().take(hopeless)
     verdict = classify(
-        part.vaccinating(
-            np.minimum(1e6 * control_thresholds.turnover(part), control_thresholds.most_vaccination(part))
-        )
+        part.vaccinating(np.minimum(1e6 * control_thresholds.turnover(part), part.maximum_vaccination))
     )
     found = verdict.equilibria
-    weak = analysis.column("R_limit")[hopeless] >= 1
+    weak = table.column("R_limit")[hopeless] >= 1
     causes = {
         "the vaccine is too weak to bring R below 1": weak,
         "carriers persist and infect people": found.count(found.endemic & found.infested, part.size) > 0,
@@ -200,29 +196,29 @@ def _obstacles(analysis: "Analysis", hopeless: Mask) -> str:
         & (found.count(found.endemic & ~found.infested, part.size) > 0),
     }
     causes["the regime is unresolved"] = ~np.any(list(causes.values()), axis=0)
-    shares = sorted(((rows.sum() / analysis.size, cause) for cause, rows in causes.items()), reverse=True)
+    shares = sorted(((rows.sum() / table.size, cause) for cause, rows in causes.items()), reverse=True)
     text = "; ".join(f"in {100 * share:.3g}% of draws {cause}" for share, cause in shares if share)
     return f"I{text[1:]}."
 
 
 @np.errstate(all="ignore")
-def control_map(analysis: "Analysis", rates: Any, controls: Any) -> pd.DataFrame:
-    name, system = analysis.model.file.carrier_control, analysis.system
-    if not name or "control_critical" not in analysis.columns:
-        raise InputError(f"{analysis.model.name} has no carrier control. Use a model with a carrier_control.")
+def control_map(table: DrawTable, rates: Any, controls: Any) -> pd.DataFrame:
+    name, system = table.model.file.carrier_control, table.system
+    if not name or "control_critical" not in table.columns:
+        raise InputError(f"{table.model.name} has no carrier control. Use a model with a carrier_control.")
     if rates is not None:
-        _require_vaccination(analysis)
-        rates = _grid(rates, "rates", control_thresholds.most_vaccination(system))
+        _require_vaccination(table)
+        rates = _grid(rates, "rates", system.maximum_vaccination)
     else:
-        rates = default_rates(analysis, 13) if analysis.vaccinates else np.zeros(1)
-    room = control_thresholds.upper_bound(system, name) - system[name]
+        rates = default_rates(table, 13) if table.vaccinates else np.zeros(1)
+    room = upper_bound(system, name) - system[name]
     if controls is None:
-        controls = np.linspace(0, min(_most_control(analysis, name), room.min()), 13)
+        controls = np.linspace(0, min(_most_control(table, name), room.min()), 13)
     controls = _grid(controls, "controls", room)
 
     def works(rows: Rows, rate: Rows, extra: Rows) -> Mask:
         part = system.take(rows)
-        part = part.vaccinating(rates[rate]) if analysis.vaccinates else part
+        part = part.vaccinating(rates[rate]) if table.vaccinates else part
         return eliminated(part.at(name, part[name] + controls[extra]))
 
     def every_cell(rows: Rows) -> Mask:
@@ -240,27 +236,25 @@ def control_map(analysis: "Analysis", rates: Any, controls: Any) -> pd.DataFrame
             extra[at[~good]] += 1
         return np.arange(len(controls)) >= least[:, :, None]
 
-    rows = spread(analysis.size, 4000 if system.quick else 200)
+    rows = spread(table.size, 4000 if system.quick else 200)
     cells, trial = staircase(rows), spread(len(rows), 16 if system.quick else 4)
     if not np.array_equal(cells[trial], every_cell(rows[trial])):
-        cells = every_cell(spread(analysis.size, 200))
+        cells = every_cell(spread(table.size, 200))
     share = cells.mean(axis=0).ravel()
     size = min(
         len(cells),
-        effective_size(
-            analysis.column("carrier_growth" if system.layout.carriers else "R_phi"), analysis.chains
-        ),
+        effective_size(table.column("carrier_growth" if system.layout.carriers else "R_phi"), table.chains),
     )
-    error = np.maximum(np.sqrt(share * (1 - share) / size), 1 / (size + 2)) * (analysis.size > 1)
-    coverage = _programmes(analysis, rates)[0] if analysis.vaccinates else rates
+    error = np.maximum(np.sqrt(share * (1 - share) / size), 1 / (size + 2)) * (table.size > 1)
+    coverage = _programmes(table, rates)[0] if table.vaccinates else rates
     axes = {"rate": np.repeat(rates, len(controls)), "coverage": np.repeat(coverage, len(controls))}
     return pd.DataFrame(
         axes | {"control": np.tile(controls, len(rates)), "p_elimination": share, "mcse": error}
     )
 
 
-def _most_control(analysis: "Analysis", name: str) -> float:
-    lacking = analysis.column("control_critical") - analysis.system[name]
+def _most_control(table: DrawTable, name: str) -> float:
+    lacking = table.column("control_critical") - table.system[name]
     lacking = lacking[np.isfinite(lacking) & (lacking > 0)]
-    top = 1.2 * np.quantile(lacking, 0.98) if len(lacking) else np.median(analysis.system[name])
+    top = 1.2 * np.quantile(lacking, 0.98) if len(lacking) else np.median(table.system[name])
     return float(top or 1.0)

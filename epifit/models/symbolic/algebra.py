@@ -81,6 +81,7 @@ def symbols(model: Structure, *, naive: bool) -> Values:
 
 def declared_state(model: Structure, values: Values, unusual: Expression | None) -> Values:
     """The states and parameters of the reduction's threshold: the usual case, but for one condition."""
+    assert model.reduction
     values = dict(values)
     for name, formula in model.reduction.threshold.steps([*model.states, *model.parameters]):
         if isinstance(formula, Choice):

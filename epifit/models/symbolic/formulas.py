@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from epifit.models import Structure
 from epifit.models.equilibria import Choice
 from epifit.models.expressions import Expression, parse_expression
+from epifit.models.model import Structure
 from epifit.models.symbolic import mathml
 
 # Processor time for each of the dozen or so steps of the algebra.

@@ -1,0 +1,36 @@
+"""Derivatives of the answers: elasticities, and the direction of the bifurcation at R = 1."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.dual import Dual, split
+from epifit.analysis.numerics.matrices import null_vectors
+from epifit.analysis.stability import reproduction
+from epifit.analysis.stability.equilibria import equilibrium_response
+from epifit.analysis.stability.reproduction import threshold_weights
+
+
+def bifurcation_direction(system: ParameterBatch) -> NDArray[Any]:
+    """Forward or backward, by the sign of the centre manifold's quadratic term, when transmission is
+    scaled to make R = 1 (Castillo-Chavez and Song 2004)."""
+    infected = system.layout.infected
+    closed = system.closed
+    system, states = reproduction.threshold_state(system)
+    infections, transitions = reproduction.next_generation(system, states)
+    radius = reproduction.spectral_radius(infections, transitions)
+    weights = threshold_weights(system, radius)
+    left, right = null_vectors(infections / radius[:, None, None] - transitions)
+    jacobian = system.linearise(states, weights).jacobian
+    direction = equilibrium_response(
+        system, states, jacobian, np.zeros((*states.shape, 1)), infected, right[..., None]
+    )[..., 0]
+    columns = [Dual(Dual(x, {0: v}), {0: v}, level=1) for x, v in zip(states.T, direction.T, strict=True)]
+    bends = [split(split(rate, 1)[1].get(0, 0.0))[1].get(0, 0.0) for rate in system.flows(columns)]
+    changes = system.balance([bend * weight for bend, weight in zip(bends, weights, strict=True)])
+    curvature = sum(left[:, k] * changes[i] for k, i in enumerate(infected))
+    return np.select([closed, curvature > 0, curvature < 0], ["none", "backward", "forward"], "none").astype(
+        object
+    )

@@ -1,0 +1,59 @@
+"""The names that a model declares, against which its other formulas are checked."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from epifit.models import declarations
+from epifit.models.declarations import State
+from epifit.models.expressions import Expression, parse_expression
+from epifit.models.schema import ModelFile
+from epifit.models.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The states, variables and definitions of a model, by name."""
+
+    file: ModelFile = field(repr=False)
+    states: Mapping[str, State] = field(repr=False)
+    variables: Mapping[str, Variable] = field(repr=False)
+    definitions: Mapping[str, Expression] = field(repr=False)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that rates may read, apart from states."""
+        return tuple(self.file.parameters)
+
+    @property
+    def initials(self) -> tuple[str, ...]:
+        """The variables that hold each state's starting value."""
+        return tuple(f"initial_{name}" for name in self.states)
+
+    def with_role(self, *roles: str) -> tuple[str, ...]:
+        return tuple(name for name, state in self.states.items() if state.role in roles)
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        """The states that count people."""
+        return self.with_role(*declarations.HOST_ROLES)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The states that are zero without the disease: those of the next-generation matrix."""
+        return self.with_role(*declarations.INFECTED_ROLES)
+
+    @property
+    def carriers(self) -> tuple[str, ...]:
+        return self.with_role("carrier")
+
+    def expression(
+        self,
+        text: str | float,
+        *,
+        where: str,
+        extra: Collection[str] = (),
+        logic: bool = False,
+    ) -> Expression:
+        """Parse a formula in states, parameters and `extra` names, writing definitions out."""
+        known = [*self.states, *self.parameters, *self.definitions, *extra]
+        return parse_expression(text, where=where, known=known, logic=logic).substitute(self.definitions)
