@@ -1,4 +1,4 @@
-"""The command line: argument parsing and printing only."""
+"""The command line, which only parses arguments and prints results."""
 
 import io
 import sys
@@ -52,7 +52,7 @@ for command in (
 def main() -> None:
     """Run the command line. Bad input ends in one message and exit status 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A title, or a Greek letter, that the terminal's code page lacks must not end a finished run.
+        # A character that the terminal's encoding lacks must not crash a run that has finished.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="epifit")

@@ -2,12 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from epifit.cli.options import assignments
 from epifit.errors import InputError
+from epifit.workflow.document import Document
 
 if TYPE_CHECKING:
     from epifit.analysis import Analysis
@@ -28,11 +29,12 @@ def analyze(
         typer.Option(metavar="FILE.csv", help="A column for each parameter, a row for each draw."),
     ] = None,
     per_draw: Annotated[
-        Path | None, typer.Option(metavar="OUT.csv", help="Write every draw's answers, in the same order.")
+        Path | None,
+        typer.Option(metavar="OUT.csv", help="Write the results for every draw, in the same order."),
     ] = None,
     probability: Annotated[
         list[str] | None,
-        typer.Option(metavar="STATEMENT", help='Give its probability, as of "R_phi < 1 and not bistable".'),
+        typer.Option(metavar="STATEMENT", help='Give the probability of, say, "R_phi < 1 and not bistable".'),
     ] = None,
     target: Annotated[
         float, typer.Option(metavar="P", help="The probability of elimination that vaccination is to reach.")
@@ -42,12 +44,20 @@ def analyze(
     ] = None,
     span: Annotated[
         tuple[str, str] | None,
-        typer.Option(metavar="LOW HIGH", help="The values of that parameter to cover."),
+        typer.Option(metavar="LOW HIGH", help="The range of that parameter to search."),
     ] = None,
-    region: Annotated[_Text, typer.Option(metavar="NAME", help="For a saved fit: which region.")] = None,
-    at: Annotated[_Text, typer.Option(metavar="DATE", help="For a saved fit: hold that day's rates.")] = None,
+    region: Annotated[
+        _Text, typer.Option(metavar="NAME", help="For a saved fit: the region to analyse.")
+    ] = None,
+    at: Annotated[
+        _Text,
+        typer.Option(metavar="DATE", help="For a saved fit: fix the rates at their values on this day."),
+    ] = None,
     window: Annotated[
-        tuple[str, str] | None, typer.Option(metavar="FROM TO", help="For a saved fit: hold the mean rates.")
+        tuple[str, str] | None,
+        typer.Option(
+            metavar="FROM TO", help="For a saved fit: fix the rates at their means over these days."
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
@@ -62,26 +72,28 @@ def analyze(
         raise InputError(f"--target is {target:g}. Give a probability between 0 and 1, such as 0.9.")
     if draws and per_draw and draws.resolve() == per_draw.resolve():
         raise InputError(f"--per-draw would overwrite the draws in {draws}. Give another file.")
-    held = {key: value for key, value in {"region": region, "at": at, "window": window}.items() if value}
-    analysis = _load(model, assignments(values, "--set"), draws, held)
+    fit_options = {
+        key: value for key, value in {"region": region, "at": at, "window": window}.items() if value
+    }
+    analysis = _load_analysis(model, assignments(values, "--set"), draws, fit_options)
     asked = {statement: analysis.probability(statement) for statement in probability or []}
-    more: dict[str, Any] = {}
-    lines = [repr(analysis), *(_equilibria(analysis) if analysis.size == 1 else ())]
+    extra: Document = {}
+    lines = [repr(analysis), *(_equilibrium_lines(analysis) if analysis.size == 1 else ())]
     if analysis.vaccinates and analysis.size > 1:
-        more["least_rate"] = analysis.least_rate(target)
-        lines += ["", str(more["least_rate"])]
+        extra["least_rate"] = analysis.least_rate(target)
+        lines += ["", str(extra["least_rate"])]
     if bifurcation or span or (analysis.vaccinates and analysis.size == 1):
         diagram = analysis.bifurcation(bifurcation, span=span)
         points = diagram.points.to_dict("records")
-        more["bifurcations"] = {"parameter": diagram.parameter, "draw": diagram.draw, "points": points}
-        whose = f", in row {diagram.draw + 1}, the most central draw" if analysis.size > 1 else ""
+        extra["bifurcations"] = {"parameter": diagram.parameter, "draw": diagram.draw, "points": points}
+        which_draw = f", in row {diagram.draw + 1}, the most central draw" if analysis.size > 1 else ""
         low, high = diagram.regimes["value"].iloc[[0, -1]]
-        lines += ["", f"Bifurcations for {diagram.parameter} from {low:.3g} to {high:.3g}{whose}"]
+        lines += ["", f"Bifurcations for {diagram.parameter} from {low:.3g} to {high:.3g}{which_draw}"]
         lines += [f"  {point['kind']:<13}  {point['value']:.6g}" for point in points] or ["  none"]
     if per_draw:
         export.write_table(analysis, per_draw)
     if as_json:
-        record = export.record(analysis) | more
+        record = export.record(analysis) | extra
         if asked:
             record["probabilities"] = record.get("probabilities", {}) | asked
         typer.echo(json.dumps(export.strict(record), indent=2, allow_nan=False))
@@ -90,7 +102,10 @@ def analyze(
         typer.echo("\n".join(lines))
 
 
-def _load(model: str, fixed: dict[str, str], draws: Path | None, held: dict[str, Any]) -> "Analysis":
+def _load_analysis(
+    model: str, fixed: dict[str, str], draws: Path | None, fit_options: Document
+) -> "Analysis":
+    """Return the analysis of a saved fit, or of a model at fixed values and any table of draws."""
     import epifit
     from epifit.analysis.export import read_table
     from epifit.models import builtin_names
@@ -98,19 +113,22 @@ def _load(model: str, fixed: dict[str, str], draws: Path | None, held: dict[str,
     path = Path(model)
     if model not in builtin_names() and (path.is_dir() or path.suffix.lower() == ".nc"):
         if fixed or draws:
-            raise InputError("A saved fit brings its own draws. Drop --set and --draws, or give a model.")
+            raise InputError("A saved fit has its own draws. Remove --set and --draws, or give a model.")
         fit = epifit.load(path / "fit.nc" if path.is_dir() else path)
-        return fit.analyze(**held) if held else fit.analysis
-    if held:
-        raise InputError(f"--{next(iter(held))} is for a saved fit. Give its folder in place of the model.")
+        return fit.analyze(**fit_options) if fit_options else fit.analysis
+    if fit_options:
+        raise InputError(
+            f"--{next(iter(fit_options))} is for a saved fit. Give its folder in place of the model."
+        )
     if draws is None:
         return epifit.analyze(model, fixed)
     return epifit.analyze(model, read_table(draws), fixed=fixed)
 
 
-def _equilibria(analysis: "Analysis") -> list[str]:
+def _equilibrium_lines(analysis: "Analysis") -> list[str]:
+    """Return lines that list the equilibria of one parameter set, with their stability and eigenvalues."""
     found = analysis.batches[0].verdict.equilibria
-    lines = ["", "Equilibria" if len(found.draw) else "There is no equilibrium with people in it."]
+    lines = ["", "Equilibria" if len(found.draw) else "There is no equilibrium with a positive population."]
     for state, endemic, stable, values in zip(
         analysis.batches[0].equilibrium_states, found.endemic, found.stable, found.eigenvalues, strict=True
     ):

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from epifit.cli.cluster_options import SchedulerOption
-from epifit.cli.options import SeedOption
-from epifit.cli.stopping import stoppable
+from epifit.cli.interrupts import exit_on_interrupt
+from epifit.cli.options import SchedulerOption, SeedOption
 from epifit.errors import InputError
 
 
@@ -17,9 +16,12 @@ def backtest(
     ],
     *,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    origins: Annotated[int | None, typer.Option(metavar="N", help="How many origins; 5 by default.")] = None,
+    origins: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of origins; 5 by default.")
+    ] = None,
     origin: Annotated[
-        list[str] | None, typer.Option(metavar="DATE", help="The last day of one origin's data.")
+        list[str] | None,
+        typer.Option(metavar="DATE", help="The last day of the data at one origin. Repeat it for more."),
     ] = None,
     horizon: Annotated[
         str | None,
@@ -37,10 +39,10 @@ def backtest(
 
     if origin and origins is not None:
         raise InputError(
-            "--origins spaces the origins evenly, and --origin places each. Give one or the other."
+            "--origins asks for evenly spaced origins, and --origin gives their dates. Remove one of them."
         )
-    chosen = origin or (backtests.ORIGINS if origins is None else origins)
-    with stoppable():
+    chosen = origin or (backtests.DEFAULT_ORIGINS if origins is None else origins)
+    with exit_on_interrupt():
         result = backtests.backtest(
             workflow, origins=chosen, horizon=horizon, seed=seed, out=out, scheduler=scheduler, progress=True
         )

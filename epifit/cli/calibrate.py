@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from epifit.cli.cluster_options import SchedulerOption
-from epifit.cli.options import SeedOption
-from epifit.cli.stopping import stoppable
+from epifit.cli.interrupts import exit_on_interrupt
+from epifit.cli.options import SchedulerOption, SeedOption
+from epifit.workflow.document import Document
 
-# With fewer runs than this, only a gross fault shows.
-_ENOUGH = 100
+# With fewer runs than this, the tests detect only gross miscalibration.
+_MIN_INFORMATIVE_RUNS = 100
 
 
 def calibrate(
@@ -19,7 +19,9 @@ def calibrate(
         str, typer.Argument(metavar="WORKFLOW", help="A study file, or a bundled one by name.")
     ],
     *,
-    runs: Annotated[int, typer.Option(metavar="N", min=1, max=100_000, help="Data sets to simulate.")] = 200,
+    runs: Annotated[
+        int, typer.Option(metavar="N", min=1, max=100_000, help="The number of data sets to simulate.")
+    ] = 200,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The folder for the results; results/NAME-calibration by default."),
@@ -33,12 +35,12 @@ def calibrate(
     seed: SeedOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
-    """Check that a study's probabilities come true, on data simulated from its priors.
+    """Check that a study's probabilities are calibrated, on data simulated from its priors.
 
     DIR gets calibration.json, runs.csv, ranks.png and reliability.png. Run again to resume, or to add runs.
     The exit status is 3 if the calibration fails.
     """
-    with stoppable():
+    with exit_on_interrupt():
         from epifit.workflow.batch import calibration
         from epifit.workflow.study.schema import read_study, study_path
 
@@ -56,7 +58,8 @@ def calibrate(
         raise typer.Exit(3)
 
 
-def _lines(summary: dict[str, Any]) -> Iterator[str]:
+def _lines(summary: Document) -> Iterator[str]:
+    """Yield the contents of `calibration.json` as lines for a terminal."""
     yield (
         f"{summary['model']}, {summary['runs']} simulated data sets: {summary['converged']} fits converged, "
         f"{summary['not_converged']} did not (and are kept), {summary['failed']} failed."
@@ -72,9 +75,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
             yield f"{name:<{width}}  {row['p']:7.2g}  {row['true']} ({row['expected']:.1f})"
     if summary["passed"]:
         yield f"\nPassed: no p is below {summary['threshold']:.2g}."
-        if summary["runs"] < _ENOUGH:
-            yield "So few runs show only a gross fault. Use --runs 200 or more."
+        if summary["runs"] < _MIN_INFORMATIVE_RUNS:
+            yield "So few runs can detect only a gross fault. Use --runs 200 or more."
     else:
         yield "\nFAILED:"
         yield from (f"  {fault}" for fault in summary["faults"])
-        yield "Do not rely on this study's probabilities. See in runs.csv if unconverged fits explain it."
+        yield "Do not rely on this study's probabilities. Check runs.csv for unconverged fits."

@@ -3,9 +3,11 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+
+from epifit.workflow.document import Document
 
 
 def compare(
@@ -28,7 +30,8 @@ def compare(
         raise typer.Exit(3)
 
 
-def _lines(found: dict[str, Any]) -> Iterator[str]:
+def _lines(found: Document) -> Iterator[str]:
+    """Yield a comparison as lines for a terminal: the table, the averaged probabilities and the notes."""
     from epifit.analysis import Probability
 
     rows = [("fit", "model", "elpd (se)", "behind (se)", "p_loo", "max Pareto k", "weight", "P(elimination)")]

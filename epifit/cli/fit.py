@@ -4,33 +4,34 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from epifit.cli.cluster_options import SchedulerOption
-from epifit.cli.options import SeedOption, SetOption, assignments
+from epifit.cli.interrupts import exit_on_interrupt
+from epifit.cli.options import SchedulerOption, SeedOption, SetOption, assignments
 from epifit.cli.reader_options import with_reader_options
-from epifit.cli.stopping import stoppable
 from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
 
 if TYPE_CHECKING:
     from epifit.workflow.study.schema import Study
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
-PriorOnly = Annotated[bool, typer.Option("--prior-only", help="Show what the priors imply, without fitting.")]
-Each = Annotated[
+OutOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+PriorOnlyOption = Annotated[
+    bool, typer.Option("--prior-only", help="Show what the priors imply, without fitting.")
+]
+EachOption = Annotated[
     str | None,
     typer.Option(
         metavar="COLUMN",
-        help='Fit each place in this column on its own. With "columns", each column of counts is a place.',
+        help='Fit each place in this column separately. With "columns", each column of counts is a place.',
     ),
 ]
-Probabilities = Annotated[
+ProbabilityOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--probability", metavar="EXPR", help='Also give the probability of this, such as "R0 > 2".'
+        "--probability", metavar="EXPR", help='Also give the probability of a statement, such as "R0 > 2".'
     ),
 ]
 
@@ -44,16 +45,16 @@ def fit(
         typer.Option(metavar="M", help="A built-in model's name, or a model file. Repeat it to fit several."),
     ],
     population: Annotated[
-        str, typer.Option(metavar="N", help="People at the start, or a file of places and populations.")
+        str, typer.Option(metavar="N", help="The population size, or a file of places and populations.")
     ],
-    out: Out,
+    out: OutOption,
     values: SetOption = None,
     prior: Annotated[
         list[str] | None, typer.Option(metavar="K=SPEC", help='A prior: "R0=1 to 3" or "beta=Normal(2, 1)".')
     ] = None,
     trend: Annotated[bool, typer.Option("--trend", help="Let transmission change smoothly in time.")] = False,
     seasonal: Annotated[
-        bool, typer.Option("--seasonal", help="Let transmission follow the seasons.")
+        bool, typer.Option("--seasonal", help="Let transmission vary with the seasons.")
     ] = False,
     observe: Annotated[
         str | None,
@@ -63,24 +64,24 @@ def fit(
         ),
     ] = None,
     likelihood: Annotated[
-        str | None, typer.Option(metavar="negative_binomial|poisson", help="The noise in the counts.")
+        str | None, typer.Option(metavar="negative_binomial|poisson", help="The distribution of the counts.")
     ] = None,
-    probability: Probabilities = None,
-    prior_only: PriorOnly = False,
+    probability: ProbabilityOption = None,
+    prior_only: PriorOnlyOption = False,
     draws: Annotated[int | None, typer.Option(help="Draws for each chain; 1000 by default.")] = None,
     seed: SeedOption = None,
-    each: Each = None,
+    each: EachOption = None,
     scheduler: SchedulerOption = None,
     reader: ReaderOptions,
 ) -> None:
     """Fit a model to a file of case counts.
 
-    DIR gets fit.nc, report.html, summary.json, and the workflow.toml that repeats the run. A run that was cut
-    off resumes. The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
+    DIR gets fit.nc, report.html, summary.json, and the workflow.toml that repeats the run. An interrupted run
+    resumes. The exit status is 3 if the sampler did not converge, and 4 if some fits of a batch failed.
     """
     from epifit.workflow.study.schema import checked_study, with_each
 
-    def given(**keys: Any) -> dict[str, Any]:
+    def given(**keys: object) -> dict[str, object]:
         return {key: value for key, value in keys.items() if value is not None}
 
     document = given(
@@ -101,14 +102,15 @@ def fit(
 
 
 def _number(text: str) -> int | float | str:
-    """As a study file would have it."""
+    """Return the text as an integer or a float if it is one, as in a study file, and otherwise unchanged."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
     return text
 
 
-def _population(text: str) -> Any:
+def _population(text: str) -> object:
+    """Return the study's `population` for the flag's text, which is a number or the path of a file."""
     given = _number(text)
     return {"file": text} if isinstance(given, str) and os.path.exists(text) else given
 
@@ -121,16 +123,16 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the results; results/NAME by default.")
     ] = None,
-    probability: Probabilities = None,
-    prior_only: PriorOnly = False,
+    probability: ProbabilityOption = None,
+    prior_only: PriorOnlyOption = False,
     seed: SeedOption = None,
-    each: Each = None,
+    each: EachOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
     """Run a study file.
 
-    DIR gets fit.nc, report.html, summary.json and workflow.toml. A run that was cut off resumes.
-    The exit status is 3 if the sampler did not converge, and 4 if some of many fits failed.
+    DIR gets fit.nc, report.html, summary.json and workflow.toml. An interrupted run resumes.
+    The exit status is 3 if the sampler did not converge, and 4 if some fits of a batch failed.
     """
     from epifit.workflow.study.schema import read_study, study_path
 
@@ -148,19 +150,23 @@ def _notify(sentence: str) -> None:
 
 
 def _printable(text: str) -> str:
-    """A place's name must not steer the terminal."""
+    """Return the text without control characters, so that a name in the data cannot control the terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _run(study: "Study", out: Path, scheduler: str | None) -> None:
+    """Run a study into `out`, print the results, and exit with the run's status."""
     if scheduler is not None and not study.each:
-        raise InputError("--scheduler spreads many fits, and this is one. Add --each, or drop --scheduler.")
-    with stoppable():
+        raise InputError(
+            "--scheduler runs a batch of fits, but this is a single fit. Add --each, or remove --scheduler."
+        )
+    with exit_on_interrupt():
         status = _run_each(study, out, scheduler) if study.each else _run_one(study, out)
     raise typer.Exit(status)
 
 
 def _run_one(study: "Study", out: Path) -> int:
+    """Run a single fit, print its results, and return the exit status."""
     from epifit.workflow.running import fit_into
 
     result = fit_into(study, out, progress=True, notify=_notify)
@@ -171,6 +177,7 @@ def _run_one(study: "Study", out: Path) -> int:
 
 
 def _run_each(study: "Study", out: Path, scheduler: str | None) -> int:
+    """Run a batch of fits, print its table, and return the exit status."""
     from epifit.workflow.batch.each import FAILED, INDEX, NOT_CONVERGED, fit_each, format_table
 
     table = fit_each(study, out, scheduler=scheduler, progress=True, notify=_notify)

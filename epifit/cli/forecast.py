@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from epifit.cli.options import assignments
-from epifit.cli.projection_options import SavedFit, TrendOption, UntilOption, finish, folder_of
+from epifit.cli.projection_options import (
+    SavedFitArgument,
+    TrendOption,
+    UntilOption,
+    folder_of,
+    write_and_print,
+)
 from epifit.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def forecast(
-    saved: SavedFit,
+    saved: SavedFitArgument,
     *,
     horizon: Annotated[
         str | None, typer.Option(metavar="N", help='Reporting periods ahead, or a length of time: "8 weeks".')
@@ -38,7 +44,7 @@ def forecast(
     fade_out: Annotated[
         bool,
         typer.Option(
-            "--fade-out", help="Also write fade_out.csv: the chance that nobody is infected, to --until."
+            "--fade-out", help="Also write fade_out.csv: the probability of no infections, to --until."
         ),
     ] = False,
     until: UntilOption = None,
@@ -50,13 +56,13 @@ def forecast(
     import epifit
 
     if until and not fade_out:
-        raise InputError("--until is the last day of --fade-out. Add that, or give the forecast a --horizon.")
+        raise InputError("--until is the last day of --fade-out. Add --fade-out, or use --horizon instead.")
     out = out or folder_of(saved) / "forecast.csv"
     if str(out) != "-" and (out.is_dir() or not out.suffix):
         out = out / "forecast.csv"
     fade_file = (folder_of(saved) if str(out) == "-" else out.parent) / "fade_out.csv"
     if out.suffix == ".nc" or (fade_out and out == fade_file):
-        raise InputError(f"--out is {out}, a name that other results have. Give one like forecast.csv.")
+        raise InputError(f"--out is {out}, which is the name of other results. Use one like forecast.csv.")
     fit = epifit.load(saved)
     codes: str | dict[str, str] | None = None
     if location:
@@ -69,4 +75,4 @@ def forecast(
     if fade_out:
         results.append(fading := fit.fade_out(until=until, trend=trend))
         tables[fade_file] = fading.table
-    finish(results, tables)
+    write_and_print(results, tables)

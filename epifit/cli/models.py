@@ -42,13 +42,14 @@ def models(
     else:
         lines = _describe(load_structure(model))
     for line in lines:
-        # A model file is someone's text, and must not be able to send commands to the terminal.
+        # A model file may come from anyone, and must not be able to send commands to the terminal.
         text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", line)
         # A TOML file is UTF-8, whatever the encoding of the stream that it is copied from.
         typer.echo(text.encode() if toml else encodable(text))
 
 
 def _describe(model: "Structure") -> Iterator[str]:
+    """Yield the lines that describe a model."""
     from epifit.models.conditions import LABEL
     from epifit.models.symbolic.formulas import equations, reproduction_formulas
 
@@ -70,7 +71,7 @@ def _describe(model: "Structure") -> Iterator[str]:
         ("initial", "Initial state"),
     ):
         yield from ("", heading)
-        yield from _table([_row(model, v) for v in model.variables.values() if v.kind == kind])
+        yield from _table([_variable_row(model, v) for v in model.variables.values() if v.kind == kind])
     if model.conditions:
         rows = [
             (name, f"{c.title} ({c.source})" + (". Does not imply its claim" if c.refuted else ""))
@@ -85,12 +86,14 @@ def _describe(model: "Structure") -> Iterator[str]:
 
 
 def _flow_row(flow: "Flow") -> tuple[str, str, str]:
+    """Return a flow's name, its source and target, and its rate."""
     ends = [f"{word} {name}" for word, name in (("from", flow.source), ("to", flow.target)) if name]
     marks = ["[new infection]"] * flow.new_infection + ["[disease death]"] * flow.disease_death
     return flow.name, " ".join(ends), " ".join([flow.written.text, *marks])
 
 
-def _row(model: "Structure", variable: "Variable") -> tuple[str, str]:
+def _variable_row(model: "Structure", variable: "Variable") -> tuple[str, str]:
+    """Return a variable's name, and its meaning above its default value, prior or formula."""
     from epifit.models.values import Fixed
 
     file, name = model.file, variable.name
@@ -110,12 +113,13 @@ def _row(model: "Structure", variable: "Variable") -> tuple[str, str]:
 
 
 def _wrap(text: str, indent: str = "") -> list[str]:
+    """Return the text as indented lines that fit the terminal."""
     width = max(min(shutil.get_terminal_size((100, 24)).columns, 110), len(indent) + 30)
     return textwrap.wrap(" ".join(text.split()), width, initial_indent=indent, subsequent_indent=indent)
 
 
 def _table(rows: Sequence[Sequence[str]], indent: str = "  ") -> Iterator[str]:
-    """Columns in line, of which the last wraps."""
+    """Yield the rows as aligned columns, wrapping the last column."""
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][:-1]
     for *cells, last in rows:
         start = indent + "".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))

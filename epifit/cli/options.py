@@ -10,12 +10,15 @@ SeedOption = Annotated[
     int | None, typer.Option(metavar="S", min=0, help="The same seed gives the same result.")
 ]
 SetOption = Annotated[
-    list[str] | None, typer.Option("--set", metavar="K=V", help='A known value: "infectious_period=5 days".')
+    list[str] | None, typer.Option("--set", metavar="K=V", help='A fixed value: "infectious_period=5 days".')
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run the fits on the Dask cluster with this scheduler.")
 ]
 
 
 def assignments(given: list[str] | None, flag: str) -> dict[str, str]:
-    """Read repeated NAME=VALUE flags."""
+    """Return the values of a repeated NAME=VALUE flag by name. Errors name `flag`."""
     found: dict[str, str] = {}
     for item in given or []:
         name, equals, value = (part.strip() for part in item.partition("="))

@@ -11,26 +11,29 @@ if TYPE_CHECKING:
 
     from epifit.projection.results import Projection
 
-SavedFit = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a saved fit, or its fit.nc.")]
+SavedFitArgument = Annotated[
+    Path, typer.Argument(metavar="DIR", help="The folder of a saved fit, or its fit.nc.")
+]
 UntilOption = Annotated[
     str | None,
     typer.Option(
-        metavar="DATE", help="The last day; by default as far ahead as the data are long, at most a year."
+        metavar="DATE", help="The last day. By default, project for the length of the data, up to a year."
     ),
 ]
 TrendOption = Annotated[
     str | None,
     typer.Option(
-        metavar="wander|hold", help="Past the data, a trend wanders (default) or keeps its last value."
+        metavar="wander|hold", help="After the data, a trend is a random walk (default) or stays constant."
     ),
 ]
 
 
 def folder_of(saved: Path) -> Path:
+    """Return the folder of a saved fit that is given as the file or its folder."""
     return saved if saved.is_dir() else saved.parent
 
 
-def finish(results: "list[Projection]", tables: "Mapping[Path, pd.DataFrame]") -> None:
+def write_and_print(results: "list[Projection]", tables: "Mapping[Path, pd.DataFrame]") -> None:
     """Write the tables, print the results, and exit with 3 if the fit did not converge.
 
     The table for the path "-" goes to standard output, and the rest of the text then to standard error.

@@ -3,15 +3,17 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions, checked_options
+from epifit.workflow.document import Document
 
 
-def _flag(name: str, kind: Any, spelling: str, metavar: str | None, text: str) -> inspect.Parameter:
+def _flag(name: str, kind: object, spelling: str, metavar: str | None, text: str) -> inspect.Parameter:
+    """Return a parameter from which Typer makes the flag `spelling` for the reader's option `name`."""
     option = typer.Option(spelling, metavar=metavar, help=text, show_default=False)
     return inspect.Parameter(
         # The prefix keeps these apart from a command's own parameters, such as `start`.
@@ -51,12 +53,12 @@ _FLAGS = [
 
 
 def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a Typer command the reader's flags, which it receives together as `reader`."""
+    """Return the Typer command with the reader's flags added. It receives them together as `reader`."""
     signature = inspect.signature(command, eval_str=True)
     parameters = [p for p in signature.parameters.values() if p.name != "reader"] + _FLAGS
 
     @functools.wraps(command)
-    def with_flags(*args: Any, **kwargs: Any) -> None:
+    def with_flags(*args: object, **kwargs: object) -> None:
         given = {flag.name.removeprefix("reader_"): kwargs.pop(flag.name, flag.default) for flag in _FLAGS}
         command(*args, reader=_options(given), **kwargs)
 
@@ -65,7 +67,8 @@ def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def _options(given: dict[str, Any]) -> ReaderOptions:
+def _options(given: Document) -> ReaderOptions:
+    """Return the validated reader options for the values of the flags."""
     where: dict[str, str] = {}
     for condition in given["where"] or []:
         column, equals, value = (part.strip() for part in condition.partition("="))

@@ -6,22 +6,29 @@ from typing import Annotated, Any
 import typer
 
 from epifit.cli.options import assignments
-from epifit.cli.projection_options import SavedFit, TrendOption, UntilOption, finish, folder_of
+from epifit.cli.projection_options import (
+    SavedFitArgument,
+    TrendOption,
+    UntilOption,
+    folder_of,
+    write_and_print,
+)
 from epifit.errors import InputError
+from epifit.workflow.document import Document
 
 _Text = str | None
 _Texts = list[str] | None
 
 
 def scenario(
-    saved: SavedFit,
+    saved: SavedFitArgument,
     *,
     values: Annotated[
         _Texts, typer.Option("--set", metavar="K=V", help='A new value: "coverage=0.7".')
     ] = None,
     scale: Annotated[_Texts, typer.Option(metavar="K=F", help='A factor: "transmission=0.7".')] = None,
     carrier_control: Annotated[
-        _Text, typer.Option(metavar="RATE", help='Further removal: "0.05 / day".')
+        _Text, typer.Option(metavar="RATE", help='Extra removal of carriers (vectors): "0.05 / day".')
     ] = None,
     doses: Annotated[
         _Text, typer.Option(metavar="N", help="A campaign: 2e6 doses, or for 60% of people.")
@@ -30,7 +37,7 @@ def scenario(
         _Text, typer.Option(metavar="TIME", help="The campaign's length; 30 days by default.")
     ] = None,
     without: Annotated[
-        _Texts, typer.Option(metavar="NAME", help="Take away the fitted doses, or a step.")
+        _Texts, typer.Option(metavar="NAME", help="Remove the fitted doses, or a step.")
     ] = None,
     first: Annotated[
         _Text,
@@ -39,10 +46,10 @@ def scenario(
         ),
     ] = None,
     last: Annotated[
-        _Text, typer.Option("--to", metavar="DATE", help="Their last day; by default they last.")
+        _Text, typer.Option("--to", metavar="DATE", help="Their last day; by default they are permanent.")
     ] = None,
-    region: Annotated[_Texts, typer.Option(metavar="NAME", help="Make them only in this region.")] = None,
-    name: Annotated[_Text, typer.Option("--name", metavar="NAME", help="What to call this scenario.")] = None,
+    region: Annotated[_Texts, typer.Option(metavar="NAME", help="Apply them only in this region.")] = None,
+    name: Annotated[_Text, typer.Option("--name", metavar="NAME", help="The name of this scenario.")] = None,
     file: Annotated[
         Path | None,
         typer.Option(metavar="FILE.toml", help="Run the [[scenarios]] of this file, or study file."),
@@ -50,7 +57,7 @@ def scenario(
     until: UntilOption = None,
     threshold: Annotated[
         float | None,
-        typer.Option(metavar="N", help="Give the chance of a report under this count; 1 by default."),
+        typer.Option(metavar="N", help="Give the probability of a count below this; 1 by default."),
     ] = None,
     trend: TrendOption = None,
     out: Annotated[
@@ -79,7 +86,7 @@ def scenario(
             "The scenario has no change. Add --set, --scale, --carrier-control, --doses or --without."
         )
     scenarios: list[Any] = []
-    options: dict[str, Any] = {"until": until, "threshold": threshold, "trend": trend}
+    options: Document = {"until": until, "threshold": threshold, "trend": trend}
     if file:
         document = read_document(file)
         if "model" in document:
@@ -100,4 +107,4 @@ def scenario(
         "scenario_paths": found.paths,
         "scenario_draws": found.per_draw,
     }
-    finish([found], {folder / f"{stem}.csv": table for stem, table in tables.items()})
+    write_and_print([found], {folder / f"{stem}.csv": table for stem, table in tables.items()})

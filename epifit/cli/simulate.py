@@ -1,11 +1,12 @@
 """The `epifit simulate` command."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from epifit.cli.options import SeedOption, SetOption, assignments
+from epifit.workflow.document import Document
 
 
 def simulate(
@@ -13,7 +14,7 @@ def simulate(
     *,
     values: SetOption = None,
     population: Annotated[
-        float | None, typer.Option(metavar="N", help="People at the start, unless --set gives every state.")
+        float | None, typer.Option(metavar="N", help="The population size, unless --set gives every state.")
     ] = None,
     days: Annotated[str, typer.Option(metavar="LENGTH", help='Days to run, or text like "2 years".')] = "365",
     period: Annotated[str, typer.Option(metavar="LENGTH", help="Days that each row covers.")] = "1",
@@ -45,7 +46,7 @@ def simulate(
     from epifit.files import save
     from epifit.tables import csv_bytes
 
-    options: dict[str, Any] = {"trend": trend, "seasonal": seasonal, "doses": doses}
+    options: Document = {"trend": trend, "seasonal": seasonal, "doses": doses}
     options |= {"days": days, "period": period, "start": start, "counts": counts, "seed": seed}
     options |= {"observation": {"of": observe}} if observe else {}
     result = epifit.simulate(model, assignments(values, "--set"), population=population, **options)

@@ -1,1 +1,1 @@
-"""The study file, running it, saving and loading, and many fits at once."""
+"""Read a study file, run it, save and load the results, and run batches of fits."""

@@ -1,14 +1,16 @@
-"""The ways in from Python: `fit`, `build` and `run`."""
+"""The Python functions `epifit.fit`, `epifit.build` and `epifit.run`."""
 
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, overload
 
 from epifit.errors import InputError
+from epifit.workflow.document import Document
 from epifit.workflow.study.schema import Study, checked_study, read_study
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pymc as pm
 
     from epifit.inference.mcmc.sampler import Progress
@@ -18,7 +20,8 @@ if TYPE_CHECKING:
 _SAMPLER_KEYS = ("draws", "tune", "chains", "target_accept")
 
 
-def _study(model: Any, cases: Any, options: dict[str, Any], caller: str) -> Study:
+def _study_from_arguments(model: object, cases: object, options: Document, caller: str) -> Study:
+    """Return the validated study that a call describes. Errors name the function `caller`."""
     shortcuts = {key: options.pop(key) for key in _SAMPLER_KEYS if key in options}
     sampler = {**options.pop("sampler", {}), **shortcuts}
     return checked_study({"model": model, "data": cases, "sampler": sampler, **options}, caller)
@@ -26,27 +29,28 @@ def _study(model: Any, cases: Any, options: dict[str, Any], caller: str) -> Stud
 
 def fit(
     model: "str | os.PathLike[str] | Model",
-    cases: Any,
+    cases: object,
     *,
-    population: Any,
+    population: object,
     seed: int | None = None,
     progress: "bool | Progress" = True,
-    **options: Any,
+    **options: object,
 ) -> "Fit":
-    """Fit a model to case counts.
+    """Fit a model to case counts, and return the `Fit`.
 
     Parameters
     ----------
     model : str, path or Model
         A built-in model's name, a model file, or a `Model`.
     cases : Cases, DataFrame, path or mapping
-        The counts. With `regions`, a table of all of them, or a mapping of their names to `Cases`.
+        The counts. With `regions`, give one table of all regions, or a mapping of their names to `Cases`.
     population : float or mapping
-        People at the start; with `regions`, by name.
+        The number of people at the start. With `regions`, give a mapping of their names to numbers.
     seed : int, optional
         The same seed gives the same draws. Without one, a seed is chosen and recorded.
-    progress : bool
-        Show a progress bar, if there is a terminal or notebook to show it in.
+    progress : bool or callable
+        Whether to show a progress bar in a terminal or notebook. A callable is called instead, as
+        ``progress(stage, done, total)``.
     **options
         The keys of a study file, such as `set`, `priors`, `observation`, `trend`, `seasonal` and `doses`;
         and `draws`, `tune`, `chains` and `target_accept`. Rates are per day unless they carry a unit.
@@ -67,17 +71,19 @@ def fit(
     """
     from epifit.workflow.running import fit_study
 
-    study = _study(model, cases, {"population": population, "seed": seed, **options}, "epifit.fit")
+    study = _study_from_arguments(
+        model, cases, {"population": population, "seed": seed, **options}, "epifit.fit"
+    )
     return fit_study(study, progress=progress)
 
 
 def build(
-    model: "str | os.PathLike[str] | Model", cases: Any, *, population: Any, **options: Any
+    model: "str | os.PathLike[str] | Model", cases: object, *, population: object, **options: object
 ) -> "pm.Model":
-    """The plain PyMC model that `fit` samples, to extend or to sample in another way.
+    """Return the plain PyMC model that `fit` samples, so that you can extend it or sample it another way.
 
-    It takes the arguments of `fit`. Each parameter and quantity is a variable of its own name; the counts are
-    `cases`, and their mean is `cases_expected`.
+    The arguments are those of `fit`. Each parameter and quantity is a PyMC variable with the same name. The
+    counts are `cases`, and their mean is `cases_expected`.
 
     Examples
     --------
@@ -90,11 +96,26 @@ def build(
     from epifit.problem.problem import build_problem
     from epifit.workflow.study.inputs import load_inputs
 
-    return standalone_model(
-        build_problem(
-            load_inputs(_study(model, cases, {"population": population, **options}, "epifit.build"))
-        )
-    )
+    study = _study_from_arguments(model, cases, {"population": population, **options}, "epifit.build")
+    return standalone_model(build_problem(load_inputs(study)))
+
+
+@overload
+def run(
+    workflow: str | os.PathLike[str], *, seed: int | None = None, progress: "bool | Progress" = True
+) -> "Fit": ...
+
+
+@overload
+def run(
+    workflow: str | os.PathLike[str],
+    *,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    each: str | None = None,
+    scheduler: str | None = None,
+    progress: "bool | Progress" = True,
+) -> "Fit | pd.DataFrame": ...
 
 
 def run(
@@ -105,26 +126,27 @@ def run(
     each: str | None = None,
     scheduler: str | None = None,
     progress: "bool | Progress" = True,
-) -> Any:
-    """Run a study file, or a bundled one by name.
+) -> "Fit | pd.DataFrame":
+    """Run a study file, or a bundled study by name, and return the result.
 
     Parameters
     ----------
     seed : int, optional
-        Replaces the study's own.
+        A seed to use in place of the study's.
     out : path, optional
-        A folder for `fit.nc`, `report.html`, `summary.json` and `workflow.toml`. A run into a folder that is
-        cut off resumes when it is repeated.
+        A folder for `fit.nc`, `report.html`, `summary.json` and `workflow.toml`. If the run is
+        interrupted, repeating the call resumes it.
     each : str, optional
-        Fit each place named in this column of the data on its own; with "columns", each column of counts.
+        Fit each place in this column of the data separately. With "columns", each column is a place.
     scheduler : str, optional
-        The address of a Dask scheduler for those fits.
+        The address of a Dask scheduler on which to run those fits.
 
     Returns
     -------
     Fit or DataFrame
-        A study that repeats over places or models needs `out`, and gives the table of `fits.csv`. Each row's
-        `folder`, within `out`, is for `epifit.load`. A fit that failed gets a warning, and its row says why.
+        The fit, or for a study that repeats over places or models, the table in `fits.csv`. Such a study
+        needs `out`. Each row's `folder` is relative to `out`, and `epifit.load` opens it. A failed fit
+        raises a warning, and its row gives the reason.
 
     Examples
     --------
@@ -143,7 +165,9 @@ def run(
             warnings.warn(f"{row.name} was not fitted. {row.message}", stacklevel=2)
         return table
     if scheduler is not None and not study.each:
-        raise InputError("A scheduler spreads many fits, and this is one. Give `each`, or drop `scheduler`.")
+        raise InputError(
+            "A scheduler runs a batch of fits, but this is a single fit. Give `each`, or remove `scheduler`."
+        )
     if out is None:
         return fit_study(study, progress=progress)
     return fit_into(study, Path(out), progress=progress)

@@ -1,52 +1,57 @@
-"""Comparing saved fits of the same counts. Nothing is solved or compiled: a saved fit has its likelihoods."""
+"""Compare saved fits of the same counts by PSIS-LOO, from the log likelihoods that they hold."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from epifit.analysis.export import strict
-from epifit.checks.fit_warnings import listed
 from epifit.checks.loo import Loo, leave_one_out, stacking_weights, standard_error
-from epifit.errors import InputError
+from epifit.errors import InputError, listed
 from epifit.problem.problem import Problem
+from epifit.workflow.document import Document
 from epifit.workflow.store import fit_file
 
 # Differences in elpd below this mean little, whatever their standard error.
-_SMALL = 4.0
-_DISAGREEMENT = 0.2
-_PREDICTION = (
-    "Each count is predicted from all the others, later ones too. If the question is which fit forecasts "
-    "better, score each on the future with `epifit backtest WORKFLOW`."
+_NEGLIGIBLE_ELPD = 4.0
+# A range of P(elimination) among the fits that is at least this wide gets a note.
+_WIDE_RANGE = 0.2
+_FORECASTING_NOTE = (
+    "Each count is predicted from all the others, including later ones. To find which fit forecasts "
+    "better, score each on future counts with `epifit backtest WORKFLOW`."
 )
-# A cell's stream, region, whether it is dated, and its period.
-Cell = tuple[str, str, bool, float, float]
+# An observation's stream and region, whether it has a date, and the start and end of its period in days.
+ObservationKey = tuple[str, str, bool, float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class _Entry:
-    """`cells` are in one order for all fits, as are the arrays of `loo`. Each has its count and its name."""
+class _ComparedFit:
+    """One fit in a comparison.
+
+    `observations` gives each observation's count as text, and a label for messages. They are sorted by key,
+    as are the arrays of `loo`, so that all fits have the same order.
+    """
 
     name: str
-    summary: Mapping[str, Any]
-    cells: Mapping[Cell, tuple[str, str]]
+    summary: Document
+    observations: Mapping[ObservationKey, tuple[str, str]]
     loo: Loo
 
     @property
-    def doubtful(self) -> list[str]:
-        """The counts whose estimates are unreliable."""
-        pairs = zip(self.cells.values(), self.loo.pareto_k, strict=True)
+    def unreliable(self) -> list[str]:
+        """The labels of the observations whose Pareto k is too high for a reliable estimate."""
+        pairs = zip(self.observations.values(), self.loo.pareto_k, strict=True)
         return [label for (_, label), k in pairs if k > self.loo.most_k]
 
     @property
-    def codes(self) -> list[str]:
+    def warning_codes(self) -> list[str]:
         return list(dict.fromkeys(warning["code"] for warning in self.summary["warnings"]))
 
 
-def _cells(problem: Problem) -> Iterator[tuple[Cell, tuple[str, str]]]:
-    """In the order of the saved likelihoods."""
+def _observations(problem: Problem) -> Iterator[tuple[ObservationKey, tuple[str, str]]]:
+    """Yield each observation's key with its count and label, in the order of the saved log likelihoods."""
     origin = problem.clock.origin
     for stream in problem.streams:
         data = stream.data
@@ -65,26 +70,31 @@ def _cells(problem: Problem) -> Iterator[tuple[Cell, tuple[str, str]]]:
             yield (stream.name, region, origin is not None, days[0], days[1]), (count, label)
 
 
-def _read(name: str) -> _Entry:
+def _read(name: str) -> _ComparedFit:
+    """Load the fit saved at `name`, and return it with its leave-one-out estimates."""
     saved = fit_file.read(fit_file.find_fit_file(name))
     if saved.posterior.prior_only:
         raise InputError(f"{name} is a prior-only run, which was not fitted to the counts. Leave it out.")
     problem = saved.posterior.problem
-    cells = list(_cells(problem))
-    order = sorted(range(len(cells)), key=lambda index: cells[index][0])
+    observations = list(_observations(problem))
+    order = sorted(range(len(observations)), key=lambda index: observations[index][0])
     likelihoods = np.concatenate(
         [saved.groups["log_likelihood"][s.name].values for s in problem.streams], axis=-1
     )
-    return _Entry(name, saved.summary, dict(cells[i] for i in order), leave_one_out(likelihoods[..., order]))
+    return _ComparedFit(
+        name, saved.summary, dict(observations[i] for i in order), leave_one_out(likelihoods[..., order])
+    )
 
 
-def _check_same_data(first: _Entry, other: _Entry) -> None:
-    for cell in sorted(first.cells.keys() | other.cells.keys()):
-        if cell not in first.cells or cell not in other.cells:
-            holder = first if cell in first.cells else other
-            difference = f"{holder.name} has {holder.cells[cell][1]}, and the other has no such period"
-        elif (count := first.cells[cell][0]) != other.cells[cell][0]:
-            difference = f"{first.cells[cell][1]} is {count} in one and {other.cells[cell][0]} in the other"
+def _check_same_data(first: _ComparedFit, other: _ComparedFit) -> None:
+    """Raise `InputError`, naming the first difference, unless both fits have the same observations."""
+    for key in sorted(first.observations.keys() | other.observations.keys()):
+        if key not in first.observations or key not in other.observations:
+            owner = first if key in first.observations else other
+            difference = f"{owner.name} has {owner.observations[key][1]}, and the other has no such period"
+        elif (count := first.observations[key][0]) != (other_count := other.observations[key][0]):
+            label = first.observations[key][1]
+            difference = f"{label} is {count} in one and {other_count} in the other"
         else:
             continue
         raise InputError(
@@ -93,8 +103,8 @@ def _check_same_data(first: _Entry, other: _Entry) -> None:
         )
 
 
-def compare(names: Sequence[str]) -> dict[str, Any]:
-    """The comparison as JSON holds it, best fit first. Each name is a saved fit or its folder."""
+def compare(names: Sequence[str]) -> Document:
+    """Return the comparison as a JSON document, best fit first. Each name is a `fit.nc` or its folder."""
     files = [os.path.realpath(fit_file.find_fit_file(name)) for name in names]
     for index, file in enumerate(files):
         if file in files[:index]:
@@ -108,16 +118,19 @@ def compare(names: Sequence[str]) -> dict[str, Any]:
     return strict(
         {
             "format": 1,
-            "observations": len(entries[0].cells),
+            "observations": len(entries[0].observations),
             "fits": fits,
-            "probabilities": _averaged([entry.summary["probabilities"] for entry in entries], weights),
-            "notes": [*_notes(entries, fits), _PREDICTION],
+            "probabilities": _averaged_probabilities(
+                [entry.summary["probabilities"] for entry in entries], weights
+            ),
+            "notes": [*_notes(entries, fits), _FORECASTING_NOTE],
         }
     )
 
 
-def _row(entry: _Entry, best: _Entry, weight: float) -> dict[str, Any]:
-    loo, behind = entry.loo, entry.loo.elpd - best.loo.elpd
+def _row(entry: _ComparedFit, best: _ComparedFit, weight: float) -> Document:
+    """Return one fit's entry in the comparison, with its difference in elpd from the `best` fit."""
+    loo, difference = entry.loo, entry.loo.elpd - best.loo.elpd
     return {
         "name": entry.name,
         "model": entry.summary["model"],
@@ -125,18 +138,21 @@ def _row(entry: _Entry, best: _Entry, weight: float) -> dict[str, Any]:
         "elpd": loo.elpd.sum(),
         "se": standard_error(loo.elpd),
         "p_loo": loo.parameters.sum(),
-        "elpd_diff": behind.sum(),
-        "diff_se": standard_error(behind),
+        "elpd_diff": difference.sum(),
+        "diff_se": standard_error(difference),
         "weight": weight,
         "max_pareto_k": loo.pareto_k.max(),
-        "high_pareto_k": len(entry.doubtful),
+        "high_pareto_k": len(entry.unreliable),
         "elimination": entry.summary["probabilities"]["elimination"],
-        "warnings": entry.codes,
+        "warnings": entry.warning_codes,
     }
 
 
-def _averaged(tables: Sequence[Mapping[str, Any]], weights: np.ndarray) -> dict[str, Any]:
-    """Each statement that all fits have. The error is that of their draws, and takes the weights as known."""
+def _averaged_probabilities(tables: Sequence[Document], weights: Float[np.ndarray, " fit"]) -> Document:
+    """Return the weighted mean probability of each statement that all the fits have.
+
+    The Monte Carlo error is that of the fits' draws. It treats the weights as known.
+    """
     found = {}
     for name in (name for name in tables[0] if all(name in table for table in tables)):
         values, errors = np.array([[table[name]["value"], table[name]["mcse"]] for table in tables]).T
@@ -146,25 +162,37 @@ def _averaged(tables: Sequence[Mapping[str, Any]], weights: np.ndarray) -> dict[
     return found
 
 
-def _notes(entries: Sequence[_Entry], fits: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    if stuck := listed(fit["name"] for fit in fits if not fit["converged"]):
-        yield f"NOT CONVERGED: {stuck}. The weights and the averages may be wrong. Refit before using them."
-    for entry in (entry for entry in entries if entry.doubtful):
+def _notes(entries: Sequence[_ComparedFit], fits: Sequence[Document]) -> Iterator[str]:
+    """Yield the caveats that apply to this comparison."""
+    if unconverged := listed(fit["name"] for fit in fits if not fit["converged"]):
         yield (
-            f"In {entry.name}, Pareto k is above {entry.loo.most_k:.2g} for {listed(entry.doubtful)}. "
-            "The fit leans on those counts, so its elpd is probably too high."
+            f"NOT CONVERGED: {unconverged}. The weights and the averages may be wrong. "
+            "Refit before using them."
+        )
+    for entry in (entry for entry in entries if entry.unreliable):
+        yield (
+            f"In {entry.name}, Pareto k is above {entry.loo.most_k:.2g} for {listed(entry.unreliable)}. "
+            "Those counts strongly influence the fit, so its elpd is probably too high."
         )
     if close := listed(
-        fit["name"] for fit in fits[1:] if -fit["elpd_diff"] < max(_SMALL, 2 * fit["diff_se"])
+        fit["name"] for fit in fits[1:] if -fit["elpd_diff"] < max(_NEGLIGIBLE_ELPD, 2 * fit["diff_se"])
     ):
-        yield f"The counts do not clearly tell {fits[0]['name']} from {close}, so the weights are unsteady."
+        yield (
+            f"The counts do not clearly favour {fits[0]['name']} over {close}, so the weights are uncertain."
+        )
     values = [fit["elimination"]["value"] for fit in fits]
-    if np.ptp(values) >= _DISAGREEMENT:
+    if np.ptp(values) >= _WIDE_RANGE:
         yield (
             f"P(elimination) runs from {min(values):.2f} to {max(values):.2f} among the fits. The weights "
-            "reward predicting these counts, not being right about the long run: report that range too."
+            "measure how well each predicts these counts, not the long run, so report that range too."
         )
-    if rigid := listed(entry.name for entry in entries if "poor_fit" in entry.codes):
-        yield f"The residuals of {rigid} are more than noise (poor_fit), so standard errors are too small."
-    if led := listed(entry.name for entry in entries if "prior_dominated" in entry.codes):
-        yield f"The answer of {led} leans on the priors (prior_dominated). Averaging does not remove that."
+    if poorly_fitting := listed(entry.name for entry in entries if "poor_fit" in entry.warning_codes):
+        yield (
+            f"The residuals of {poorly_fitting} show a systematic misfit (poor_fit), "
+            "so the standard errors are too small."
+        )
+    if prior_dominated := listed(entry.name for entry in entries if "prior_dominated" in entry.warning_codes):
+        yield (
+            f"The result of {prior_dominated} depends strongly on the priors (prior_dominated). "
+            "Averaging the fits does not remove that dependence."
+        )

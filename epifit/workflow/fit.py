@@ -1,4 +1,4 @@
-"""A fit, as its user holds it."""
+"""The `Fit` class, through which users query, forecast from and save a fitted model."""
 
 import os
 import platform
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 from epifit.analysis import Analysis
 from epifit.errors import InputError
@@ -18,11 +19,12 @@ from epifit.posterior.estimates import parameter_table
 from epifit.posterior.posterior import Posterior
 from epifit.problem.schema import AnalysisConfig
 from epifit.projection.schema import ForecastConfig, ScenarioFile
+from epifit.workflow.document import Document
 from epifit.workflow.store import fit_file
 from epifit.workflow.store.arviz import arviz_groups, for_arviz
 from epifit.workflow.store.migration import current_groups
 from epifit.workflow.store.summary import summarise
-from epifit.workflow.study.schema import Study
+from epifit.workflow.study.schema import Day, Study
 from epifit.workflow.study.serialise import detached_text, parse_study
 
 if TYPE_CHECKING:
@@ -36,9 +38,9 @@ _LIBRARIES = ("epifit", "pymc", "jax", "diffrax", "blackjax", "arviz", "numpy")
 
 
 class Fit:
-    """The result of `epifit.fit`, `epifit.run` or `epifit.load`.
+    """A fitted model, as returned by `epifit.fit`, `epifit.run` or `epifit.load`.
 
-    In a fit with regions, a method that takes `region` needs it.
+    If the fit has regions, every method that has a `region` argument requires it.
 
     Examples
     --------
@@ -53,56 +55,63 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """R-hat at most 1.01, bulk and tail ESS at least 400, and under 0.5% divergent transitions."""
+        """Whether R-hat is at most 1.01, bulk and tail ESS are at least 400, and under 0.5% diverged."""
         return self._posterior.convergence.converged
 
     @property
     def regions(self) -> tuple[str, ...]:
-        """The regions of a joint fit; empty for any other."""
+        """The names of the regions of a joint fit. The tuple is empty for any other fit."""
         return self._posterior.problem.regions
 
     @cached_property
     def idata(self) -> Any:
-        """The draws, as the installed ArviZ takes them: `InferenceData` before ArviZ 1, then a `DataTree`."""
+        """The draws for ArviZ: an `InferenceData` before ArviZ 1, and a `DataTree` from then on."""
         return for_arviz({name: group.copy(deep=True) for name, group in self._groups.items()})
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
-        """The contents of `summary.json`, warnings included."""
+    def summary(self) -> Document:
+        """The contents of `summary.json`, including the warnings."""
         return self._saved.summary if self._saved else summarise(self)
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """Each parameter's posterior beside its prior, with units. With regions, indexed by region too."""
+        """A table of each parameter's posterior, prior and unit, indexed by any region and by name."""
         tables = {name: parameter_table(part) for name, part in self._posterior.parts.items()}
         return pd.concat(tables, names=["region"]) if self.regions else tables[""]
 
     @property
     def analysis(self) -> Analysis:
-        """Thresholds, equilibria and regimes of every draw, under the study's conditions."""
+        """The thresholds, equilibria and regime of every draw, at the rates that `[analysis]` selects."""
         return self._posterior.analysis
 
-    def analyze(self, *, region: str | None = None, at: Any = None, window: Any = None) -> Analysis:
-        """The analysis of one region, or under other conditions.
+    def analyze(
+        self, *, region: str | None = None, at: Day | None = None, window: Sequence[Day] | None = None
+    ) -> Analysis:
+        """Return the analysis for one region, or at the rates of another date.
 
         Parameters
         ----------
         at : date or day number, optional
-            Hold the rates of that day for ever.
-        window : pair of those, optional
-            Hold the mean rates between those days, both included.
+            Calculate R and the probability of elimination assuming that the rates stay at their values on
+            this date.
+        window : pair of dates or day numbers, optional
+            Assume instead that the rates stay at their means between these two days, inclusive.
         """
-        part = self._part(region)
+        part = self._region_posterior(region)
         if at is None and window is None:
             return part.analysis
-        own = part.problem.spec.analysis.model_dump()
-        return part.analyse(validate(AnalysisConfig, own | {"at": at, "window": window}, "analyze"))
+        configured = part.problem.spec.analysis.model_dump()
+        return part.analyse(validate(AnalysisConfig, configured | {"at": at, "window": window}, "analyze"))
 
     def transmission(self, *, region: str | None = None) -> pd.DataFrame:
-        """Quantiles through time of the effective reproduction number and the carriers' share."""
+        """Return a table of quantiles of the effective reproduction number over time.
+
+        For a model with carriers (vectors such as flies), it also gives the proportion of infections that
+        they cause.
+        """
         from epifit.posterior.rt import transmission
 
-        return transmission(self._part(region)).table
+        return transmission(self._region_posterior(region)).table
 
     def forecast(
         self,
@@ -111,18 +120,18 @@ class Fit:
         trend: str | None = None,
         location: str | Mapping[str, str] | None = None,
         target: str | None = None,
-        reference_date: Any = None,
+        reference_date: Day | None = None,
     ) -> "Forecast":
-        """Counts that could be reported after the data. Options default to the study's `[forecast]`.
+        """Return a forecast of the reported counts. The options default to the study's `[forecast]`.
 
         Parameters
         ----------
         horizon : int or str, optional
-            Reporting periods ahead, or a length of time such as ``"8 weeks"``.
+            The number of reporting periods to forecast, or a length of time such as ``"8 weeks"``.
         trend : {"wander", "hold"}, optional
-            Whether a trend goes on changing at random, or keeps its last value.
+            Whether a trend continues as a random walk ("wander") or keeps its last value ("hold").
         location, target, reference_date : optional
-            Labels of the hub format; with regions, `location` maps each to its code.
+            Labels for the forecast hubs' format. With regions, `location` maps each region to its code.
 
         Examples
         --------
@@ -135,8 +144,8 @@ class Fit:
         labels = {"location": location, "target": target, "reference_date": reference_date}
         return forecast(self._posterior, self._forecast_options(horizon=horizon, trend=trend, **labels))
 
-    def fade_out(self, *, until: Any = None, trend: str | None = None) -> "FadeOut":
-        """The chance that nobody is infected, for each period to the date or day number `until`.
+    def fade_out(self, *, until: Day | None = None, trend: str | None = None) -> "FadeOut":
+        """Return the probability that nobody is infected, for each period up to the day `until`.
 
         Examples
         --------
@@ -150,22 +159,22 @@ class Fit:
 
     def scenarios(
         self,
-        scenarios: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        scenarios: Mapping[str, object] | Sequence[Mapping[str, object]] | None = None,
         *,
-        until: Any = None,
+        until: Day | None = None,
         threshold: float | None = None,
         trend: str | None = None,
     ) -> "Scenarios":
-        """Compare scenarios with the baseline, draw by draw.
+        """Return a comparison of each scenario with the baseline, made draw by draw.
 
         Parameters
         ----------
         scenarios : mapping or list of mappings, optional
-            Each has the keys of a study's `[[scenarios]]`; by default, the study's own.
+            Each has the keys of a study's `[[scenarios]]` table. The default is the study's own scenarios.
         until : date or day number, optional
-            The last day to count.
+            The last day over which cases are counted.
         threshold : float, optional
-            Give the chance that a period's reported count is under this.
+            Also give the probability that a period's reported count is below this number.
 
         Examples
         --------
@@ -178,8 +187,8 @@ class Fit:
 
         tables = self._study.scenarios
         if scenarios is not None:
-            listed = [scenarios] if isinstance(scenarios, Mapping) else scenarios
-            tables = validate(ScenarioFile, {"scenarios": listed}, "Scenarios").scenarios
+            given = [scenarios] if isinstance(scenarios, Mapping) else scenarios
+            tables = validate(ScenarioFile, {"scenarios": given}, "Scenarios").scenarios
         options = self._forecast_options(until=until, threshold=threshold, trend=trend)
         return compare_scenarios(self._posterior, tables, options)
 
@@ -192,13 +201,13 @@ class Fit:
         return plot(self._findings, figure, region=region, ax=ax, **options)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the report: one HTML file that needs no network."""
+        """Write the report as one self-contained HTML file, and return its path."""
         from epifit.report import render
 
         return save(path, render(self._findings).encode())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write a NetCDF file with the draws, the model, the data and the study. ArviZ opens it too."""
+        """Write the draws, model, data and study to a NetCDF file that ArviZ can open. Return its path."""
         return save(path, self._encoded())
 
     def __repr__(self) -> str:
@@ -211,15 +220,17 @@ class Fit:
 
         return as_html(self._findings)
 
-    def _forecast_options(self, **options: Any) -> ForecastConfig:
-        own = (self._study.forecast or ForecastConfig()).model_dump()
+    def _forecast_options(self, **options: object) -> ForecastConfig:
+        """Return the study's `[forecast]` table, overridden by those `options` that are not None."""
+        configured = (self._study.forecast or ForecastConfig()).model_dump()
         given = {key: value for key, value in options.items() if value is not None}
-        return validate(ForecastConfig, own | given, "The options")
+        return validate(ForecastConfig, configured | given, "The options")
 
-    def _part(self, region: str | None) -> Posterior:
+    def _region_posterior(self, region: str | None) -> Posterior:
+        """Return the posterior of one region, or the whole posterior of a fit without regions."""
         if region is None and self.regions:
             raise InputError(
-                f"This fit has an answer for each region. Choose one of {', '.join(self.regions)}."
+                f"This fit has separate results for each region. Choose one of {', '.join(self.regions)}."
             )
         return self._posterior if region is None else self._posterior.region(region)
 
@@ -246,24 +257,28 @@ class Fit:
         )
 
     @cached_property
-    def _groups(self) -> Any:
+    def _groups(self) -> dict[str, xr.Dataset]:
+        """The datasets of `idata` and `fit.nc`, by the name of the ArviZ group."""
         if self._saved:
             return current_groups(self._saved.groups, self._posterior)
         return arviz_groups(self._posterior)
 
     @cached_property
     def _text(self) -> str:
+        """The study as TOML, in which files are named without their folders."""
         if self._saved:
             return self._saved.study
         return detached_text(self._study, self._posterior.problem.inputs)
 
     @property
     def _versions(self) -> dict[str, str]:
+        """The versions of Python and of the libraries that made the fit."""
         if self._saved:
             return self._saved.versions
         return {name: version(name) for name in _LIBRARIES} | {"python": platform.python_version()}
 
     def _encoded(self) -> bytes:
+        """Return the contents of `fit.nc`."""
         return fit_file.encode(
             fit_file.SavedFit(self._text, self._posterior, self._groups, self.summary, self._versions)
         )
@@ -274,12 +289,12 @@ class Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a saved fit, given as `fit.nc` or as its folder. It needs neither the data nor the model file.
+    """Return the fit saved in a `fit.nc` or its folder. The data and model files are not needed.
 
     Raises
     ------
     InputError
-        If the file is missing, damaged, or from a later format.
+        If the file is missing, damaged, or in a newer format.
 
     Examples
     --------

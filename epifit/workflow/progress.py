@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar that is shown while a fit runs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,11 @@ from epifit.inference.mcmc.sampler import Progress, silent
 
 @contextmanager
 def progress_bar(show: bool | Progress) -> Iterator[Progress]:
-    """A bar on standard error, where a person can see it move; or the caller's own callback."""
+    """Yield a callback that reports progress.
+
+    If `show` is itself a callback, it is yielded. If it is true and standard error is a terminal or a
+    notebook, the callback draws a bar there. Otherwise the callback does nothing.
+    """
     console = Console(stderr=True)
     if callable(show) or not (show and (console.is_terminal or console.is_jupyter)):
         yield show if callable(show) else silent

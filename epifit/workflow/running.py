@@ -1,4 +1,4 @@
-"""Running one study: into memory, or into a folder."""
+"""Run one study, and either return the fit in memory or also write its results to a folder."""
 
 import hashlib
 import json
@@ -24,15 +24,17 @@ if TYPE_CHECKING:
 
 RESULTS = ("fit.nc", "report.html", "summary.json")
 TABLE = "fits.csv"
-# Told, in a sentence, what a run does that its user may not expect.
+# A callback that is given one sentence whenever a run does something that its user may not expect.
 Notify = Callable[[str], None]
 
 
 def _load_problem(study: Study) -> "Problem":
+    """Read the study's inputs, and return the checked problem."""
     from epifit.workflow.study.inputs import load_inputs
 
     inputs = load_inputs(study)
 
+    # Imported after the data are read, so that bad data are refused without waiting for JAX.
     from epifit.workflow.study.validate import build_checked_problem
 
     return build_checked_problem(study, inputs)
@@ -41,7 +43,7 @@ def _load_problem(study: Study) -> "Problem":
 def fit_problem(
     study: Study, problem: "Problem", checkpoint: Checkpoint, progress: "bool | Progress"
 ) -> "Fit":
-    """Sample a posed study, whose seed is set."""
+    """Sample the posterior of `problem`, or its prior if the study asks. The study must have a seed."""
     from epifit.posterior.sampling import sample, sample_prior
     from epifit.workflow.fit import Fit
     from epifit.workflow.progress import progress_bar
@@ -54,6 +56,7 @@ def fit_problem(
 
 
 def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
+    """Return the fit of a study, without writing any file. A seed is chosen if the study has none."""
     began = time.perf_counter()
     problem = _load_problem(study)
     if study.seed is None:
@@ -64,7 +67,7 @@ def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
 
 
 def result_files(fit: "Fit", began: float) -> dict[str, bytes]:
-    """The `RESULTS` of a run that began at this reading of `time.perf_counter`."""
+    """Return the contents of each file in `RESULTS`. `began` is `time.perf_counter()` at the run's start."""
     from epifit.report import render
 
     report = render(fit._findings).encode()
@@ -73,12 +76,16 @@ def result_files(fit: "Fit", began: float) -> dict[str, bytes]:
     return dict(zip(RESULTS, (fit._encoded(), report, summary.encode()), strict=True))
 
 
-def check_folder(study: Study, out: Path, names: Collection[str], foreign: str) -> None:
-    """Refuse a folder that cannot take the files `names`, or that holds the file `foreign`."""
+def check_folder(study: Study, out: Path, names: Collection[str], conflicting: str) -> None:
+    """Raise `InputError` unless the files `names` can be written to `out` without replacing an input.
+
+    `conflicting` names a file whose presence shows that the folder belongs to the other kind of run: a batch
+    of fits, or a single fit.
+    """
     Folder(out).check(*names, WORKFLOW)
-    if os.path.exists(out / foreign):
-        holds = "many fits" if foreign == TABLE else "a single fit"
-        raise InputError(f"{out} holds the results of {holds}. Choose another --out.")
+    if os.path.exists(out / conflicting):
+        contents = "many fits" if conflicting == TABLE else "a single fit"
+        raise InputError(f"{out} holds the results of {contents}. Choose another --out.")
     for file in named_files(study):
         if any(os.path.exists(out / name) and file.samefile(out / name) for name in names):
             raise InputError(
@@ -87,14 +94,18 @@ def check_folder(study: Study, out: Path, names: Collection[str], foreign: str) 
 
 
 def notify_if_renamed(workflow: Collection[str], out: Path, notify: Notify) -> None:
+    """Tell the user if the study file that repeats this run had to be written under another name."""
     for name in set(workflow) - {WORKFLOW}:
-        notify(f"{out / WORKFLOW} is yours, and is left as it is. {out / name} repeats this run.")
+        notify(
+            f"{out / WORKFLOW} was written or edited by you, so it is unchanged. "
+            f"{out / name} repeats this run."
+        )
 
 
 def fit_into(
     study: Study, out: Path, *, progress: "bool | Progress" = False, notify: Notify = lambda _: None
 ) -> "Fit":
-    """Fit a study, resuming from what an earlier run left in `out`, and write the results there."""
+    """Fit a study, write the results to `out`, and return the fit. An interrupted run is resumed."""
     began = time.perf_counter()
     check_folder(study, out, RESULTS, TABLE)
     problem = _load_problem(study)
@@ -106,18 +117,18 @@ def fit_into(
         portable, copies = make_portable(study, problem.inputs, out)
         folder.check(*copies)
         sampling = folder.state / "sampling"
-        checkpoint = Checkpoint(sampling / _key(study, problem))
+        checkpoint = Checkpoint(sampling / _checkpoint_key(study, problem))
         if checkpoint.begun:
-            notify(f"Resuming the run that was cut off in {out}.")
+            notify(f"Resuming the interrupted run in {out}.")
         with progress_bar(progress) as report:
             fit = fit_problem(study, problem, checkpoint, report)
             report("Checking the fit and writing the report", 0, None)
             try:
                 files = result_files(fit, began)
             except InputError as error:
-                raise InputError(f"{error} {_rescue(fit, sampling)}") from None
+                raise InputError(f"{error} {_save_without_report(fit, sampling)}") from None
             except Exception as error:
-                error.add_note(_rescue(fit, sampling))
+                error.add_note(_save_without_report(fit, sampling))
                 raise
         workflow = workflow_file(portable, out)
         folder.write(copies | workflow | files)
@@ -127,18 +138,18 @@ def fit_into(
     return fit
 
 
-def _key(study: Study, problem: "Problem") -> str:
-    """All that the draws depend on. What is asked of them afterwards may change without losing them."""
+def _checkpoint_key(study: Study, problem: "Problem") -> str:
+    """Return a hash of all that the draws depend on, which excludes the analysis and forecast options."""
     from epifit.inference.compile.cache import code_digest
 
     parts = [problem.inputs.digest(), study.sampler.model_dump(), study.seed, code_digest()]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
 
-def _rescue(fit: "Fit", sampling: Path) -> str:
-    """Save a fit that has no report, if it can be saved, and say what is kept."""
-    kept = "The sampling is kept: the same command will not repeat it."
-    # The fault that stopped the report may stop this too, and is the one to tell of.
+def _save_without_report(fit: "Fit", sampling: Path) -> str:
+    """Try to save a fit whose report failed, and return sentences that say what was saved."""
+    kept = "The draws are saved, so the same command will not sample again."
+    # The error that stopped the report may recur here, and the first error is the one to report.
     with suppress(Exception):
         sampling.mkdir(exist_ok=True)
         write_whole(sampling / "fit.nc", fit._encoded(), durable=True)

@@ -18,7 +18,7 @@ from epifit.workflow.study.truncate import choose_origins, inputs_at_origin
 COUNTS = [3, 5, 9, 14, 20, 31, 40, 38, 30, 22, 12, 7]
 
 
-def posed(**keys):
+def study_and_problem(**keys):
     study = checked_study({"model": "sir", "population": 1e5, "seed": 1} | keys, "test")
     return study, build_problem(load_inputs(study))
 
@@ -49,7 +49,7 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
 
         months = pd.DataFrame({"year": 2024, "month": [1, 2, 3], "births": [300, 9 * later + 50, later + 20]})
         corrected = series(COUNTS).assign(cases=lambda f: f["cases"].mask(f.index == 6, -later))
-        study, problem = posed(
+        study, problem = study_and_problem(
             data={"file": corrected, "negative": "redistribute"},
             streams={"late": {"data": weekly(3, later, "2024-02-26")}},
             trend=True,
@@ -60,7 +60,7 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
             priors={"step_1_factor": "0.1 to 0.5", "late_reporting_fraction": "0.1 to 0.2"},
             analysis={"at": "2024-03-10"},
         )
-        return Job("origin", posed, study, inputs_at_origin(study, problem, 42.0)), problem
+        return Job("origin", study_and_problem, study, inputs_at_origin(study, problem, 42.0)), problem
 
     (one, whole), (other, changed) = job(1), job(25)
     assert not np.array_equal(whole.streams[0].data.values[0, :6], changed.streams[0].data.values[0, :6])
@@ -76,12 +76,12 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
 def test_an_undated_running_total_is_read_only_up_to_the_origin():
     totals = np.cumsum(COUNTS) - 45 * (np.arange(12) >= 6)
     file = pd.DataFrame({"week": range(1, 13), "total": totals})
-    study, problem = posed(data={"file": file, "cumulative": True, "negative": "redistribute"})
+    study, problem = study_and_problem(data={"file": file, "cumulative": True, "negative": "redistribute"})
     assert inputs_at_origin(study, problem, 42.0).series["data"][""].count[-5:].tolist() == COUNTS[1:6]
 
 
 def test_origins_leave_room_before_and_after(weekly):
-    _, problem = posed(data=weekly(12, COUNTS))
+    _, problem = study_and_problem(data=weekly(12, COUNTS))
     assert choose_origins(problem, 3, 2) == [28, 49, 70]
     assert choose_origins(problem, ["2024-02-14", "2024-02-11"], 2) == [42]
     for origins, message in [
@@ -94,9 +94,9 @@ def test_origins_leave_room_before_and_after(weekly):
             choose_origins(problem, origins, 2)
 
 
-def test_forecasts_meet_the_right_counts_and_every_gap_is_told(weekly):
+def test_forecasts_are_scored_against_the_right_counts_and_every_gap_is_noted(weekly):
     data = {"NA": weekly(12, COUNTS), "07": weekly(12, np.where(np.arange(12) == 7, np.nan, 5))}
-    study, problem = posed(data=data, regions={}, population={"NA": 1e4, "07": 1e4})
+    study, problem = study_and_problem(data=data, regions={}, population={"NA": 1e4, "07": 1e4})
     rows = {"region": ["NA", "NA", "07", "07"], "stream": ["cases"] * 4, "horizon": [1, 2] * 2}
     hub = pd.DataFrame(
         {"target": "t", "location": rows["region"], "target_end_date": ["2024-02-18", "2024-02-25"] * 2}

@@ -59,19 +59,19 @@ def test_scenarios_come_from_a_file_and_their_names_stay_text(folder):
 
 
 @pytest.mark.parametrize(
-    ("prior_only", "status", "stamp"), [(False, 3, "NOT CONVERGED"), (True, 0, "PRIOR ONLY")]
+    ("prior_only", "status", "label"), [(False, 3, "NOT CONVERGED"), (True, 0, "PRIOR ONLY")]
 )
-def test_a_fit_that_cannot_be_trusted_is_stamped(made, monkeypatch, tmp_path, prior_only, status, stamp):
+def test_a_fit_that_cannot_be_trusted_is_labelled(made, monkeypatch, tmp_path, prior_only, status, label):
     fit = made(set=KNOWN, draws=2000, divergent=not prior_only)
     if prior_only:
         fit._posterior.statistics.clear()
     monkeypatch.setattr(epifit, "load", lambda _: fit, raising=False)
     for words in (["forecast", "--horizon", 3], ["scenario", "--scale", "beta=0.5", "--until", "2024-03-03"]):
         result = invoke(words[0], tmp_path, *words[1:])
-        assert (result.exit_code, result.stdout.splitlines()[0]) == (status, stamp)
+        assert (result.exit_code, result.stdout.splitlines()[0]) == (status, label)
     files = list(tmp_path.glob("*.csv"))
     assert len(files) == 5
-    assert all(stamp in line for file in files for line in file.read_text().splitlines()[1:])
+    assert all(label in line for file in files for line in file.read_text().splitlines()[1:])
 
 
 @pytest.mark.parametrize(

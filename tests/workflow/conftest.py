@@ -11,7 +11,7 @@ SCHOOL = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
 class Studies:
-    """Short runs of the boarding school's study, which all share its compiled code."""
+    """Writes short versions of the boarding school's study, which all share its compiled code."""
 
     counts = SCHOOL
 
@@ -29,7 +29,7 @@ class Studies:
         return self.folder / name
 
     def write_places(self, places, **changes):
-        """`places` maps each name to its counts."""
+        """Write a study that repeats over `places`, a mapping of names to counts, and return its path."""
         rows = [row for place, counts in places.items() for row in self.rows(counts, f'"{place}",')]
         (self.folder / "places.csv").write_text("school,date,in_bed\n" + "".join(rows), "utf-8")
         keys = {"data": {"file": "places.csv"}, "each": "school", "population": dict.fromkeys(places, 763)}
@@ -47,8 +47,8 @@ def studies(tmp_path):
 
 @pytest.fixture
 def bare_report(monkeypatch):
-    """Drawing the report takes longer than these fits, and has tests of its own."""
-    monkeypatch.setattr(epifit.report, "render", lambda findings: f"report of {findings.title}")
+    """Skip drawing the report, which takes longer than these fits and has tests of its own."""
+    monkeypatch.setattr(epifit.report, "render", lambda context: f"report of {context.title}")
 
 
 @pytest.fixture
@@ -57,8 +57,8 @@ def no_compiling(monkeypatch):
 
 
 @pytest.fixture
-def stretches(monkeypatch):
-    """Grows by one for each stretch of a chain that is computed."""
+def chunks(monkeypatch):
+    """Return a list that grows by one for each chunk of a chain's transitions that is computed."""
     calls, stretch = [], program.CompiledProgram.stretch
     monkeypatch.setattr(program.CompiledProgram, "stretch", lambda *given: calls.append(1) or stretch(*given))
     return calls
@@ -75,7 +75,7 @@ def same_draws():
 
 @pytest.fixture(scope="session")
 def contents():
-    """The results in a folder, by name."""
+    """Return a function that reads the result files in a folder, by name."""
 
     def read(folder):
         files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())

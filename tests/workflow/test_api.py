@@ -23,7 +23,7 @@ def test_a_fit_from_python_reproduces_the_stan_case_study():
     fit = epifit.fit("sir", epifit.read_cases(SCHOOL), seed=2, progress=False, **keys)
     assert fit.converged
     for name, mean, sd in (("beta", 1.735, 0.053), ("gamma", 0.542, 0.045), ("R0", 3.22, 0.28)):
-        # Four Monte Carlo errors at the least effective size that counts as converged.
+        # Four Monte Carlo errors at the minimum effective size that counts as converged.
         assert fit.parameters.loc[name, "mean"] == pytest.approx(mean, abs=4 * sd / 20)
         assert fit.parameters.loc[name, "sd"] == pytest.approx(sd, rel=0.2)
     assert fit.idata.posterior["beta"].shape == (4, 1000)

@@ -21,7 +21,7 @@ SPELLINGS = {
 
 
 def coverage_when_left_out(fit):
-    """The share of counts inside the 90% interval that the other counts predict, by importance sampling."""
+    """Return the proportion of counts inside the 90% interval that the other counts predict, by PSIS."""
     counts = fit.idata.observed_data["cases"].to_numpy().ravel()
     predicted, log_likelihood = (
         group["cases"].to_numpy().reshape(-1, counts.size).T
@@ -42,7 +42,7 @@ def test_the_workflows_are_sound_and_cover_every_published_model():
     assert any(study.seasonal for study in studies)
 
 
-def test_the_demo_follows_the_wave_without_bending_the_infectious_period(zimbabwe):
+def test_the_demo_fits_the_wave_with_a_plausible_infectious_period(zimbabwe):
     assert zimbabwe.converged
     assert 0.8 <= zimbabwe.summary["diagnostics"]["coverage_90"] <= 0.98
     # The 99% range of the prior "2 to 10 days".

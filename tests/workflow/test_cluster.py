@@ -1,4 +1,4 @@
-"""A real Dask scheduler on loopback."""
+"""Jobs run on a real Dask scheduler, on the loopback interface."""
 
 import json
 import os
@@ -26,7 +26,7 @@ import asyncio, sys
 from distributed import Worker
 import epifit.report
 
-epifit.report.render = lambda findings: "report"
+epifit.report.render = lambda context: "report"
 
 async def work():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
@@ -50,7 +50,7 @@ def job(studies):
 
 
 class Killer(distributed.SchedulerPlugin):
-    """Kills a worker that has a job in hand, at the moment when the first job ends."""
+    """Kills a worker that has a job running, at the moment when the first job ends."""
 
     def __init__(self, scheduler, processes):
         self.scheduler, self.processes, self.lost = scheduler, processes, []

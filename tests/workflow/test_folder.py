@@ -45,7 +45,7 @@ def test_a_chosen_seed_is_kept_until_it_is_forgotten(tmp_path):
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
-def test_the_next_run_completes_a_set_that_was_cut_off(tmp_path, monkeypatch, contents, number):
+def test_the_next_run_completes_a_set_that_was_interrupted(tmp_path, monkeypatch, contents, number):
     def die():
         raise SystemExit
 
@@ -122,7 +122,7 @@ def test_the_remedy_for_a_failed_write_suits_its_cause(tmp_path, monkeypatch, nu
     assert ("some space" in str(caught.value)) == (number == errno.ENOSPC)
 
 
-def test_a_seal_shows_every_flipped_bit_and_every_cut():
+def test_the_checksum_detects_every_flipped_bit_and_truncation():
     whole = sealed(b"some draws")
     assert unsealed(whole) == b"some draws"
     for index in range(len(whole)):

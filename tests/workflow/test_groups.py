@@ -22,7 +22,7 @@ RELEASED = [
 
 
 def pymc_log_prior(fit):
-    """PyMC's own log prior of each free variable, summed over its elements."""
+    """Return PyMC's own log prior of each free variable, summed over its elements."""
     posterior = fit._posterior
     draws = for_arviz({"posterior": dataset(posterior, posterior.values, posterior.dims, posterior.chains)})
     with build_model(posterior.problem):
@@ -47,7 +47,7 @@ def test_the_log_prior_is_pymcs(school):
     np.testing.assert_allclose(school.idata["log_prior"]["overdispersion"], exact, atol=1e-6)
 
 
-def test_so_is_that_of_a_fit_whose_trend_is_sampled_in_other_coordinates(zimbabwe):
+def test_the_log_prior_is_pymcs_with_a_reparametrised_trend(zimbabwe):
     assert_as_in_pymc(zimbabwe)
 
 

@@ -1,4 +1,4 @@
-"""Real processes and real signals."""
+"""Runs in real processes are stopped by real signals, and resume."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ import pytest
 import epifit
 from epifit import InputError
 
-# The command line, held after its tenth saved step so that the signal always finds it sampling.
+# The command line, paused after its tenth saved step so that the signal always finds it sampling.
 STALLING = """
 import itertools, signal, threading
 from epifit.cli import main
@@ -34,11 +34,11 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
-def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(
-    studies, tmp_path, name, same_draws, stretches, bare_report, contents
+def test_a_stopped_run_resumes_to_the_draws_of_an_uninterrupted_one(
+    studies, tmp_path, name, same_draws, chunks, bare_report, contents
 ):
     study, out = studies.write(), tmp_path / "out"
-    unbroken, needed = epifit.run(study), len(stretches)
+    uninterrupted, needed = epifit.run(study), len(chunks)
     command = [sys.executable, "-c", STALLING, "run", study, "--out", out]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
@@ -52,21 +52,21 @@ def test_a_stopped_run_resumes_to_the_draws_of_an_unbroken_one(
     if name == "SIGINT":
         assert (process.returncode, said) == (130, "Stopped. Run the same command again to resume.\n")
     assert not contents(out)
-    stretches.clear()
+    chunks.clear()
     epifit.run(study, out=out)
-    assert 0 < len(stretches) < needed
-    assert same_draws(epifit.load(out), unbroken)
+    assert 0 < len(chunks) < needed
+    assert same_draws(epifit.load(out), uninterrupted)
 
 
 def test_a_read_only_folder_is_refused_before_jax_is_imported(studies, tmp_path):
     # Root may write anywhere until it gives that up.
-    humble = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
-    if humble and (not shutil.which("setpriv") or subprocess.run([*humble, "true"]).returncode):
+    unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    if unprivileged and (not shutil.which("setpriv") or subprocess.run([*unprivileged, "true"]).returncode):
         pytest.skip("root cannot be kept from writing here")
     (tmp_path / "locked").mkdir(mode=0o555)
     code = "import sys; sys.modules['jax'] = None; from epifit.cli import main; main()"
     command = [
-        *humble,
+        *unprivileged,
         sys.executable,
         "-c",
         code,

@@ -14,18 +14,18 @@ from epifit.workflow.study.validate import build_checked_problem
 pytestmark = pytest.mark.usefixtures("bare_report")
 
 
-class Cut(BaseException):
+class Interrupted(BaseException):
     pass
 
 
-def cut_off(study, out, after=200):
+def interrupt(study, out, after=200):
     """Stop a run once it has made this many transitions."""
 
     def progress(stage, done, total):
         if done >= after:
-            raise Cut
+            raise Interrupted
 
-    with pytest.raises(Cut):
+    with pytest.raises(Interrupted):
         epifit.run(study, out=out, progress=progress)
 
 
@@ -57,22 +57,22 @@ def test_a_run_writes_four_files_that_agree_and_repeat_it(
     assert same_draws(epifit.run("../workflow.toml"), fit)
 
 
-def test_a_run_without_a_seed_resumes_with_the_one_it_chose(studies, out, contents, stretches, same_draws):
+def test_a_run_without_a_seed_resumes_with_the_one_it_chose(studies, out, contents, chunks, same_draws):
     study, before = studies.write(seed=None), contents(out)
-    cut_off(study, out)
+    interrupt(study, out)
     assert contents(out) == before
     steps = sorted(out.glob(".epifit/sampling/*/0-*.npz"))
-    # A damaged step is worked out again.
+    # A damaged step is computed again.
     damaged = bytearray(steps[0].read_bytes())
     damaged[200] ^= 1
     steps[0].write_bytes(damaged)
     steps[1].write_bytes(b"")
-    stretches.clear()
+    chunks.clear()
     resumed = epifit.run(study, out=out)
-    remaining = len(stretches)
-    stretches.clear()
+    remaining = len(chunks)
+    chunks.clear()
     assert same_draws(resumed, epifit.run(study, seed=resumed.summary["seed"]))
-    assert remaining == len(stretches) - (len(steps) - 2) < len(stretches)
+    assert remaining == len(chunks) - (len(steps) - 2) < len(chunks)
 
 
 @pytest.mark.parametrize(
@@ -85,15 +85,15 @@ def test_a_run_without_a_seed_resumes_with_the_one_it_chose(studies, out, conten
     ids=["counts", "seed", "sampler"],
 )
 def test_a_changed_study_is_never_resumed(studies, out, same_draws, change):
-    cut_off(studies.write(), out)
+    interrupt(studies.write(), out)
     changed = studies.write(**change)
     assert same_draws(epifit.run(changed, out=out), epifit.run(changed))
 
 
 def test_other_code_is_never_resumed(studies, out, monkeypatch):
-    cut_off(studies.write(), out)
+    interrupt(studies.write(), out)
     monkeypatch.setattr("epifit.inference.compile.cache.code_digest", lambda: "a later release")
-    cut_off(studies.write(), out)
+    interrupt(studies.write(), out)
     assert len(os.listdir(out / ".epifit/sampling")) == 2
 
 
@@ -145,7 +145,7 @@ def test_what_is_in_the_way_is_refused_before_compiling(studies, tmp_path, no_co
         epifit.run(studies.write(), out=tmp_path)
 
 
-def test_a_disk_that_fills_loses_neither_results_nor_sampling(studies, out, contents, stretches, monkeypatch):
+def test_a_disk_that_fills_loses_neither_results_nor_sampling(studies, out, contents, chunks, monkeypatch):
     study, before = studies.write(), contents(out)
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space left.*to resume"):
         patch.setattr(checkpoint, "write_whole", no_space)
@@ -157,21 +157,21 @@ def test_a_disk_that_fills_loses_neither_results_nor_sampling(studies, out, cont
         epifit.run(study, out=out)
     assert contents(out) == before
     assert not [*out.rglob("*.part"), *out.rglob("draft")]
-    stretches.clear()
+    chunks.clear()
     assert epifit.run(study, out=out).summary == epifit.load(out).summary
-    assert not stretches
+    assert not chunks
 
 
-def test_a_fit_outlives_a_report_that_fails(studies, out, contents, stretches, same_draws, monkeypatch):
+def test_a_fit_is_saved_if_its_report_fails(studies, out, contents, chunks, same_draws, monkeypatch):
     study, before = studies.write(), contents(out)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError) as caught:
         patch.setattr(epifit.report, "render", lambda _: 1 / 0)
         epifit.run(study, out=out)
     assert contents(out) == before
     rescued = epifit.load(caught.value.__notes__[0].partition("The fit itself is in ")[2].rstrip("."))
-    stretches.clear()
+    chunks.clear()
     # Another question is no reason to sample again.
     again = epifit.run(studies.write(analysis={"probabilities": ["R0 > 3"]}), out=out)
-    assert not stretches
+    assert not chunks
     assert same_draws(again, rescued)
     assert "R0 > 3" in again.summary["probabilities"]

@@ -21,7 +21,7 @@ def content(school):
     return school._encoded()
 
 
-def test_a_fit_comes_back_whole(school, tmp_path, same_draws):
+def test_a_fit_is_loaded_unchanged(school, tmp_path, same_draws):
     again = epifit.load(school.save(tmp_path / "new" / "fit.nc").parent)
     assert same_draws(again, school)
     assert again.summary == school.summary
@@ -56,17 +56,17 @@ def test_xarray_reads_every_kind_of_array_as_we_do(tmp_path):
         xr.testing.assert_identical(netcdf.read_groups(content)[name], group)
 
 
-def test_a_file_that_is_cut_off_or_has_one_bit_flipped_is_refused(content):
+def test_a_file_that_is_truncated_or_has_one_bit_flipped_is_refused(content):
     size = len(content)
     places = [0, 9, 100, *np.random.default_rng(0).integers(size, size=15), size - 80, size - 70, size - 1]
     for place in places:
         flipped = content[:place] + bytes([content[place] ^ 4]) + content[place + 1 :]
         for damaged in (content[:place], flipped):
-            with pytest.raises(InputError, match=r"fit\.nc is cut off, damaged"):
+            with pytest.raises(InputError, match=r"fit\.nc is truncated, damaged"):
                 fit_file.decode(damaged, "fit.nc")
 
 
-def test_other_files_are_told_apart(content, tmp_path):
+def test_other_files_get_their_own_messages(content, tmp_path):
     path = tmp_path / "fit.nc"
     with pytest.raises(InputError, match="no saved fit"):
         epifit.load(tmp_path)
@@ -83,7 +83,7 @@ def test_other_files_are_told_apart(content, tmp_path):
         epifit.load(path)
 
 
-def test_a_compressed_fit_is_called_that(tmp_path):
+def test_a_compressed_fit_is_named_as_compressed(tmp_path):
     folder = release.FOLDER / "plain"
     (tmp_path / "fit.nc.gz").write_bytes(gzip.compress((folder / "fit.nc").read_bytes()))
     for path in (tmp_path / "fit.nc.gz", shutil.make_archive(tmp_path / "results", "zip", folder)):

@@ -1,1 +1,1 @@
-"""Many fits as independent jobs: places, models, backtests and calibration."""
+"""Run many fits as independent jobs: over places or models, for a backtest, or for calibration."""

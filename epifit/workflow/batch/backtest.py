@@ -1,4 +1,4 @@
-"""Backtests: fit up to each of several origins, forecast, and score against what was then reported."""
+"""Backtest a study: fit up to several past origins, forecast, and score against the later reports."""
 
 import io
 import json
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from epifit.errors import InputError
 from epifit.posterior.sampling import sample
@@ -26,23 +27,23 @@ from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import Day, read_study
 from epifit.workflow.study.truncate import choose_origins, inputs_at_origin
 
-ORIGINS, HORIZON = 5, 4
+DEFAULT_ORIGINS, DEFAULT_HORIZON = 5, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(results.Projection):
-    """Forecasts from past origins, scored. `draws` and `failed` are summed over the origins.
+    """Forecasts from past origins and their scores. `draws` and `failed` are summed over the origins.
 
     Attributes
     ----------
     summary : DataFrame
-        Mean scores and coverage by stream and horizon, beside the last-value baseline's.
+        Mean scores and coverage by stream and horizon, for the model and for the last-value baseline.
     scores : DataFrame
-        The same for each forecast.
+        The scores and coverage of each single forecast.
     hub : DataFrame
         Every forecast, in the forecast hubs' format.
     errors : mapping of str to str
-        The origins that gave no forecast, and why.
+        The error message of each origin that gave no forecast.
     """
 
     summary: pd.DataFrame
@@ -71,27 +72,32 @@ class Backtest(results.Projection):
 def backtest(
     workflow: str | os.PathLike[str],
     *,
-    origins: int | Sequence[Day] = ORIGINS,
+    origins: int | Sequence[Day] = DEFAULT_ORIGINS,
     horizon: int | str | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Backtest:
-    """Refit a study at several past origins, and score its forecasts beside a last-value baseline.
+    """Refit a study at several past origins, and score its forecasts against a last-value baseline.
 
     Parameters
     ----------
     workflow : str or path
-        A study file, or a bundled one by name.
+        A study file, or the name of a bundled study.
     origins : int or sequence of dates
-        How many origins to space evenly, or the last day of each one's data.
+        The number of evenly spaced origins, or the last day of the data at each origin.
     horizon : int or str, optional
-        Periods to forecast, or a length of time. By default the study's, or else 4.
+        The number of periods to forecast, or a length of time. The default is the study's, or else 4.
     out : path, optional
-        A folder for the tables. It keeps each finished fit, so that a rerun does only the rest.
+        A folder for the tables. Finished forecasts are saved there, so a rerun skips their origins.
     scheduler : str, optional
-        The address of a Dask scheduler.
+        The address of a Dask scheduler on which to run the fits.
+
+    Returns
+    -------
+    Backtest
+        The forecasts and their scores.
 
     Examples
     --------
@@ -101,20 +107,20 @@ def backtest(
     study = read_study(workflow, seed=seed)
     if study.prior_only or study.each:
         raise InputError(
-            "A backtest takes one study that is fitted to its data. Drop `prior_only` and `each`."
+            "A backtest needs a single study that is fitted to its data. Remove `prior_only` and `each`."
         )
-    problem, table = build_problem(load_inputs(study)), study.forecast or ForecastConfig()
+    problem, options = build_problem(load_inputs(study)), study.forecast or ForecastConfig()
     ahead = periods.horizon_periods(
-        problem, next(h for h in (horizon, table.horizon, HORIZON) if h is not None)
+        problem, next(h for h in (horizon, options.horizon, DEFAULT_HORIZON) if h is not None)
     )
-    table = table.model_copy(update={"horizon": ahead, "reference_date": None})
+    options = options.model_copy(update={"horizon": ahead, "reference_date": None})
     known = {
         problem.clock.label(time, end_of_day=True): inputs_at_origin(study, problem, time)
         for time in choose_origins(problem, origins, ahead)
     }
     with nullcontext() if out is None else lock_folder(Path(out)) as folder:
         chosen = folder.seed(study.seed) if folder else new_seed() if study.seed is None else study.seed
-        study = study.model_copy(update={"seed": chosen, "forecast": table, "scenarios": []})
+        study = study.model_copy(update={"seed": chosen, "forecast": options, "scenarios": []})
         jobs = [Job(name, forecast_task, study, inputs) for name, inputs in known.items()]
         outcomes = run_jobs(
             jobs, folder.state / "backtest" if folder else None, scheduler=scheduler, progress=progress
@@ -131,7 +137,7 @@ def backtest(
 
 
 def forecast_task(context: TaskContext) -> Files:
-    """One job. It is given nothing from after its origin."""
+    """Fit the data up to one origin, and return the forecast as `record.json` and `hub.csv`."""
     assert context.study.seed is not None
     posterior = sample(
         build_problem(context.inputs),
@@ -152,7 +158,10 @@ def forecast_task(context: TaskContext) -> Files:
 def score_forecasts(
     problem: Problem, known: Mapping[str, Inputs], outcomes: Sequence[Outcome], seed: int
 ) -> Backtest:
-    """Score each origin's forecast against the counts of the whole `problem`."""
+    """Return the backtest that scores each origin's forecast against the counts of the whole `problem`.
+
+    `known` gives the inputs that each origin's fit used, by the name of its outcome.
+    """
     errors = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
     if len(errors) == len(outcomes):
         raise InputError(f"No origin gave a forecast. At {outcomes[0].name}: {outcomes[0].error}")
@@ -171,7 +180,7 @@ def score_forecasts(
     ]
     if not sum(len(frame) for frame in frames):
         raise InputError(
-            "No count follows these origins within the horizon. Move them, or lengthen the horizon."
+            "No count follows these origins within the horizon. Move them, or use a longer horizon."
         )
     unconverged = [name for name, record in records.items() if record["stamp"]]
     stamp = results.NOT_CONVERGED if unconverged else ""
@@ -191,14 +200,14 @@ def score_forecasts(
         notes.append(f"{failed:,} of {draws:,} draws could not be solved and are left out of the forecasts.")
     if unscored:
         notes.append(
-            f"{unscored:,} forecasts are not scored: their count is missing, suppressed or a survey's."
+            f"{unscored:,} forecasts are not scored: their count is missing, suppressed or from a survey."
         )
     notes += [
-        f"The origins are {', '.join(records)}; the seed is {seed}. Each fit saw no count, dose, covariate "
-        "or step after its origin. Priors and the model are the study's, however they were chosen.",
-        "WIS is the weighted interval score, in counts; lower is better. A relative score below 1 beats the "
-        "baseline, a random walk from the last count. Forecasts from one origin err together, so a few "
-        "origins give only a rough score.",
+        f"The origins are {', '.join(records)}; the seed is {seed}. No fit used a count, dose, covariate "
+        "or step from after its origin. The priors and model are the study's, and may reflect later data.",
+        "WIS is the weighted interval score, in counts; lower is better. A relative score below 1 is better "
+        "than the baseline, a random walk from the last count. Errors from one origin are correlated, so a "
+        "few origins give only a rough score.",
     ]
     summary = results.joined([scores.mean_scores(table)], stamp)
     hub = pd.concat(hubs.values(), ignore_index=True)
@@ -206,7 +215,11 @@ def score_forecasts(
 
 
 def _score(problem: Problem, known: Inputs, rows: pd.DataFrame, hub: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """A table for each region and stream. The hub's table has a block of levels for each of `rows`."""
+    """Yield one origin's scores as a table for each region and stream.
+
+    `rows` has the region, stream and horizon of each forecast. `hub` has a block of quantiles for each of
+    those rows, in the same order.
+    """
     quantiles = hub["value"].to_numpy(float).reshape(len(rows), len(HUB_LEVELS))
     rows = rows.assign(end=hub["target_end_date"].to_numpy()[:: len(HUB_LEVELS)])
     streams = {stream.name: stream for stream in problem.streams}
@@ -223,6 +236,6 @@ def _score(problem: Problem, known: Inputs, rows: pd.DataFrame, hub: pd.DataFram
             yield own[seen].assign(observed=observed[seen], **columns, **others)
 
 
-def _day_keys(days: np.ndarray) -> np.ndarray:
-    """Dates, their text or day numbers, in a form that compares equal."""
+def _day_keys(days: Shaped[np.ndarray, " period"]) -> Shaped[np.ndarray, " period"]:
+    """Return dates, their text or day numbers in a form in which equal days compare equal."""
     return np.round(days.astype(float), 3) if days.dtype.kind in "if" else days.astype("datetime64[D]")

@@ -1,4 +1,4 @@
-"""Calibrating a study: its trials as independent jobs, and the files that report them."""
+"""Run simulation-based calibration of a study as independent jobs, and write its results."""
 
 import json
 from pathlib import Path
@@ -17,16 +17,17 @@ from epifit.workflow.store.folder import lock_folder
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import Study
 
-# The experiment under way. Its trials share prior draws, which are made a block at a time.
-_current: dict[str, Experiment] = {}
+# The latest experiment is cached, because its trials share prior draws that are made a block at a time.
+_cached_experiment: dict[str, Experiment] = {}
 
 
 def _trial_task(context: TaskContext) -> Files:
+    """Simulate and fit one data set, and return the result as `trial.json`."""
     seed, wrong = context.options["seed"], context.options["wrong_likelihood"]
     key = json.dumps([context.inputs.digest(), context.inputs.spec.document(files=False), seed, wrong])
-    if (experiment := _current.get(key)) is None:
-        _current.clear()
-        _current[key] = experiment = Experiment.design(context.inputs, seed, wrong_likelihood=wrong)
+    if (experiment := _cached_experiment.get(key)) is None:
+        _cached_experiment.clear()
+        _cached_experiment[key] = experiment = Experiment.design(context.inputs, seed, wrong_likelihood=wrong)
     return {"trial.json": json.dumps(experiment.trial(context.options["run"])).encode()}
 
 
@@ -39,9 +40,9 @@ def calibrate(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Document:
-    """Run the trials that `out` lacks, write the results there, and return those of `calibration.json`."""
+    """Run the trials not yet in `out`, write the results there, and return `calibration.json` parsed."""
     inputs = load_inputs(study)
-    # A fault in the study is one message now, not the same failure in every run.
+    # Drawing from the prior now reports a faulty study once, and not as the same failure in every run.
     compiled_program(Experiment.design(inputs, 0, wrong_likelihood=wrong_likelihood).fitted).prior  # noqa: B018
     with lock_folder(out) as folder:
         options = {"seed": folder.seed(study.seed), "wrong_likelihood": wrong_likelihood}

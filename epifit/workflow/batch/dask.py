@@ -1,4 +1,4 @@
-"""Jobs on a Dask cluster. Text goes out and bytes come back, so workers need no disk in common."""
+"""Run jobs on a Dask cluster. Jobs are sent as text and return bytes, so workers need no shared disk."""
 
 import json
 import threading
@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 
     from epifit.inference.mcmc.sampler import Progress
 
-# Tracing, Matplotlib and the limit on BLAS threads are each shared by a whole process.
+# JAX's tracing, Matplotlib and the limit on BLAS threads have process-wide state, so jobs must not overlap.
 _one_at_a_time = threading.Lock()
 
 
 def run_on_worker(text: str) -> tuple[Files, str]:
+    """Run the job whose `Job.payload` is `text`, and return its files and any error message."""
     payload = json.loads(text)
     if payload["source"] != source_digest():
         return {}, "The worker has another version of epifit. Install the same one there, and restart it."
@@ -29,6 +30,7 @@ def run_on_worker(text: str) -> tuple[Files, str]:
 
 
 def _connect(address: str) -> "Client":
+    """Return a client of the scheduler at `address`, or raise `InputError`."""
     try:
         from distributed import Client
     except ImportError:
@@ -44,7 +46,7 @@ def _connect(address: str) -> "Client":
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str, progress: "Progress") -> Iterator[tuple[int, Outcome]]:
-    """Each job's place and outcome as it ends. Dask gives the jobs of a worker that dies to another."""
+    """Yield each job's index and outcome as it ends. If a worker dies, Dask reruns its jobs on another."""
     with _connect(address) as client:
         from distributed import as_completed
 
@@ -62,12 +64,13 @@ def run_on_cluster(jobs: Sequence[Job], address: str, progress: "Progress") -> I
 
 
 def _fetch(future: "Future") -> tuple[Files, str]:
+    """Return a finished future's files and error message. A failure of the cluster becomes that message."""
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker:
-        return {}, "Every worker that took this job died. Give the workers more memory or time."
-    # A lost scheduler, or a worker without epifit: Dask has many exceptions for these.
+        return {}, "Every worker that ran this job died. Give the workers more memory or time."
+    # Dask raises many kinds of exception for a lost scheduler, or for a worker without epifit.
     except Exception as error:
-        return {}, f"The cluster lost this job ({type(error).__name__}: {error}). Check it, and run again."
+        return {}, f"The cluster lost this job ({type(error).__name__}: {error}). Check it, then rerun."

@@ -1,4 +1,4 @@
-"""A study repeated over places or models: a folder for each fit, and a table and a page that sum them up."""
+"""Repeat a study over places or models, writing a folder for each fit and a table and index of them all."""
 
 import json
 import shutil
@@ -43,10 +43,11 @@ if TYPE_CHECKING:
 INDEX = "index.html"
 FAILED, NOT_CONVERGED = "failed", "not converged"
 _STATEMENTS = ("R_phi_below_1", "elimination", "bistable")
+# Each numerical column of the table, with the three keys that lead to its value in `summary.json`.
 _ESTIMATES = {
-    f"{name}{suffix}": ("parameters", name, figure)
+    f"{name}{suffix}": ("parameters", name, statistic)
     for name in ("R0", "R_phi")
-    for suffix, figure in (("", "median"), ("_q025", "q025"), ("_q975", "q975"))
+    for suffix, statistic in (("", "median"), ("_q025", "q025"), ("_q975", "q975"))
 } | {
     f"p_{name}{suffix}": ("probabilities", name, suffix[1:] or "value")
     for name in _STATEMENTS
@@ -58,17 +59,22 @@ _ROW = "row.json"
 
 
 def fit_task(context: TaskContext) -> Files:
+    """Fit one item of a batch, and return its result files and its row of the table."""
     began = time.perf_counter()
     fit = fit_problem(context.study, build_problem(context.inputs), context.checkpoint, context.progress)
     return result_files(fit, began) | {_ROW: json.dumps(_row(fit)).encode()}
 
 
 def _row(fit: "Fit") -> Document:
+    """Return the columns of `fits.csv` that come from a fit's results."""
     summary = fit.summary
     status = "prior only" if summary["prior_only"] else "converged" if fit.converged else NOT_CONVERGED
     return {
         "status": status,
-        **{column: summary[part][name].get(figure) for column, (part, name, figure) in _ESTIMATES.items()},
+        **{
+            column: summary[section][name].get(statistic)
+            for column, (section, name, statistic) in _ESTIMATES.items()
+        },
         "closed": all(part.analysis.closed for part in fit._posterior.parts.values()),
         "message": ", ".join(dict.fromkeys(warning["code"] for warning in summary["warnings"])),
     }
@@ -82,7 +88,10 @@ def fit_each(
     progress: "bool | Progress" = False,
     notify: Notify = lambda _: None,
 ) -> pd.DataFrame:
-    """Make the fits that `out` lacks, and return the table of all. A failed fit's row says why."""
+    """Run the fits that are not yet in `out`, and return the table of all fits, as in `fits.csv`.
+
+    A failed fit does not stop the others, and its row gives the reason.
+    """
     from epifit.report import render_index
 
     check_folder(study, out, (INDEX, TABLE), "fit.nc")
@@ -96,13 +105,13 @@ def fit_each(
             single = single_study(study, item, populations)
             inputs[item] = build_checked_problem(single, load_inputs(single)).inputs
         except InputError as error:
-            rows[item] = _failure(str(error))
+            rows[item] = _failed_row(str(error))
     _refuse_if_all_failed(items, rows)
     for item, row in rows.items():
         notify(f"{item.name} cannot be fitted. {row['message']}")
 
     with lock_folder(out) as folder, progress_bar(progress) as report:
-        # The seed is never forgotten here, or a rerun would find none of its fits.
+        # A chosen seed stays with the folder, or else a rerun could reuse none of the fits.
         study = study.model_copy(update={"seed": folder.seed(study.seed)})
         portable, copies = make_portable(study, None, out)
         folder.check(*(f"{item.folder}/{name}" for item in inputs for name in RESULTS))
@@ -131,7 +140,7 @@ def fit_each(
             for index, outcome in finished:
                 item = pending[index]
                 if outcome.error:
-                    rows[item] = _failure(outcome.error)
+                    rows[item] = _failed_row(outcome.error)
                     notify(f"{item.name} failed. {outcome.error}")
                     continue
                 rows[item] = json.loads(outcome.files[_ROW])
@@ -150,17 +159,19 @@ def fit_each(
     return table
 
 
-def _failure(message: str) -> Document:
+def _failed_row(message: str) -> Document:
     return {"status": FAILED, "message": message}
 
 
 def _refuse_if_all_failed(items: list[BatchItem], rows: Mapping[BatchItem, Document]) -> None:
-    """The fault is then the study's, and what the folder held is worth more than a table of failures."""
+    """Raise `InputError` if every fit failed, so that a faulty study does not replace earlier results."""
     if all(item in rows and rows[item]["status"] == FAILED for item in items):
-        raise InputError(f"None of the fits can be made. For {items[0].name}: {rows[items[0]]['message']}")
+        raise InputError(f"None of the fits succeeded. For {items[0].name}: {rows[items[0]]['message']}")
 
 
 def _table(items: list[BatchItem], rows: Mapping[BatchItem, Document]) -> pd.DataFrame:
+    """Return the table of `fits.csv`, with one row for each item."""
+
     def labels(item: BatchItem) -> Document:
         folder = "" if rows[item]["status"] == FAILED else item.folder
         return {"name": item.name, "place": item.place, "model": item.model_name, "folder": folder}
@@ -170,7 +181,7 @@ def _table(items: list[BatchItem], rows: Mapping[BatchItem, Document]) -> pd.Dat
 
 
 def format_table(table: pd.DataFrame) -> list[str]:
-    """The table as lines for a terminal."""
+    """Return the main columns of the table as aligned lines for a terminal."""
 
     def probability(row: Document, name: str) -> str:
         bound = row[f"p_{name}_bound"]

@@ -1,4 +1,4 @@
-"""The single studies that a study with `each` stands for."""
+"""Expand a study with an `[each]` table into one single study for each place and model."""
 
 import hashlib
 import os
@@ -18,12 +18,16 @@ from epifit.workflow.study.populations import PopulationTable, match_populations
 from epifit.workflow.study.schema import EachConfig, Study
 
 MAX_FITS = 5000
-_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)
 
 
 @dataclass(frozen=True)
 class BatchItem:
-    """One of the fits. `place` is empty if only the models vary, and `model` is an index of those."""
+    """One fit of a batch.
+
+    `folder` is relative to the batch's folder. `place` is empty if only the models vary, and `model` is an
+    index into `each.models`.
+    """
 
     name: str
     folder: str
@@ -33,16 +37,17 @@ class BatchItem:
 
 
 def batch_items(study: Study) -> list[BatchItem]:
+    """Return an item for every combination of place and model in a study with an `[each]` table."""
     each = study.each
     assert each is not None
     models = [load_structure(model).name for model in each.models or [study.model]]
     for name, times in Counter(models).items():
         if times > 1:
-            raise InputError(f"Two of the models are called {name!r}. Drop one, or change its `name`.")
+            raise InputError(f"Two of the models are called {name!r}. Remove or rename one of them.")
     found = _places(study, each) if each.over_places else [""]
     if len(found) * len(models) > MAX_FITS:
         raise InputError(
-            f"That is {len(found) * len(models):,} fits, over the limit of {MAX_FITS:,}. "
+            f"The study has {len(found) * len(models):,} fits, over the limit of {MAX_FITS:,}. "
             "Check the column, or list some in each.places."
         )
     pairs = [(place, index) for place in found for index in range(len(models))]
@@ -54,14 +59,17 @@ def batch_items(study: Study) -> list[BatchItem]:
 
 
 def _places(study: Study, each: EachConfig) -> list[str]:
+    """Return the places to fit, spelt as the data spell them."""
     if study.regions:
-        raise InputError("`regions` fits the places together, and `each` fits them one by one. Drop one.")
+        raise InputError(
+            "`regions` fits the places jointly, and `each` fits them separately. Remove one of the two keys."
+        )
     if each.columns and study.data.count:
-        raise InputError("Each column is to be fitted, but `count` names one. Drop it.")
+        raise InputError("`each` fits every column, but `count` selects particular ones. Remove `count`.")
     for column, place in (study.data.where or {}).items():
         if each.column and folded(column) == folded(each.column):
             raise InputError(
-                f"Each {each.column} is to be fitted, but `where` keeps only {place!r}. Drop that."
+                f"`each` fits every {each.column}, but `where` keeps only {place!r}. Remove that filter."
             )
     if isinstance(study.data.file, Mapping):
         found = list(study.data.file)
@@ -75,7 +83,7 @@ def _places(study: Study, each: EachConfig) -> list[str]:
 
 
 def folder_names(names: list[str]) -> list[str]:
-    """Letters, digits and hyphens for each name, distinct even where letter case is ignored."""
+    """Return a safe folder name for each name. They stay distinct on file systems that ignore case."""
 
     def plain(name: str) -> str:
         letters = (
@@ -87,15 +95,15 @@ def folder_names(names: list[str]) -> list[str]:
     uses = Counter(stem.casefold() for stem in stems)
     return [
         stem
-        if stem and uses[stem.casefold()] == 1 and not _DEVICES.fullmatch(stem)
-        # No plain name has an underscore.
+        if stem and uses[stem.casefold()] == 1 and not _WINDOWS_DEVICES.fullmatch(stem)
+        # A plain name has no underscore, so it cannot clash with one of these.
         else f"{stem}_{hashlib.sha256(os.fsencode(name)).hexdigest()[:10]}"
         for name, stem in zip(names, stems, strict=True)
     ]
 
 
 def batch_populations(study: Study, items: list[BatchItem]) -> PopulationTable | None:
-    """The table of populations, if the places need one."""
+    """Return the table of populations by place, or None if every item uses the study's own `population`."""
     if not items[0].place or study.population is None:
         return None
     table = population_table(study)
@@ -108,7 +116,7 @@ def batch_populations(study: Study, items: list[BatchItem]) -> PopulationTable |
 
 
 def single_study(study: Study, item: BatchItem, populations: PopulationTable | None) -> Study:
-    """The study of one item, as a user would write it for that place and model alone."""
+    """Return the study of one item, as a user would write it for that place and model alone."""
     each = study.each
     assert each is not None
     changes: dict[str, object] = {"each": None, "title": ": ".join(filter(None, [study.title, item.name]))}

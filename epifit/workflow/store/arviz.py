@@ -1,4 +1,7 @@
-"""A posterior as the groups that ArviZ knows."""
+"""Convert a posterior to ArviZ's groups.
+
+A "cell" is one region and period of a stream for which there is a count, or an upper bound on the count.
+"""
 
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -6,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Shaped
 
 from epifit.posterior.estimates import named_draws
 from epifit.posterior.posterior import Posterior
@@ -14,9 +18,15 @@ from epifit.problem.streams import Stream
 
 
 def dataset(
-    posterior: Posterior, draws: Mapping[str, np.ndarray], dims: Mapping[str, Any], chains: int
+    posterior: Posterior,
+    draws: Mapping[str, Shaped[np.ndarray, "draw ..."]],
+    dims: Mapping[str, tuple[str, ...]],
+    chains: int,
 ) -> xr.Dataset:
-    """From arrays that lead with one axis of draws."""
+    """Return the arrays as a labelled dataset, with their first axis split into `chain` and `draw`.
+
+    `dims` names any further axes of each array.
+    """
     size = len(next(iter(draws.values()), ()))
     labels = posterior.problem.coordinates | {"chain": np.arange(chains), "draw": np.arange(size // chains)}
     data = xr.Dataset(
@@ -28,7 +38,8 @@ def dataset(
     return data.assign_coords({dim: labels[dim] for dim in labels if dim in data.dims})
 
 
-def _variables(posterior: Posterior, *, prior: bool) -> xr.Dataset:
+def _parameter_group(posterior: Posterior, *, prior: bool) -> xr.Dataset:
+    """Return the `posterior` or `prior` group: the named variables, with the reproduction numbers first."""
     own = posterior.prior if prior else posterior.values
     parts = [named_draws(part, prior=prior) for part in posterior.parts.values()]
     draws = {name: value for name, value in own.items() if not name.endswith("_raw")}
@@ -44,17 +55,17 @@ def _variables(posterior: Posterior, *, prior: bool) -> xr.Dataset:
     return dataset(posterior, draws, dims, 1 if prior else posterior.chains)
 
 
-def _cells(posterior: Posterior) -> dict[str, Any]:
-    """The labels of every stream's cells."""
+def _cell_coordinates(posterior: Posterior) -> dict[str, object]:
+    """Return the coordinates of the cells of every stream."""
     streams = posterior.problem.streams
-    return {key: label for stream in streams for key, label in _stream_cells(posterior, stream).items()}
+    return {key: label for stream in streams for key, label in _stream_coordinates(posterior, stream).items()}
 
 
-def _stream_cells(posterior: Posterior, stream: Stream) -> dict[str, Any]:
-    """The labels of a stream's cells that have a count or a bound."""
+def _stream_coordinates(posterior: Posterior, stream: Stream) -> dict[str, object]:
+    """Return the index, start, end and any region of each of a stream's cells, as xarray coordinates."""
     problem, dim = posterior.problem, f"{stream.name}_cell"
     rows, columns = np.nonzero(stream.seen | stream.censored)
-    labels: dict[str, Any] = {dim: np.arange(len(rows))}
+    labels: dict[str, object] = {dim: np.arange(len(rows))}
     labels |= {
         f"{stream.name}_{edge}": (dim, problem.clock.dates(getattr(stream.data, edge)[columns]))
         for edge in ("start", "end")
@@ -64,39 +75,44 @@ def _stream_cells(posterior: Posterior, stream: Stream) -> dict[str, Any]:
     )
 
 
-def _by_cell(posterior: Posterior, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
-    """From each stream's (draw, region, period) to its cells that have a count or a bound."""
+def _count_group(
+    posterior: Posterior, draws: Mapping[str, Float[np.ndarray, "draw region period"]], chains: int
+) -> xr.Dataset:
+    """Return a dataset with each stream's values at its cells, of shape (chain, draw, cell)."""
     streams = posterior.problem.streams
     chosen = {s.name: draws[s.name][:, s.seen | s.censored] for s in streams}
     data = dataset(posterior, chosen, {s.name: (f"{s.name}_cell",) for s in streams}, chains)
-    return data.assign_coords(_cells(posterior))
+    return data.assign_coords(_cell_coordinates(posterior))
 
 
 def log_prior_group(posterior: Posterior) -> xr.Dataset:
-    """Return the log prior as PyMC has it. The attribute tells it from that of epifit 0.1.0."""
+    """Return the log prior as PyMC defines it. The attribute `jacobian` distinguishes it from 0.1.0's."""
     return dataset(posterior, posterior.log_prior, {}, posterior.chains).assign_attrs(jacobian=0)
 
 
 def prior_predictive_group(posterior: Posterior) -> xr.Dataset:
     """Return counts for each draw of the group `prior`; NaN where the model could not be solved."""
-    return _by_cell(posterior, posterior.prior_predictive, 1)
+    return _count_group(posterior, posterior.prior_predictive, 1)
 
 
 def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """Return every ArviZ group of a posterior, by name."""
     problem = posterior.problem
     observed = {s.name: (f"{s.name}_cell", s.data.values[s.seen | s.censored]) for s in problem.streams}
-    known: dict[str, Any] = dict(problem.constants)
-    known |= {name: ("region", s.values) for name, s in problem.sources.items() if isinstance(s, PerRegion)}
+    constants: dict[str, object] = dict(problem.constants)
+    constants |= {
+        name: ("region", s.values) for name, s in problem.sources.items() if isinstance(s, PerRegion)
+    }
     groups = {
-        "posterior": _variables(posterior, prior=False),
-        "prior": _variables(posterior, prior=True),
+        "posterior": _parameter_group(posterior, prior=False),
+        "prior": _parameter_group(posterior, prior=True),
         "prior_predictive": prior_predictive_group(posterior),
-        "posterior_predictive": _by_cell(posterior, posterior.predictive, posterior.chains),
-        "predictions": _by_cell(posterior, posterior.expected, posterior.chains),
-        "log_likelihood": _by_cell(posterior, posterior.log_likelihood, posterior.chains),
+        "posterior_predictive": _count_group(posterior, posterior.predictive, posterior.chains),
+        "predictions": _count_group(posterior, posterior.expected, posterior.chains),
+        "log_likelihood": _count_group(posterior, posterior.log_likelihood, posterior.chains),
         "log_prior": log_prior_group(posterior),
-        "observed_data": xr.Dataset(observed, _cells(posterior)),
-        "constant_data": xr.Dataset(known, {"region": list(problem.regions)} if problem.regions else {}),
+        "observed_data": xr.Dataset(observed, _cell_coordinates(posterior)),
+        "constant_data": xr.Dataset(constants, {"region": list(problem.regions)} if problem.regions else {}),
     }
     if posterior.statistics:
         flat = {name: value.ravel() for name, value in posterior.statistics.items()}
@@ -111,7 +127,7 @@ def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
 
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The container that the installed ArviZ takes. This is all that differs between its generations."""
+    """Return the groups as an `InferenceData` for ArviZ 0, or as a `DataTree` for later versions."""
     if version("arviz").startswith("0."):
         import arviz
 

@@ -1,24 +1,27 @@
-"""The defaults that a fit was made under, so that its draws keep their meaning when a default changes."""
+"""Record and restore a fit's defaults, so that its draws keep their meaning if a default later changes."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from epifit.errors import InputError
 from epifit.models.toml_files import validate
 from epifit.models.values import Fixed, Prior
 from epifit.problem.problem import Inputs, Problem, build_problem
 from epifit.problem.schema import Specification
+from epifit.workflow.document import Document
 
 
-def record_defaults(problem: Problem, spec: Specification) -> dict[str, Any]:
-    """`spec` is the problem's own, detached from its files. Every key of its tables is written out."""
+def record_defaults(problem: Problem, spec: Specification) -> Document:
+    """Return every setting of `problem`, including those left at their defaults, as a JSON document.
+
+    `spec` is the problem's specification with file names in place of its files. `fit.nc` stores the document
+    under the key "pins".
+    """
     tables = spec.model_dump(by_alias=True, include=set(Specification.model_fields))
-    return {"tables": tables, "repeated_doses": problem.inputs.repeated_doses, **_worked_out(problem)}
+    return {"tables": tables, "repeated_doses": problem.inputs.repeated_doses, **_derived_defaults(problem)}
 
 
-def _worked_out(problem: Problem) -> dict[str, Any]:
-    """The defaults that are rules rather than values of keys."""
+def _derived_defaults(problem: Problem) -> Document:
+    """Return the settings whose defaults are calculated from the model and data, not fixed in the schema."""
     return {
         "set": {name: s.value for name, s in problem.sources.items() if isinstance(s, Fixed)},
         "priors": {name: s.text for name, s in problem.sources.items() if isinstance(s, Prior)},
@@ -27,31 +30,37 @@ def _worked_out(problem: Problem) -> dict[str, Any]:
     }
 
 
-def restore_problem(inputs: Inputs, pins: Mapping[str, Any], source: str) -> Problem:
-    """Only what has changed is spelt out, so that an unchanged problem still finds its compiled code."""
+def restore_problem(inputs: Inputs, recorded: Document, source: str) -> Problem:
+    """Return the problem built from `inputs` under the defaults that `record_defaults` recorded.
+
+    Only defaults that have since changed are set explicitly, so an unchanged problem still finds its compiled
+    code in the cache. If they cannot be restored, the `InputError` names `source`.
+    """
     # Every fit that was saved without this key was made when doses could be repeated.
-    inputs = replace(inputs, repeated_doses=pins.get("repeated_doses", inputs.spec.doses is not None))
+    inputs = replace(inputs, repeated_doses=recorded.get("repeated_doses", inputs.spec.doses is not None))
 
-    def posed(tables: Mapping[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    def build(tables: Document) -> tuple[Problem, Document]:
         problem = build_problem(replace(inputs, spec=validate(Specification, tables, source)))
-        return problem, _worked_out(problem)
+        return problem, _derived_defaults(problem)
 
-    tables = dict(pins["tables"])
-    problem, now = posed(tables)
-    if now["spacing"] != pins["spacing"]:
-        pairs = zip(tables["trend"], pins["spacing"], strict=True)
+    tables = dict(recorded["tables"])
+    problem, current = build(tables)
+    if current["spacing"] != recorded["spacing"]:
+        pairs = zip(tables["trend"], recorded["spacing"], strict=True)
         tables["trend"] = [trend | {"spacing": spacing} for trend, spacing in pairs]
-    if now["sharing"] != pins["sharing"]:
-        placed = {name: kind for name, kind in pins["sharing"].items() if not name.endswith("_spread")}
+    if current["sharing"] != recorded["sharing"]:
+        sharing = {name: kind for name, kind in recorded["sharing"].items() if not name.endswith("_spread")}
         kinds = ("shared", "pooled", "separate")
-        tables["regions"] = tables["regions"] | {k: [n for n in placed if placed[n] == k] for k in kinds}
+        tables["regions"] = tables["regions"] | {k: [n for n in sharing if sharing[n] == k] for k in kinds}
     for key in ("set", "priors"):
-        tables[key] = tables[key] | {n: was for n, was in pins[key].items() if now[key].get(n) != was}
-    if tables != pins["tables"]:
-        problem, now = posed(tables)
-    # A later epifit may know further constants, at values that leave them out.
-    now["set"] = {name: now["set"].get(name) for name in pins["set"]}
-    if changed := [key for key in now if now[key] != pins[key]]:
+        tables[key] = tables[key] | {
+            n: value for n, value in recorded[key].items() if current[key].get(n) != value
+        }
+    if tables != recorded["tables"]:
+        problem, current = build(tables)
+    # A later version may have further constants, whose default values leave the model unchanged.
+    current["set"] = {name: current["set"].get(name) for name in recorded["set"]}
+    if changed := [key for key in current if current[key] != recorded[key]]:
         raise InputError(
             f"{source} was made under defaults that this epifit cannot restore ({', '.join(changed)}). "
             "Open it with the version that made it, or repeat the fit from its workflow.toml."

@@ -1,4 +1,4 @@
-"""A folder of results: one run at a time, and files that arrive together or not at all."""
+"""The output folder, which one run locks at a time and to which sets of files are written atomically."""
 
 import contextlib
 import errno
@@ -20,56 +20,58 @@ STATE = ".epifit"
 
 
 def new_seed() -> int:
+    """Return a random seed for a study that gives none."""
     return secrets.randbelow(2**31)
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Held by this run alone; see `lock_folder`."""
+    """An output folder. Only an instance from `lock_folder` may be written to."""
 
     path: Path
 
     @property
     def state(self) -> Path:
-        """Where a run keeps what lets it resume."""
+        """The hidden subfolder that holds the lock, checkpoints and records of finished jobs."""
         return self.path / STATE
 
     def seed(self, given: int | None) -> int:
-        """`given`; or else a new seed, which stays the same until `forget_seed`, so that a run can resume."""
+        """Return `given`, or else a random seed that is saved until `forget_seed` so a run can resume."""
         if given is not None:
             return given
         with contextlib.suppress(OSError, ValueError):
             return int((self.state / "seed").read_bytes())
         seed = new_seed()
-        with _writing(self.path):
+        with _reporting_write_errors(self.path):
             write_whole(self.state / "seed", str(seed).encode(), durable=True)
         return seed
 
     def forget_seed(self) -> None:
+        """Delete the saved seed, so that the next run chooses a new one."""
         (self.state / "seed").unlink(missing_ok=True)
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        """Put all of `files` in place, or leave the folder as it was. A name may begin with folders.
+        """Write all of `files`, or leave the folder unchanged. A name may include subfolders.
 
-        They are first written in full under `state`. One rename then commits them; if the process is killed
-        among the renames that follow, the next `lock_folder` completes those.
+        The files are first written in full under `state`, and one rename then commits them. If the process is
+        killed while they are being moved into place, the next `lock_folder` moves the rest.
         """
         draft = self.state / "draft"
-        with _writing(self.path):
+        with _reporting_write_errors(self.path):
             try:
                 draft.mkdir()
                 for name, content in files.items():
                     self.check(name)
                     (draft / name).parent.mkdir(parents=True, exist_ok=True)
                     write_whole(draft / name, content, durable=True)
-                with _uninterrupted():
+                with _deferring_signals():
                     draft.rename(self.state / "ready")
-                    self._complete()
+                    self._finish_write()
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
 
     def check(self, *names: str) -> None:
-        """Refuse now what would stop one of these files from taking its place later."""
+        """Raise `InputError` now if a file with one of these names could not be written later."""
         for target in (self.path / name for name in names):
             parent = next(folder for folder in target.parents if os.path.lexists(folder))
             if os.path.isdir(target) or not os.path.isdir(parent):
@@ -84,9 +86,10 @@ class Folder:
                 if is_held_open(error):
                     raise _unwritable(self.path, error) from None
 
-    def _complete(self) -> None:
+    def _finish_write(self) -> None:
+        """Move any committed files from `state` to their final paths."""
         ready = self.state / "ready"
-        # The summary is last: whoever waits for it finds the rest in place.
+        # The summary is moved last, so a program that waits for it finds the other files in place.
         for file in sorted(ready.rglob("*"), key=lambda file: (file.name == "summary.json", file)):
             if file.is_file():
                 target = self.path / file.relative_to(ready)
@@ -97,10 +100,10 @@ class Folder:
 
 @contextlib.contextmanager
 def lock_folder(path: Path) -> Iterator[Folder]:
-    """Make the folder, and hold it against other runs. The system frees the lock of a killed process."""
+    """Create the folder and yield it, locked against other runs. A killed process releases its lock."""
     folder = Folder(path)
     lock = filelock.FileLock(folder.state / "lock", blocking=False)
-    with _writing(path):
+    with _reporting_write_errors(path):
         folder.state.mkdir(parents=True, exist_ok=True)
         folder.check("summary.json")
         try:
@@ -110,10 +113,10 @@ def lock_folder(path: Path) -> Iterator[Folder]:
                 f"Another run is writing to {path}. Wait for it to end, or choose another --out."
             ) from None
     try:
-        with _writing(path):
+        with _reporting_write_errors(path):
             shutil.rmtree(folder.state / "draft", ignore_errors=True)
-            folder._complete()
-            # Also finds a full disk before any work is done.
+            folder._finish_write()
+            # Writing this also detects a full disk before any work is done.
             write_whole(folder.state / ".gitignore", b"*\n")
         yield folder
     finally:
@@ -128,7 +131,8 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _reporting_write_errors(path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into an `InputError` that names `path` and gives a remedy."""
     try:
         yield
     except OSError as error:
@@ -136,13 +140,13 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C, and a polite kill, until the block has ended."""
+def _deferring_signals() -> Iterator[None]:
+    """Defer SIGINT (Ctrl-C) and SIGTERM until the block has ended."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     caught: list[int] = []
-    before = {
+    handlers = {
         number: signal.signal(number, lambda number, _: caught.append(number))
         for number in (signal.SIGINT, signal.SIGTERM)
         if signal.getsignal(number) is not None
@@ -150,7 +154,7 @@ def _uninterrupted() -> Iterator[None]:
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in handlers.items():
             signal.signal(number, handler)
         for received in caught:
             signal.raise_signal(received)

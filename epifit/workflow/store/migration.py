@@ -1,4 +1,4 @@
-"""Corrections to what epifit 0.1.0 saved. They are made in memory when first needed; the file is not changed.
+"""Correct the fits that epifit 0.1.0 saved, in memory and when first needed. The file is not changed.
 
 That release's `log_prior` included the Jacobian of the sampler's transforms, and it saved no
 `prior_predictive`.
@@ -39,7 +39,10 @@ def current_groups(groups: Mapping[str, xr.Dataset], posterior: Posterior) -> di
 
 @dataclass(frozen=True, eq=False)
 class _WithoutJacobian(Mapping[str, np.ndarray]):
-    """The correction takes seconds, as it needs PyMC, and most commands ask only for the names."""
+    """Saved log priors, from which the log Jacobian is subtracted on first access.
+
+    The correction needs PyMC and takes seconds, while most commands use only the variables' names.
+    """
 
     saved: Arrays
     problem: Problem

@@ -1,4 +1,4 @@
-"""The contents of `summary.json`."""
+"""Build the contents of `summary.json`."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Protocol
@@ -40,28 +40,35 @@ def _probabilities(found: Mapping[str, Probability]) -> Document:
     }
 
 
-def asked(analysis: Analysis, posterior: Posterior) -> dict[str, Probability]:
-    """The standard probabilities, then those that the study asks for."""
+def _requested_probabilities(analysis: Analysis, posterior: Posterior) -> dict[str, Probability]:
+    """Return the standard probabilities, followed by those that the study asks for."""
     extra = posterior.problem.spec.analysis.probabilities
     return analysis.probabilities() | {text: analysis.probability(text) for text in extra}
 
 
-def _answer(part: Posterior) -> Document:
+def _region_results(part: Posterior) -> Document:
+    """Return the parameters, probabilities and conditions of one region, or of a fit without regions."""
     return {
         "parameters": parameter_table(part)[list(FIGURES)].to_dict("index"),
-        "probabilities": _probabilities(asked(part.analysis, part)),
+        "probabilities": _probabilities(_requested_probabilities(part.analysis, part)),
         "conditions": list(part.analysis.notes),
     }
 
 
 def summarise_posterior(posterior: Posterior, review: "Review", title: str) -> Document:
-    """With regions, each has its own answer, and the top level is about all of them at once."""
-    answers = {name: _answer(part) for name, part in posterior.parts.items()}
-    answer = _of_regions(posterior, answers) if posterior.problem.regions else answers[""]
-    verdict = posterior.convergence
+    """Return the contents of `summary.json`, as strict JSON.
+
+    With regions, the results for each are under "regions", and the top level describes all of them together.
+    """
+    by_region = {name: _region_results(part) for name, part in posterior.parts.items()}
+    results = _joint_results(posterior, by_region) if posterior.problem.regions else by_region[""]
+    convergence = posterior.convergence
     diagnostics = {
-        "converged": verdict.converged,
-        **{key: getattr(verdict, key) for key in ("max_rhat", "min_ess_bulk", "min_ess_tail", "divergences")},
+        "converged": convergence.converged,
+        **{
+            key: getattr(convergence, key)
+            for key in ("max_rhat", "min_ess_bulk", "min_ess_tail", "divergences")
+        },
         **review.diagnostics,
         "attempts": posterior.record["attempts"],
     }
@@ -72,7 +79,7 @@ def summarise_posterior(posterior: Posterior, review: "Review", title: str) -> D
             "title": title,
             "seed": posterior.seed,
             "prior_only": posterior.prior_only,
-            **answer,
+            **results,
             "diagnostics": diagnostics,
             **review.summary,
             "warnings": [{"code": warning.code, "message": warning.message} for warning in review.warnings],
@@ -82,18 +89,19 @@ def summarise_posterior(posterior: Posterior, review: "Review", title: str) -> D
     )
 
 
-def _of_regions(posterior: Posterior, answers: Document) -> Document:
+def _joint_results(posterior: Posterior, by_region: Document) -> Document:
+    """Return the shared parameters, and the thresholds and probabilities of each draw's worst region."""
     highest = {
         name: figures_of(
             posterior, np.max([part.analysis.column(name) for part in posterior.parts.values()], axis=0)
         )
         for name in ("R0", "R_phi")
     }
-    first = next(iter(answers.values()))["parameters"]
+    first = next(iter(by_region.values()))["parameters"]
     shared = {name: row for name, row in first.items() if posterior.dims.get(name) == ()}
     return {
         "parameters": shared | highest,
         "probabilities": _probabilities(overall_probabilities(posterior)),
         "conditions": ["At the top level, R0, R_phi and the regime are those of each draw's worst region."],
-        "regions": answers,
+        "regions": by_region,
     }

@@ -1,1 +1,1 @@
-"""The study file: its keys, the files that it names, and writing it out again."""
+"""The study file: its schema, the inputs that it names, and how it is written out again."""

@@ -1,4 +1,4 @@
-"""Reading all that a study names: its model, its series and its populations."""
+"""Read everything that a study names: its model, its series and its populations."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -19,7 +19,7 @@ MAX_REGIONS = 500
 
 
 def load_inputs(study: Study) -> "Inputs":
-    """After this, nothing reads a file."""
+    """Return the model, series and populations of a single study. No later step reads a file."""
     if study.each:
         raise InputError("A study with `each` makes many fits. Run it with epifit.run(FILE, out=FOLDER).")
     structure = load_structure(study.model)
@@ -30,7 +30,7 @@ def load_inputs(study: Study) -> "Inputs":
     for key, source, counts in study.sources():
         shared = study.regions is None or source.shared
         if source.shared and counts:
-            raise InputError(f"{key} holds counts, so regions cannot share it. Drop `shared`.")
+            raise InputError(f"{key} holds counts, so regions cannot share it. Remove `shared`.")
         read = (
             partial(read_survey, counts=counts) if key in surveyed else read_cases if counts else read_values
         )
@@ -38,17 +38,19 @@ def load_inputs(study: Study) -> "Inputs":
             region: _read(source, read, region, study.regions) for region in ([""] if shared else regions)
         }
     populations = load_populations(study, regions)
-    # Only now, so that bad data are refused without waiting for JAX.
+    # Imported last, so that bad data are refused without waiting for JAX.
     from epifit.problem.problem import Inputs
 
     return Inputs(structure, study.specification(), series, populations)
 
 
 def reader_options(source: DataFile) -> Document:
+    """Return the keywords for `read_cases` that a series' table sets."""
     return source.model_dump(exclude={"file", "shared"}, exclude_defaults=True)
 
 
 def _regions(source: DataFile, table: RegionsConfig) -> list[str]:
+    """Return the regions of a joint fit, spelt as the data spell them."""
     if isinstance(source.file, Mapping):
         found = [str(name) for name in source.file]
     elif source.file is None or isinstance(source.file, Cases) or str(source.file) == "-":
@@ -57,20 +59,21 @@ def _regions(source: DataFile, table: RegionsConfig) -> list[str]:
         )
     else:
         found = places(source.file, column=table.column, **reader_options(source))
-    folded = {name.casefold(): name for name in found}
+    spellings = {name.casefold(): name for name in found}
     for name in table.names:
-        if name.strip().casefold() not in folded:
+        if name.strip().casefold() not in spellings:
             raise InputError(f"The data have no region {name!r}. {choose_from(name, found)}")
-    chosen = list(dict.fromkeys(folded[name.strip().casefold()] for name in table.names)) or found
+    chosen = list(dict.fromkeys(spellings[name.strip().casefold()] for name in table.names)) or found
     if not 2 <= len(chosen) <= MAX_REGIONS:
         raise InputError(
             f"A joint fit takes 2 to {MAX_REGIONS} regions, not {len(chosen)}. "
-            "List them in regions.names, or drop regions."
+            "List them in regions.names, or remove [regions]."
         )
     return chosen
 
 
 def _read(source: DataFile, read: Callable[..., Cases], region: str, table: RegionsConfig | None) -> Cases:
+    """Return one region's part of a series, or the whole series if `region` is ""."""
     file, options = source.file, reader_options(source)
     if region and isinstance(file, Mapping):
         if region not in file:

@@ -1,4 +1,4 @@
-"""The study file: its keys, where its paths lead, and the text that repeats it."""
+"""The schema of a study file, and functions that find, read and validate one."""
 
 import datetime as dt
 import os
@@ -36,7 +36,11 @@ def _each_table(column: str) -> Document:
 
 
 class EachConfig(Config):
-    """Places are the values in `column`, or else the `columns` of counts; `places` picks among them."""
+    """The `[each]` table, which repeats a study over places, models or both.
+
+    The places are the values in `column`, or with `columns` the columns of counts. `places` selects some of
+    them.
+    """
 
     column: str | None = Field(None, min_length=1)
     columns: bool = False
@@ -46,18 +50,23 @@ class EachConfig(Config):
 
     @property
     def over_places(self) -> bool:
+        """Whether the study repeats over places, and not only over models."""
         return self.columns or self.column is not None
 
     @model_validator(mode="after")
     def _repeats_over_something(self) -> "EachConfig":
         if self.columns and self.column is not None:
-            raise ValueError("Places are either in one column or are the columns. Drop `column` or `columns`")
+            raise ValueError(
+                "Places are either named in one column or have a column each. Remove `column` or `columns`"
+            )
         if not self.over_places and (self.places or self.population_names or not self.models):
-            raise ValueError('Notify what to repeat over: column = "NAME", columns = true, or models = [...]')
+            raise ValueError('Say what to repeat over: column = "NAME", columns = true, or models = [...]')
         return self
 
 
 class Study(Specification):
+    """A whole study file: the `Specification` of the fit, its model, and what to do with the results."""
+
     format: Literal[1] = 1
     title: str = ""
     description: str = ""
@@ -68,16 +77,16 @@ class Study(Specification):
     scenarios: list[ScenarioConfig] = Field([], max_length=50)
 
     @model_validator(mode="after")
-    def _has_one_way_to_a_model(self) -> "Study":
+    def _has_model_or_models(self) -> "Study":
         several = bool(self.each and self.each.models)
         if self.model is None and not several:
             raise ValueError('model is missing. Add it, as in model = "sir"')
         if self.model is not None and several:
-            raise ValueError("Both model and each.models are given. Drop one")
+            raise ValueError("Both model and each.models are given. Remove one of them")
         return self
 
     def specification(self) -> Specification:
-        """The part that the posterior depends on."""
+        """Return the keys that belong to `Specification`, which define the fit and its analysis."""
         return Specification.model_construct(
             **{name: getattr(self, name) for name in Specification.model_fields}
         )
@@ -133,11 +142,12 @@ def _replace_nested(value: object, replacements: Mapping[int, object]) -> object
 
 
 def bundled_workflows() -> list[str]:
+    """Return the names of the studies that come with epifit."""
     return sorted(path.stem for path in (BUNDLED / "workflows").glob("*.toml"))
 
 
 def study_path(name_or_path: str | os.PathLike[str]) -> Path:
-    """A study file, or a bundled one by name."""
+    """Return the path of a study given as a file, a bundled study's name, or a folder of results."""
     path = Path(name_or_path)
     if os.path.isfile(path):
         return path
@@ -152,14 +162,17 @@ def study_path(name_or_path: str | os.PathLike[str]) -> Path:
 
 
 def read_study(name_or_path: str | os.PathLike[str], *, each: str | None = None, **changes: object) -> Study:
-    """Read a study file, with `changes` to its top-level keys. Its paths are relative to itself."""
+    """Return the study in a file, with `changes` to its top-level keys and its paths resolved.
+
+    `each` is a column of places to repeat the study over. A change whose value is None is ignored.
+    """
     path = study_path(name_or_path)
     document = read_document(path) | {key: value for key, value in changes.items() if value is not None}
     return checked_study(with_each(document, each), str(path), path.parent)
 
 
 def with_each(document: Document, column: str | None) -> Document:
-    """The document repeated over the places in `column`, as well as over any models of its own."""
+    """Return the document set to repeat over the places in `column`, as well as any models it lists."""
     if column is None:
         return document
     own = document.get("each")
@@ -168,7 +181,7 @@ def with_each(document: Document, column: str | None) -> Document:
 
 
 def checked_study(document: Mapping[str, object], source: str, folder: Path = Path()) -> Study:
-    """Validate a study's keys, and make its paths lead from `folder`."""
+    """Return the validated study, with its relative paths resolved from `folder`. Errors name `source`."""
 
     def locate(key: str, file: object) -> object:
         if isinstance(file, Mapping):
@@ -179,7 +192,7 @@ def checked_study(document: Mapping[str, object], source: str, folder: Path = Pa
         given, forward = folder / os.path.expanduser(file), folder / os.fspath(file).replace("\\", "/")
         found = os.fspath(forward if os.path.exists(forward) and not os.path.exists(given) else given)
         if key == "model" and str(file).isidentifier() and not any(map(os.path.exists, (found, file))):
-            # A built-in model misspelt, which the error can then name.
+            # This is probably a misspelt built-in model, so it is kept for the error to name.
             return file
         # A file may have the name of a built-in model.
         return os.path.join(os.curdir, found) if found in builtin_names() else found
@@ -192,7 +205,7 @@ def checked_study(document: Mapping[str, object], source: str, folder: Path = Pa
 
 
 def named_files(study: Study) -> Iterator[Path]:
-    """The files on disk that a study reads."""
+    """Return the paths of the files on disk that a study reads."""
     found: list[object] = []
 
     def collect(_: str, file: object) -> object:
@@ -204,7 +217,7 @@ def named_files(study: Study) -> Iterator[Path]:
 
 
 def study_text(document: Mapping[str, object]) -> str:
-    """TOML, from a document whose files are all text."""
+    """Return a study's document as TOML. Every file in it must be given as a path."""
     first = {key: document[key] for key in ("title", "description", "model") if key in document}
     try:
         return tomli_w.dumps({"format": 1, **first, **document})

@@ -1,4 +1,4 @@
-"""A study with its model and series as fields data, which needs no file and holds no code."""
+"""Convert a study and its inputs to and from JSON data, which depend on no file and hold no code."""
 
 import datetime as dt
 import os
@@ -16,7 +16,7 @@ _ARRAYS = ("start", "end", "count", "below")
 
 
 def detached_text(study: Study, inputs: Inputs) -> str:
-    """The study as TOML, with the tables and populations of `inputs`, and files without their folders."""
+    """Return the study as TOML with the settings and populations of `inputs`, and no folder names."""
     tables = {name: getattr(inputs.spec, name) for name in Specification.model_fields}
     detached = study.model_copy(update=tables).map_files(_file_label)
     document = detached.document(exclude=Specification.model_fields) | detached.specification().document()
@@ -36,12 +36,12 @@ def _file_label(key: str, file: object) -> str:
 
 
 def parse_study(text: str, source: str) -> Study:
-    """Read back `detached_text`."""
+    """Return the study in the result of `detached_text`, without resolving its paths."""
     return validate(Study, parse_document(text, source), source)
 
 
 def serialise(study: Study, inputs: Inputs) -> Document:
-    """What Python's JSON holds exactly, NaN included."""
+    """Return the study, model and data as a document that `json` round-trips exactly, including NaN."""
 
     def encode(cases: Cases) -> Document:
         texts = {name: getattr(cases, name) for name in ("name", "notes", "warnings")}
@@ -60,7 +60,7 @@ def serialise(study: Study, inputs: Inputs) -> Document:
 
 
 def deserialise(record: Document, source: str) -> tuple[Study, Inputs]:
-    """Read back `serialise`; `source` names it in errors."""
+    """Return the study and inputs in the result of `serialise`. Errors name `source`."""
 
     def decode(fields: Document) -> Cases:
         return Cases(**{**fields, "origin": fields["origin"] and dt.date.fromisoformat(fields["origin"])})

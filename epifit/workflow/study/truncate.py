@@ -1,4 +1,4 @@
-"""A study as it could have been run on an earlier day."""
+"""Truncate a study's inputs to what was known at a forecast origin, for a backtest."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -19,7 +19,12 @@ MIN_REPORTS = 4
 
 
 def choose_origins(problem: Problem, origins: int | Sequence[Day], horizon: int) -> list[float]:
-    """Ends of periods: the last by each given day, or evenly spaced from a third of the way on."""
+    """Return the forecast origins in increasing order, as ends of reporting periods in model days.
+
+    For a list of days, each origin is the end of the last period that is complete by that day. For a number,
+    the origins are evenly spaced from about a third of the way through the data to `horizon` periods before
+    their end.
+    """
     stream, clock = problem.streams[0], problem.clock
     ends, reports = stream.data.end, np.cumsum(stream.seen, axis=1).min(axis=0)
     first = int(np.searchsorted(reports, MIN_REPORTS))
@@ -47,10 +52,10 @@ def choose_origins(problem: Problem, origins: int | Sequence[Day], horizon: int)
 
 
 def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
-    """The inputs of `problem` without anything that was reported, or happened, after `origin`.
+    """Return the inputs of `problem` without anything reported or happening after model day `origin`.
 
-    Knots, standardised covariates and the prior of the first infections all follow from the inputs when they
-    are posed, so they cannot see past the origin either.
+    Knots, standardised covariates and the prior of the initial prevalence are all calculated from the inputs
+    when the problem is built, so they use no later data either.
     """
     clock, inputs, series = problem.clock, problem.inputs, {}
     lags = {
@@ -61,13 +66,15 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
     for key, source, _ in study.sources():
         whole = inputs.series[key]
         series[key] = {
-            region: _cut(cases, origin - clock.offset(cases, key)) for region, cases in whole.items()
+            region: _truncated(cases, origin - clock.offset(cases, key)) for region, cases in whole.items()
         }
         if (source.cumulative or source.negative) and all(map(len, series[key].values())):
-            series[key] = _read_again(study, key, series[key], clock, origin)
+            series[key] = _read_up_to(study, key, series[key], clock, origin)
         if key in lags:
             series[key] = {
-                region: _carried(cases, whole[region], origin - clock.offset(cases, key) - lags[key], key)
+                region: _carried_forward(
+                    cases, whole[region], origin - clock.offset(cases, key) - lags[key], key
+                )
                 for region, cases in series[key].items()
             }
 
@@ -78,8 +85,8 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
         step.model_copy(update={"name": step.name or f"step_{n}"}) for n, step in enumerate(spec.steps, 1)
     ]
     steps = [step for step in named if clock.time(step.date, "A step's date") < origin - SAME_TIME]
-    gone = {variable.name for stream in late for variable in stream.variables()}
-    gone |= {f"{step.name}_{end}" for step in named if step not in steps for end in ("factor", "value")}
+    removed = {variable.name for stream in late for variable in stream.variables()}
+    removed |= {f"{step.name}_{end}" for step in named if step not in steps for end in ("factor", "value")}
     changes = {
         "streams": {
             name: table for name, table in spec.streams.items() if f"streams.{name}.data" not in absent
@@ -88,22 +95,27 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
         "doses": None if "doses" in absent else spec.doses,
         "analysis": AnalysisConfig(),
     }
-    spec = _without(spec, gone | {f"{name}_spread" for name in gone}).model_copy(update=changes)
+    spec = _without(spec, removed | {f"{name}_spread" for name in removed}).model_copy(update=changes)
     return replace(inputs, spec=spec, series={key: series[key] for key, _, _ in spec.sources()})
 
 
-def _cut(cases: Cases, end: float) -> Cases:
+def _truncated(cases: Cases, end: float) -> Cases:
+    """Return the periods of `cases` that are complete by `end`, in days from the start of that series."""
     keep = cases.end <= end + SAME_TIME
     return Cases(
         cases.start[keep], cases.end[keep], cases.count[keep], cases.below[keep], cases.origin, cases.name
     )
 
 
-def _read_again(
-    study: Study, key: str, cut: dict[str, Cases], clock: Clock, origin: float
+def _read_up_to(
+    study: Study, key: str, truncated: dict[str, Cases], clock: Clock, origin: float
 ) -> dict[str, Cases]:
-    """The reader moves a later correction into earlier counts, so read only up to the origin."""
-    # An undated file counts in a unit of its own, which shows in where the reading then ends.
+    """Return the series `key` by region, read again from its file only as far as `origin`.
+
+    The reader spreads a negative correction over earlier counts, so truncating the whole series would let
+    later data through. The result ends at the same time as `truncated`.
+    """
+    # The time unit of an undated file is unknown here, so try each until the series ends at the origin.
     bounds = (
         [clock.label(origin, end_of_day=True)] if clock.origin else [str(origin / d) for d in DAYS.values()]
     )
@@ -113,31 +125,35 @@ def _read_again(
             lambda name, source: source.model_copy(update={"end": bound}) if name == key else source
         )
 
-    fault = "it ends on another day"
+    reason = "it ends on another day"
     for bound in bounds:
         try:
             found = load_inputs(ending_at(bound)).series[key]
         except InputError as error:
-            fault = str(error)
+            reason = str(error)
             continue
         found = {
-            region: _cut(cases, cut[region].end[-1]) if clock.origin else cases
+            region: _truncated(cases, truncated[region].end[-1]) if clock.origin else cases
             for region, cases in found.items()
         }
         if all(
-            len(found[region]) and found[region].end[-1] == cases.end[-1] for region, cases in cut.items()
+            len(found[region]) and found[region].end[-1] == cases.end[-1]
+            for region, cases in truncated.items()
         ):
             return found
     raise InputError(
-        f"Cannot read {key} up to {clock.label(origin, end_of_day=True)}; move that origin: {fault}"
+        f"Cannot read {key} up to {clock.label(origin, end_of_day=True)}; move that origin: {reason}"
     )
 
 
-def _carried(known: Cases, whole: Cases, needed: float, key: str) -> Cases:
-    """A period under way at the origin, such as a year of births, takes the value of the one before."""
+def _carried_forward(known: Cases, whole: Cases, needed: float, key: str) -> Cases:
+    """Return `known`, extended by one period that repeats its last value if it ends before `needed`.
+
+    A period in progress at the origin, such as a year of births, has not been reported yet.
+    """
     if not len(known):
         raise InputError(
-            f"No period of {key} is over by an origin. Start that series earlier, or the origins later."
+            f"No period of {key} has ended by an origin. Start that series earlier, or use later origins."
         )
     size = len(known) + 1
     if known.end[-1] >= needed - SAME_TIME or len(whole) < size:
@@ -147,6 +163,7 @@ def _carried(known: Cases, whole: Cases, needed: float, key: str) -> Cases:
 
 
 def _without(spec: Specification, names: set[str]) -> Specification:
+    """Return the specification without any value, prior or regional pooling of the variables `names`."""
     changes: dict[str, object] = {
         key: {name: value for name, value in getattr(spec, key).items() if name not in names}
         for key in ("values", "priors")

@@ -1,4 +1,4 @@
-"""Posing a study, with the checks that would otherwise wait until the sampling had ended."""
+"""Build a study's problem, and find before sampling the errors that would otherwise appear after it."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from epifit.workflow.study.serialise import detached_text
 
 
 def build_checked_problem(study: Study, inputs: Inputs) -> Problem:
-    """Nothing is compiled."""
+    """Return the problem, after checking its analysis, forecast and scenarios, and that it can be saved.
+
+    Nothing is compiled.
+    """
     problem = build_problem(inputs)
     reference_period(problem, problem.spec.analysis)
     if problem.spec.analysis.probabilities:
@@ -23,7 +26,10 @@ def build_checked_problem(study: Study, inputs: Inputs) -> Problem:
 
 
 def _check_statements(problem: Problem) -> None:
-    """The names that a statement may use do not depend on the values of what is fitted."""
+    """Raise `InputError` if a statement whose probability is requested cannot be parsed.
+
+    The names that a statement may use do not depend on the fitted values, so placeholder values serve.
+    """
     values = dict.fromkeys(problem.sources, 0.5) | problem.constants
     analysis = analyse_values(problem.structure, values, state=np.ones(len(problem.structure.states)))
     for statement in problem.spec.analysis.probabilities:

@@ -1,4 +1,4 @@
-"""`workflow.toml`: the study file that repeats a run from anywhere."""
+"""Write `workflow.toml`, the study file that repeats a run from any working directory."""
 
 import hashlib
 import os
@@ -23,7 +23,7 @@ WORKFLOW = "workflow.toml"
 
 
 def _is_permanent(file: object) -> bool:
-    """Whether a path will lead to the same file later. Bundled files move with the installation."""
+    """Return whether `file` is a path that will stay valid. Pipes and bundled files do not qualify."""
     if not isinstance(file, str) or file == "-" or not os.path.isfile(file) or not file.isprintable():
         return False
     transient = [BUNDLED / "data", BUNDLED / "workflows", Path("/dev/fd"), Path("/proc")]
@@ -32,14 +32,15 @@ def _is_permanent(file: object) -> bool:
 
 
 def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[Study, dict[str, bytes]]:
-    """The study with only lasting files, and the copies that this takes, by their names within `folder`.
+    """Return a study that names only permanent files, and the copies to write for it within `folder`.
 
-    Without `inputs`, every source must be a file or an `BufferedPipe`.
+    Data from memory, pipes or the installation are replaced by copies under `inputs/`, which are returned by
+    their relative paths. Without `inputs`, every series must be a path or a `BufferedPipe`.
     """
     copies: dict[str, bytes] = {}
 
     def copy(name: str, content: bytes) -> str:
-        # Named by its content, a copy replaces nothing that an earlier study or a user still needs.
+        # The hash in its name stops a copy from replacing a file that an earlier study still needs.
         stem, suffix = os.path.splitext(name)
         name = f"inputs/{stem}-{hashlib.sha256(content).hexdigest()[:8]}{suffix}"
         copies[name] = content
@@ -75,12 +76,15 @@ def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[
 
 
 def _on_disk(file: object) -> bool:
+    """Return whether `file`, or each region's file in a mapping, is the path of a regular file."""
     if isinstance(file, Mapping):
         return all(map(_on_disk, file.values()))
     return isinstance(file, str) and file != "-" and os.path.isfile(file)
 
 
 def _csv(cases: "Cases") -> bytes:
+    """Return a series as CSV from which the reader gets exactly the same numbers."""
+
     def number(value: float) -> str:
         # A reader may take 1.234 for 1,234, but not 1.2340.
         text = repr(float(value)).removesuffix(".0")
@@ -91,10 +95,10 @@ def _csv(cases: "Cases") -> bytes:
 
 
 def workflow_file(study: Study, folder: Path) -> dict[str, bytes]:
-    """The file that repeats a portable study from `folder`, by its name there.
+    """Return the name and contents of the file that repeats a portable study from `folder`.
 
-    A study file that a user wrote or edited is never replaced: ours takes the next free name, or is left
-    out if existing says the same.
+    A study file that a user wrote or edited is never replaced. The new file takes the next free name, and the
+    result is empty if the user's file describes the same study.
     """
     body = _relative_text(study, folder)
     names = (f"workflow-{number}.toml" if number > 1 else WORKFLOW for number in count(1))
@@ -107,17 +111,19 @@ def workflow_file(study: Study, folder: Path) -> dict[str, bytes]:
 
 
 def _relative_text(study: Study, folder: Path) -> str:
+    """Return the study as TOML, with its paths relative to `folder`."""
+
     def relative(key: str, file: object) -> object:
         if isinstance(file, Mapping):
             return {region: relative(key, own) for region, own in file.items()}
         if not isinstance(file, str):
             raise InputError(f"The file for {key} is {file!r}. Give its path.")
-        # A linked folder changes where ".." leads; a link such as latest.csv is to stay a link.
+        # Linked folders are resolved, as they change where ".." leads. A linked file stays a link.
         path = Path(os.path.realpath(Path(file).parent), Path(file).name)
         try:
             found = Path(os.path.relpath(path, os.path.realpath(folder))).as_posix()
         except ValueError:
-            # On another drive.
+            # A file on another Windows drive has no relative path.
             return path.as_posix()
         return found if found.startswith(("../", "inputs/")) else f"./{found}"
 
@@ -125,6 +131,7 @@ def _relative_text(study: Study, folder: Path) -> str:
 
 
 def _with_header(body: bytes) -> bytes:
+    """Return `body` below a comment with its checksum, by which a later edit can be detected."""
     checksum = hashlib.sha256(body).hexdigest()[:12]
     return (
         f"# Written by epifit ({checksum}). Once you edit this file, epifit leaves it alone.\n".encode()
@@ -133,6 +140,7 @@ def _with_header(body: bytes) -> bytes:
 
 
 def _is_unedited(path: Path) -> bool:
+    """Return whether epifit wrote the file and nobody has changed it since."""
     try:
         content = path.read_bytes().replace(b"\r\n", b"\n")
     except OSError:
@@ -141,6 +149,7 @@ def _is_unedited(path: Path) -> bool:
 
 
 def _is_equivalent(path: Path, body: str) -> bool:
+    """Return whether the file at `path` describes the same study as the TOML text `body`."""
     try:
         existing = _relative_text(checked_study(read_document(path), str(path), path.parent), path.parent)
     except InputError:

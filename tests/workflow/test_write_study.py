@@ -35,7 +35,7 @@ def weekly(values, name="cases"):
 
 
 @pytest.mark.parametrize("name", ["boarding_school", "zimbabwe_cholera"])
-def test_a_bundled_study_takes_its_data_along(name, tmp_path):
+def test_a_bundled_study_has_its_data_copied(name, tmp_path):
     assert repeats_when_moved(read_study(name), tmp_path)
 
 
@@ -104,7 +104,7 @@ def test_a_users_own_workflow_file_is_never_replaced(studies, tmp_path):
     assert own.read_bytes() == before
 
 
-def test_our_own_is_replaced_until_it_is_edited(studies, tmp_path):
+def test_a_generated_workflow_file_is_replaced_until_it_is_edited(studies, tmp_path):
     study, ours = studies.write(), tmp_path / "out" / "workflow.toml"
     for seed in (7, 8):
         written(read_study(study, seed=seed), ours.parent)
