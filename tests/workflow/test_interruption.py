@@ -15,7 +15,7 @@ from epifit import InputError
 STALLING = """
 import itertools, signal, threading
 from epifit.cli import main
-from epifit.inference import checkpoint
+from epifit.inference.mcmc import checkpoint
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 steps, write = itertools.count(1), checkpoint.write_whole
