@@ -2,7 +2,7 @@
 
 Run `python benchmarks/reader.py`. Each file is read in a process of its own. Times are CPU seconds, and
 memory is the rise in the peak resident size. The exit status is 1 if growth is not linear, a count is
-wrong, or a file past a limit is not refused within `MOST_SECONDS`.
+wrong, or a file past a limit is not refused within `MAX_SECONDS`.
 """
 
 import datetime as dt
@@ -14,16 +14,15 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 ROWS = (250_000, 1_000_000)
 # Four times the rows cost 4 times as much if growth is linear, and 16 times if it is quadratic.
-MOST_GROWTH = 6
-MOST_SECONDS = 15
+MAX_GROWTH = 6
+MAX_SECONDS = 15
 
 
 def write_line_list(path: Path, rows: int) -> int:
-    """Write cases with distinct identifiers and day-first dates, 2% undated. Returns the number dated."""
+    """Write a line list with day-first dates, 2% of them blank, and return the number of dated cases."""
     rng = random.Random(0)
     days = [f"{dt.date(2022, 1, 1) + dt.timedelta(i):%d/%m/%Y}" for i in range(730)]
     dated = 0
@@ -37,7 +36,7 @@ def write_line_list(path: Path, rows: int) -> int:
 
 
 def write_past_limits(folder: Path) -> dict[str, Path]:
-    """One file past each limit."""
+    """Write one file that exceeds each limit, and return the paths by description."""
     files = {
         "over 1 GB": folder / "large.csv",
         "over 1 GB unpacked": folder / "packed.csv.gz",
@@ -56,8 +55,8 @@ def write_past_limits(folder: Path) -> dict[str, Path]:
     return files
 
 
-def read(path: Path, options: dict[str, Any]) -> tuple[float, float, float | str]:
-    """CPU seconds, megabytes, and the total or the refusal."""
+def read(path: Path, options: dict[str, bool]) -> tuple[float, float, float | str]:
+    """Read a file, and return the CPU seconds, the megabytes, and the total count or the error message."""
     from epifit.errors import InputError
     from epifit.surveillance import read_cases
 
@@ -72,8 +71,8 @@ def read(path: Path, options: dict[str, Any]) -> tuple[float, float, float | str
     return time.process_time() - seconds, peak() - megabytes, outcome
 
 
-def measure(path: Path, **options: Any) -> tuple[float, float, float | str]:
-    """As `read`, in a fresh process, whose peak memory no earlier file has raised."""
+def measure(path: Path, **options: bool) -> tuple[float, float, float | str]:
+    """Return the result of `read` from a new process, whose peak memory no earlier file has raised."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(read, (path, options))
 
@@ -93,12 +92,12 @@ def main() -> int:
         print(
             f"{ROWS[1] // ROWS[0]} times the rows: {growth[0]:.1f} times the time, {growth[1]:.1f} the memory"
         )
-        passed &= max(growth) < MOST_GROWTH
+        passed &= max(growth) < MAX_GROWTH
         for label, path in write_past_limits(Path(name)).items():
             seconds, _, outcome = measure(path)
             refused = "limit" in str(outcome)
             print(f"{label}: {'refused' if refused else outcome} in {seconds:.2f} s")
-            passed &= refused and seconds < MOST_SECONDS
+            passed &= refused and seconds < MAX_SECONDS
     return 0 if passed else 1
 
 

@@ -1,6 +1,6 @@
-"""The environment variables that other libraries read only once, as they start.
+"""Set the environment variables that other libraries read only once, when they are imported.
 
-They are set as soon as epifit is imported, and worker processes inherit them.
+The variables are set as soon as epifit is imported, and worker processes inherit them.
 """
 
 import atexit
@@ -18,7 +18,7 @@ LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 
 def prepare() -> None:
-    """Set the variables. Whatever the user has set, and can be used, is kept."""
+    """Set the environment variables, keeping any usable value that the user has set."""
     _compile_loops_whole()
     # Without even a temporary folder, the commands that need neither ArviZ nor PyTensor still work.
     with suppress(OSError):
@@ -37,7 +37,10 @@ def _compile_loops_whole() -> None:
 
 
 def _replace_unusable_folders() -> None:
-    """ArviZ and PyTensor cannot be imported unless they can write below the home folder."""
+    """Point ArviZ and PyTensor to a temporary folder if their usual folders are not writable.
+
+    Neither library can be imported without a folder to write in.
+    """
     if os.path.expanduser("~") == "~":
         os.environ["USERPROFILE" if sys.platform == "win32" else "HOME"] = _temporary_folder()
     if not _can_write(Path(platformdirs.user_cache_dir("arviz", "arviz"))):
@@ -52,7 +55,7 @@ def _replace_unusable_folders() -> None:
 
 
 def _pytensor_settings() -> str:
-    """The text of the user's flags and configuration files for PyTensor."""
+    """Return the text of the user's flags and configuration files for PyTensor."""
     text = os.environ.get("PYTENSOR_FLAGS", "")
     for file in os.environ.get("PYTENSORRC", "~/.pytensorrc").split(os.pathsep):
         with suppress(OSError):
@@ -61,7 +64,7 @@ def _pytensor_settings() -> str:
 
 
 def _can_write(folder: Path) -> bool:
-    """Whether the folder takes files, or can be made. This leaves nothing behind."""
+    """Return whether files can be written in the folder, or it can be created. Nothing is left behind."""
     nearest = next((path for path in (folder, *folder.parents) if os.path.lexists(path)), folder)
     # Permissions do not show a full disk or a quota, so a byte is written.
     probe = nearest / f".epifit-{os.urandom(6).hex()}"
@@ -77,7 +80,7 @@ def _can_write(folder: Path) -> bool:
 
 @cache
 def _temporary_folder() -> str:
-    """A private folder that lasts as long as this process."""
+    """Return the path of a private folder that is removed when this process exits."""
     folder = tempfile.mkdtemp(prefix="epifit-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder

@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and help with its wording."""
+"""The exception that invalid input raises, and functions that help to word messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -29,14 +29,14 @@ def listed(items: Iterable[object], limit: int = 8) -> str:
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:
-    """The choice that `name` most likely misspells, ignoring letter case."""
+    """Return the choice that `name` most likely misspells, ignoring letter case, or None if none is close."""
     folded = {choice.casefold(): choice for choice in choices}
     matches = get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
     return folded[matches[0]] if matches else None
 
 
 def choose_from(name: str, choices: Iterable[str], *, most: int = 40) -> str:
-    """The remedy for an unknown name: the nearest right one, then the valid ones."""
+    """Return the remedy for an unknown name: the nearest valid name, then up to `most` of the choices."""
     valid = list(choices)
     if not valid:
         return "There are none to choose from."

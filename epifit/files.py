@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all."""
+"""Write files atomically, and protect their content with a checksum."""
 
 import errno
 import hashlib
@@ -8,27 +8,31 @@ from pathlib import Path
 
 from epifit.errors import InputError
 
-_SEAL = b"\nepifit sha256 "
+_CHECKSUM_MARKER = b"\nepifit sha256 "
 
 
 def write_whole(path: Path, content: bytes, *, durable: bool = False) -> None:
-    """Replace `path` in one step. With `durable`, the content is on the disk before it takes the name."""
-    draft = path.with_name(f".{secrets.token_hex(6)}.part")
+    """Replace `path` atomically. If `durable`, the content is flushed to the disk before the rename."""
+    temporary = path.with_name(f".{secrets.token_hex(6)}.part")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             file.write(content)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def save(path: str | os.PathLike[str], content: bytes) -> Path:
-    """Write a user's result whole, making its folder. On failure, what was there stays."""
+    """Write a user's result atomically, creating its folder, and return its path.
+
+    On failure, an `InputError` is raised and any existing file is unchanged. A saved fit is never replaced by
+    a file of another kind.
+    """
     target = Path(path)
-    if _ends_with_seal(target) and not has_seal(content):
+    if _ends_with_checksum(target) and not has_seal(content):
         raise InputError(f"{target} is a saved fit, which this would replace. Choose another path.")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -52,40 +56,41 @@ def remedy(error: OSError) -> str:
 
 
 def is_held_open(error: OSError) -> bool:
-    """Whether Windows refused a file in the way that it does while another program has that file open."""
+    """Return whether the error is the one that Windows gives while another program has the file open."""
     code = getattr(error, "winerror", None)
     # Replacing an open file is "access denied" (5); renaming one is a sharing or lock violation (32, 33).
     return code in (32, 33) or (code == 5 and os.path.isfile(error.filename2 or ""))
 
 
 def sealed(content: bytes) -> bytes:
-    """`content` and then its checksum. Readers of HDF5 and of ZIP pass over what follows their data."""
-    return content + _SEAL + hashlib.sha256(content).hexdigest().encode()
+    """Return `content` followed by its SHA-256 checksum. HDF5 and ZIP readers ignore such trailing bytes."""
+    return content + _CHECKSUM_MARKER + hashlib.sha256(content).hexdigest().encode()
 
 
 def unsealed(content: bytes) -> bytes | None:
-    """What was `sealed`; None if any of it has been changed or lost."""
-    body = content[: -len(_SEAL) - 64]
+    """Return `content` without its checksum, or None if the checksum is absent or does not match."""
+    body = content[: -len(_CHECKSUM_MARKER) - 64]
     return body if sealed(body) == content else None
 
 
 def has_seal(content: bytes) -> bool:
-    return content[:-64].endswith(_SEAL)
+    """Return whether `content` ends with a checksum, without verifying that it matches."""
+    return content[:-64].endswith(_CHECKSUM_MARKER)
 
 
-def _ends_with_seal(path: Path) -> bool:
+def _ends_with_checksum(path: Path) -> bool:
     if not os.path.isfile(path):
         return False
     try:
         with path.open("rb") as file:
-            file.seek(-len(_SEAL) - 64, os.SEEK_END)
+            file.seek(-len(_CHECKSUM_MARKER) - 64, os.SEEK_END)
             return has_seal(file.read())
     except OSError:
         return False
 
 
 def read_sealed(path: Path) -> bytes | None:
-    """None for a file that is absent or damaged."""
+    """Return a file's content without its checksum, or None if the file is absent or damaged."""
     try:
         return unsealed(path.read_bytes())
     except OSError:

@@ -1,7 +1,7 @@
-"""Tables as CSV that is safe to open in a spreadsheet."""
+"""Write tables as CSV that is safe to open in a spreadsheet."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -11,13 +11,15 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I | re.A)
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formula(cell: object) -> object:
     risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
 
 
 def csv_bytes(frame: "pd.DataFrame") -> bytes:
-    """UTF-8 CSV without the index. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """Return a table as UTF-8 CSV, without its index.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
     Examples
     --------
@@ -28,8 +30,8 @@ def csv_bytes(frame: "pd.DataFrame") -> bytes:
     safe = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
-            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_inert))
-    header = [_inert(str(name)) for name in frame.columns]
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_escape_formula))
+    header = [_escape_formula(str(name)) for name in frame.columns]
     # The writer quotes a cell only for the line breaks that it uses itself, so it must use both.
     text = safe.to_csv(index=False, header=header, lineterminator="\r\n")
     # Split at quotes, the even pieces are outside any cell's text.

@@ -1,4 +1,4 @@
-"""Text that can be printed whatever the encoding, as on Windows when the output goes to a file."""
+"""Make text printable in any encoding, as Windows needs when output is redirected to a file."""
 
 import re
 import sys

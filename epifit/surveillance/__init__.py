@@ -1,7 +1,18 @@
-"""Surveillance files become `Cases`. Every calendar rule lives here."""
+"""Read surveillance files into `Cases`. All calendar rules are in this package.
+
+`reader` runs the stages in this order:
+
+1. `files` turns bytes into a grid of text cells.
+2. `layout` finds the header, the data rows, and the time and count columns.
+3. `time` works out the period that each row covers.
+4. `values` parses the counts, and resolves running totals, negative counts and gaps.
+5. `aggregation` adds up rows that share a period, such as places or age groups.
+
+Every stage uses `cells` to interpret text, and `calendars` for arithmetic on dates.
+"""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from epifit.surveillance.cases import Cases
@@ -11,7 +22,7 @@ if TYPE_CHECKING:
 __all__ = ["Cases", "places", "read_cases", "read_populations", "read_survey", "read_values"]
 
 # Imported on first use: the command line needs `options` to start, and must not wait for pandas.
-_HOMES = {
+_MODULE_OF = {
     "Cases": "cases",
     "places": "geography",
     "read_populations": "geography",
@@ -21,7 +32,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+def __getattr__(name: str) -> object:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

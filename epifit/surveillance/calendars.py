@@ -1,13 +1,12 @@
-"""Calendar arithmetic. A day is a number, counted from 1970-01-01."""
+"""Calendar arithmetic on day numbers, which count days from 1970-01-01."""
 
 import datetime as dt
-from typing import Any
 
 import numpy as np
 from epiweeks import Week
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from epifit.surveillance.array_types import Floats, Integers
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 USUAL_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
@@ -17,7 +16,7 @@ _EPOCH = dt.date(1970, 1, 1).toordinal()
 
 
 def day_number(year: int, month: int, day: int) -> float:
-    """The number of a date; NaN if there is no such date."""
+    """Return the day number of a date, or NaN if the date does not exist."""
     try:
         return float(dt.date(year, month, day).toordinal() - _EPOCH)
     except (ValueError, OverflowError):
@@ -25,33 +24,33 @@ def day_number(year: int, month: int, day: int) -> float:
 
 
 def as_date(day: float) -> dt.date:
-    """The date with this number."""
+    """Return the date that has this day number."""
     return dt.date.fromordinal(int(day) + _EPOCH)
 
 
 def day_name(day: float, dated: bool) -> str:
-    """How a message names the day that begins at this time."""
+    """Return a day as messages write it: an ISO date or, in an undated series, ``day 1`` for time 0."""
     return as_date(day).isoformat() if dated else f"day {day + 1:.15g}"
 
 
-def weekday(days: Any) -> Any:
-    """0 for Monday to 6 for Sunday."""
+def weekday(days: ArrayLike) -> Integers:
+    """Return the weekday of each day number, from 0 for Monday to 6 for Sunday."""
     return (np.asarray(days).astype(np.int64) + 3) % 7
 
 
-def month_of(days: Any) -> Any:
-    """The month that holds each day, counted from January 1970."""
+def month_of(days: ArrayLike) -> Integers:
+    """Return the month that contains each day number, counted from 0 for January 1970."""
     return np.asarray(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
-def month_start(months: Any) -> Any:
-    """The first day of each month."""
+def month_start(months: ArrayLike) -> Floats:
+    """Return the day number of the first day of each month, where month 0 is January 1970."""
     first = np.asarray(months).astype(np.int64).astype("datetime64[M]").astype("datetime64[D]")
     return first.astype(np.int64).astype(np.float64)
 
 
 def week_start(year: int, week: int, system: str) -> float:
-    """The first day of a numbered week; NaN if the year has no such week."""
+    """Return the day number on which an ISO or MMWR week starts, or NaN if the year has no such week."""
     try:
         return float(Week(year, week, "iso" if system == "iso" else "cdc").startdate().toordinal() - _EPOCH)
     except (ValueError, OverflowError):
@@ -59,12 +58,12 @@ def week_start(year: int, week: int, system: str) -> float:
 
 
 def week_number(day: float, system: str) -> int:
-    """The number of the week that holds a day."""
+    """Return the number, from 1 to 53, of the ISO or MMWR week that contains a day."""
     return int(Week.fromdate(as_date(day), "iso" if system == "iso" else "cdc").week)
 
 
 def containing(days: Floats, period: str, system: str | None, dated: bool = True) -> tuple[Floats, Floats]:
-    """Start and end of the day, week, month, quarter or year that holds each day."""
+    """Return the start and exclusive end of the day, week, month, quarter or year that contains each day."""
     if period == "day":
         return days, days + 1
     if period == "week":
@@ -75,21 +74,25 @@ def containing(days: Floats, period: str, system: str | None, dated: bool = True
 
 
 def months_apart(days: Floats) -> int | None:
-    """1, 3 or 12 if these distinct, sorted days step through months, quarters or years; else None."""
+    """Return 1, 3 or 12 if distinct, sorted days are monthly, quarterly or yearly, and otherwise None."""
     months = month_of(days)
-    into, left = days - month_start(months), month_start(months + 1) - days
+    since_first, until_next = days - month_start(months), month_start(months + 1) - days
     steps = np.diff(months)
     # The allowance is for the 15th and 16th as mid-month, and the 28th as the end of a leap February.
-    if not len(steps) or steps.min() < 1 or not (np.ptp(into) <= 2 or left.max() <= 2):
+    if not len(steps) or steps.min() < 1 or not (np.ptp(since_first) <= 2 or until_next.max() <= 2):
         return None
     # Four-weekly dates keep step with the months for a little while.
-    if len(days) > 2 and np.ptp(into) > 0 and (np.diff(days) == 28).all():
+    if len(days) > 2 and np.ptp(since_first) > 0 and (np.diff(days) == 28).all():
         return None
     return next(size for size in (12, 3, 1) if not (steps % size).any())
 
 
 def regularity(days: Floats, period: str | None = None) -> float:
-    """How fully these days fill a daily, weekly, monthly or yearly sequence, from 0 to 1."""
+    """Return the proportion of a regular sequence, from the first day to the last, that `days` fill.
+
+    The sequence has steps of `period` or, if that is None, of whichever usual length fits best. The result is
+    0 if the days lie on no such sequence.
+    """
     days = np.unique(days)
     steps = np.diff(days)
     sizes = {"day": [1], "week": [7], None: [1, 7, 14, 28]}.get(period, [])
@@ -100,7 +103,11 @@ def regularity(days: Floats, period: str | None = None) -> float:
 
 
 def full_years(years: list[int]) -> dict[int, int]:
-    """Centuries for two-digit years that keep them together, and as late as can be without being future."""
+    """Return the four-digit year for each two-digit year in `years`.
+
+    The centuries are chosen to keep the years close together, and as late as possible without going beyond
+    next year.
+    """
     short = sorted({year for year in years if year < 100})
     if not short:
         return {}

@@ -1,4 +1,4 @@
-"""A series of values, each belonging to an explicit period."""
+"""The `Cases` class: a series of values, each of which belongs to an explicit period."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -74,7 +74,7 @@ class Cases:
         return encodable(f"<Cases {self.name!r}: {self.describe()}>")
 
     def describe(self) -> str:
-        """One line with the span, the numbers of periods observed and missing, and the total."""
+        """Return one line that gives the span, the numbers of observed and missing periods, and the total."""
         if not len(self):
             return "no periods"
         frame = self.to_frame()
@@ -88,7 +88,7 @@ class Cases:
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """The series as `epifit data` prints it, which `read_cases` reads back unchanged.
+        """Return the series as `epifit data` prints it. `read_cases` reads this table back unchanged.
 
         Returns
         -------

@@ -1,7 +1,8 @@
 """The reader's options, shared by Python calls, the command line and study files."""
 
 import datetime as dt
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Literal
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -9,7 +10,7 @@ from epifit.errors import InputError, choose_from
 
 
 class ReaderOptions(BaseModel):
-    """How to read a surveillance file. `epifit.read_cases` describes each field."""
+    """Options for reading a surveillance file. `epifit.read_cases` describes each field."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
@@ -37,48 +38,48 @@ class ReaderOptions(BaseModel):
 
     @property
     def counts(self) -> list[str]:
-        """What `count` names, as a list. A name with commas in it may still stand for several columns."""
+        """The column names in `count`, as a list. Names that contain commas are not yet split."""
         return [] if self.count is None else [self.count] if isinstance(self.count, str) else self.count
 
     @field_validator("count", mode="before")
     @classmethod
-    def _lone_count_as_text(cls, value: Any) -> Any:
+    def _lone_count_as_text(cls, value: object) -> object:
         if isinstance(value, list | tuple) and len(value) < 2:
             return value[0] if value else None
         return value
 
     @field_validator("period", "date_marks", "week_system", "blank", "duplicates", "negative", mode="before")
     @classmethod
-    def _any_case(cls, value: Any) -> Any:
+    def _any_case(cls, value: object) -> object:
         return value.strip().lower() if isinstance(value, str) else value
 
     @field_validator("start", "end", mode="before")
     @classmethod
-    def _bound_as_text(cls, value: Any) -> Any:
+    def _bound_as_text(cls, value: object) -> object:
         return None if value is None else _as_text(value)
 
     @field_validator("where", mode="before")
     @classmethod
-    def _filters_as_text(cls, value: Any) -> Any:
+    def _filters_as_text(cls, value: object) -> object:
         if not hasattr(value, "items"):
             return value
         return {str(column): _as_text(wanted) for column, wanted in value.items()}
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     # Text survives TOML, JSON and the command line alike, so saved options repeat a reading exactly.
     return value.isoformat()[:10] if isinstance(value, dt.date) else str(value)
 
 
-def checked_options(given: dict[str, Any]) -> ReaderOptions:
-    """Validate options, turning the first fault into an `InputError`."""
+def checked_options(given: Mapping[str, object]) -> ReaderOptions:
+    """Return `given` as validated options, or raise an `InputError` for the first invalid one."""
     try:
         return ReaderOptions.model_validate(given)
     except ValidationError as error:
-        fault = error.errors()[0]
-        name = str(fault["loc"][0])
-        if fault["type"] == "extra_forbidden":
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        if first["type"] == "extra_forbidden":
             remedy = choose_from(name, ReaderOptions.model_fields)
             raise InputError(f"{name!r} is not a reader option. {remedy}") from None
-        expected = fault["msg"].replace("Input should", "It should")
-        raise InputError(f"--{name.replace('_', '-')} cannot be {fault['input']!r}. {expected}.") from None
+        expected = first["msg"].replace("Input should", "It should")
+        raise InputError(f"--{name.replace('_', '-')} cannot be {first['input']!r}. {expected}.") from None

@@ -1,52 +1,48 @@
-"""The reader: from a source and options to `Cases`."""
+"""Read a surveillance file into `Cases`, by running each stage of the reader in turn."""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from epifit.errors import InputError, listed
 from epifit.surveillance import calendars
-from epifit.surveillance.aggregation.duplicates import without_repeats
-from epifit.surveillance.aggregation.filters import check_one_measure
+from epifit.surveillance.aggregation.duplicates import resolve_duplicates
+from epifit.surveillance.aggregation.suggested_filters import check_one_measure
 from epifit.surveillance.cases import Cases
-from epifit.surveillance.cells.numbers import Floats
-from epifit.surveillance.files.sources import label_of
+from epifit.surveillance.files.sources import Source, source_name
 from epifit.surveillance.layout.columns import choose_counts, choose_time
-from epifit.surveillance.layout.table import Table, load_table, select_rows
+from epifit.surveillance.layout.data_rows import data_rows
+from epifit.surveillance.layout.paired_columns import split_paired_columns
+from epifit.surveillance.layout.row_filter import select_rows
+from epifit.surveillance.layout.table import Table, load_table
 from epifit.surveillance.layout.time_headers import time_headers
+from epifit.surveillance.layout.wide_tables import wide_to_long
+from epifit.surveillance.messages import pluralise, quoted
 from epifit.surveillance.options import checked_options
-from epifit.surveillance.reading import Reading, quoted, several
-from epifit.surveillance.rows.data_rows import data_rows
-from epifit.surveillance.rows.wide_tables import times_as_rows
-from epifit.surveillance.time.periods import days_in_file, find_periods, without_padding
-from epifit.surveillance.time.seasons import with_calendar_years
+from epifit.surveillance.reading import ReaderContext
+from epifit.surveillance.time.missing_years import add_missing_years
+from epifit.surveillance.time.periods import days_in_file, drop_padding_rows, find_periods
+from epifit.surveillance.time.seasons import seasons_to_years
 from epifit.surveillance.time.time_columns import parse_times
-from epifit.surveillance.time.week_labels import reconciled
+from epifit.surveillance.time.week_53 import years_with_week_53
+from epifit.surveillance.time.week_alignment import align_with_weeks
 from epifit.surveillance.time.window import Window, find_window
-from epifit.surveillance.time.years import with_years
-from epifit.surveillance.values.counts import read_counts, with_pairs_split
-from epifit.surveillance.values.plausibility import check_line_list, review
-from epifit.surveillance.values.running_totals import check_running_totals
-from epifit.surveillance.values.series import (
-    Series,
-    add_up,
-    in_longer_periods,
-    increments,
-    with_gaps,
-    without_negatives,
-)
-from epifit.surveillance.week_system import long_years
+from epifit.surveillance.values.counts import read_counts
+from epifit.surveillance.values.line_lists import check_line_list, count_by_period
+from epifit.surveillance.values.plausibility import check_series
+from epifit.surveillance.values.running_totals import check_running_totals, difference_totals
+from epifit.surveillance.values.series import Series, aggregate_periods, fill_gaps, resolve_negatives
 
 
 def read_cases(
-    source: Any,
+    source: Source | Cases,
     *,
     time: str | Sequence[str] | None = None,
     count: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     cumulative: bool = False,
     linelist: bool = False,
     period: Literal["day", "week", "month", "year"] | None = None,
@@ -123,7 +119,7 @@ def read_cases(
     return _read(options.pop("source"), options, counts=True)
 
 
-def read_values(source: Any, **options: Any) -> Cases:
+def read_values(source: Source | Cases, **options: object) -> Cases:
     """Read a series that is not case counts, such as doses or rainfall, with the options of `read_cases`.
 
     Values may be fractional or negative, and a percentage becomes a fraction of 1.
@@ -137,10 +133,11 @@ def read_values(source: Any, **options: Any) -> Cases:
     return _read(source, options, counts=False)
 
 
-def read_survey(source: Any, *, counts: bool = True, **options: Any) -> Cases:
-    """Read a survey's positives or, if not `counts`, its numbers tested, with the options of `read_cases`.
+def read_survey(source: Source | Cases, *, counts: bool = True, **options: object) -> Cases:
+    """Read the numbers positive in a survey or, if `counts` is False, the numbers tested.
 
-    A survey may have one date, or uneven ones. Each is then a period of one day, with none between them.
+    The options are those of `read_cases`. A survey may have one date or unevenly spaced dates. Each date then
+    becomes a period of one day, and no missing periods are inserted between them.
 
     Examples
     --------
@@ -151,39 +148,46 @@ def read_survey(source: Any, *, counts: bool = True, **options: Any) -> Cases:
     return _read(source, options, counts=counts, survey=True)
 
 
-def _read(source: Any, given: dict[str, Any], *, counts: bool, survey: bool = False) -> Cases:
-    options = checked_options(given)
+def _read(
+    source: Source | Cases, keywords: dict[str, object], *, counts: bool, survey: bool = False
+) -> Cases:
+    """Return the series in `source`. `counts` and `survey` are described in `ReaderContext`."""
+    options = checked_options(keywords)
     if isinstance(source, Cases):
         if unused := options.model_dump(exclude_defaults=True):
             raise InputError(
                 f"These cases are already read, so {listed(unused)} cannot apply. Pass `cases.to_frame()`."
             )
         return source
-    reading = Reading(label_of(source), options, counts, survey)
+    context = ReaderContext(source_name(source), options, counts, survey)
     if options.linelist and options.cumulative:
-        raise reading.error("a line list has no running totals. Give --linelist or --cumulative, not both.")
+        raise context.error("a line list has no running totals. Give --linelist or --cumulative, not both.")
     if options.skip_unreadable and not options.linelist:
-        raise reading.error("only a line list's rows can be skipped. Leave out --skip-unreadable.")
-    whole = load_table(source, reading)
-    table, time, columns, reading = _find_series(whole, reading)
+        raise context.error("only a line list's rows can be skipped. Leave out --skip-unreadable.")
+    unfiltered = load_table(source, context)
+    table, time, columns, context = _find_series(unfiltered, context)
     if columns:
-        check_one_measure(table, time, columns, reading)
-        values, below = read_counts(table, columns, reading)
+        check_one_measure(table, time, columns, context)
+        values, below = read_counts(table, columns, context)
     else:
-        check_line_list(table, reading)
+        check_line_list(table, context)
         values, below = np.ones(len(table)), np.full(len(table), np.nan)
-    vacant = ~(np.abs(values) > 0) & np.isnan(below)
-    times, said = reconciled(table, time, parse_times(table, time, vacant, reading), vacant, reading)
-    times, said = without_padding(times, values, said, reading)
-    window = find_window(times, reading)
-    rows, times = find_periods(times, days_in_file(table, time, times, reading), window, said, reading)
+    no_cases = ~(np.abs(values) > 0) & np.isnan(below)
+    times, header_words = align_with_weeks(
+        table, time, parse_times(table, time, no_cases, context), no_cases, context
+    )
+    times, header_words = drop_padding_rows(times, values, header_words, context)
+    window = find_window(times, context)
+    rows, times = find_periods(
+        times, days_in_file(table, time, times, context), window, header_words, context
+    )
     assert times.end is not None
     series = Series(times.start, times.end, values[rows], below[rows], rows, times.dated)
     labels = [name for name in table.columns if name not in (*time, *columns)]
-    series = _as_one_series(series, window, table, labels, reading)
+    series = _build_series(series, window, table, labels, context)
     name = " + ".join(columns) or "cases"
-    review(series, name, reading)
-    check_running_totals(series, table, whole, columns, reading)
+    check_series(series, name, context)
+    check_running_totals(series, table, unfiltered, columns, context)
     origin = series.start[0] if series.dated else 0.0
     return Cases(
         series.start - origin,
@@ -192,58 +196,75 @@ def _read(source: Any, given: dict[str, Any], *, counts: bool, survey: bool = Fa
         series.below,
         calendars.as_date(origin) if series.dated else None,
         name,
-        tuple(dict.fromkeys(reading.notes)),
-        tuple(dict.fromkeys(reading.warnings)),
+        tuple(dict.fromkeys(context.notes)),
+        tuple(dict.fromkeys(context.warnings)),
     )
 
 
-def _find_series(whole: Table, reading: Reading) -> tuple[Table, list[str], list[str], Reading]:
-    """The rows of the series, its time columns, its count columns, and the reading with the file's calendar.
+def _find_series(
+    unfiltered: Table, context: ReaderContext
+) -> tuple[Table, list[str], list[str], ReaderContext]:
+    """Return the data rows, the names of their time and count columns, and an updated context.
 
-    A line list needs no count column.
+    The context gains the years in which the whole file has a week 53. The list of count columns is empty for
+    a line list without `--count`.
     """
-    table = select_rows(whole, reading.options.where or {}, reading)
-    if headers := time_headers(table, reading):
-        table, time, counts = times_as_rows(table, headers, reading)
-        table = with_calendar_years(table, reading)
+    table = select_rows(unfiltered, context.options.where or {}, context)
+    if headers := time_headers(table, context):
+        table, time, counts = wide_to_long(table, headers, context)
+        table = seasons_to_years(table, context)
     else:
         table, time, counts = _find_columns(
-            with_calendar_years(with_pairs_split(table, reading), reading), reading
+            seasons_to_years(split_paired_columns(table, context), context), context
         )
-    table, dated, first = with_years(table, time, counts, reading)
-    if reading.options.where and not reading.options.week_system:
-        reading = replace(reading, long_years=long_years(whole, headers, time, counts, first))
-    return data_rows(table, dated, counts, reading), dated, counts, reading
+    table, time_with_year, first_year = add_missing_years(table, time, counts, context)
+    if context.options.where and not context.options.week_system:
+        context = replace(
+            context, long_years=years_with_week_53(unfiltered, headers, time, counts, first_year)
+        )
+    return data_rows(table, time_with_year, counts, context), time_with_year, counts, context
 
 
-def _find_columns(table: Table, reading: Reading) -> tuple[Table, list[str], list[str]]:
-    """The time and count columns of a table with a row for each time. It may gain a column of times."""
-    options = reading.options
-    time = choose_time(table, reading)
+def _find_columns(table: Table, context: ReaderContext) -> tuple[Table, list[str], list[str]]:
+    """Return a long table with the names of its time and count columns.
+
+    A table that is a single column of counts gains a time column that numbers its rows.
+    """
+    options = context.options
+    time = choose_time(table, context)
     if not time and (options.linelist or options.period not in ("day", "week") or len(table.columns) > 1):
-        raise reading.error(
+        raise context.error(
             f"found no column of times among {listed(map(quoted, table.columns), 20)}. Name it with --time"
-            + (", or give --period day or week if the rows follow on." if len(table.columns) == 1 else ".")
+            + (
+                ", or give --period day or week if the rows are consecutive."
+                if len(table.columns) == 1
+                else "."
+            )
         )
     if options.linelist and options.count is None:
         counts = []
-        reading.notes.append(f"Counted each row as one case, at the time in {listed(map(quoted, time))}.")
+        context.notes.append(f"Counted each row as one case, at the time in {listed(map(quoted, time))}.")
     else:
-        counts = choose_counts(table, time, reading)
+        counts = choose_counts(table, time, context)
         source = listed(map(quoted, time)) or f"the order of rows, one {options.period} each"
-        reading.notes.append(f"Read counts from {' + '.join(map(quoted, counts))} and times from {source}.")
+        context.notes.append(f"Read counts from {' + '.join(map(quoted, counts))} and times from {source}.")
     if not time:
         # Row numbers, unlike positions, keep the place of an empty line.
         time = [f"{options.period} number"]
-        numbers = (table.numbers - table.numbers[0] + 1).astype(str).astype(object)
+        numbers = (table.row_numbers - table.row_numbers[0] + 1).astype(str).astype(object)
         table = replace(table, columns={**table.columns, time[0]: numbers})
     return table, time, counts
 
 
-def _as_one_series(
-    series: Series, window: Window, table: Table, labels: list[str], reading: Reading
+def _build_series(
+    series: Series, window: Window, table: Table, labels: list[str], context: ReaderContext
 ) -> Series:
-    options = reading.options
+    """Return one sorted series inside `window`, with duplicates, negative counts and gaps resolved.
+
+    `series` has an entry for each row of `table`. `labels` names the columns that are neither times nor
+    counts.
+    """
+    options = context.options
     extent = f"{calendars.day_name(series.start.min(), series.dated)} to "
     extent += calendars.day_name(series.end.max() - 1, series.dated)
     if options.cumulative:
@@ -251,56 +272,34 @@ def _as_one_series(
         baseline = series.end[(series.end <= window.start) & np.isfinite(series.count)]
         keep = (series.end >= baseline.max(initial=-np.inf)) & (series.end <= window.end)
     else:
-        keep = window.holds(series.start, series.end)
-        if (cut := window.touches(series.start, series.end) & ~keep).any():
-            partial = dict.fromkeys(map(series.name_of, np.flatnonzero(cut)[:1000]))
-            reading.notes.append(f"Left out {listed(partial)}, only partly inside --from and --to.")
-    outside = reading.error(f"no period lies wholly inside --from and --to. The series runs from {extent}.")
+        keep = window.contains(series.start, series.end)
+        if (cut := window.overlaps(series.start, series.end) & ~keep).any():
+            partial = dict.fromkeys(map(series.period_name, np.flatnonzero(cut)[:1000]))
+            context.notes.append(f"Left out {listed(partial)}, only partly inside --from and --to.")
+    empty_window_error = context.error(
+        f"no period lies wholly inside --from and --to. The series runs from {extent}."
+    )
     if not keep.any():
-        raise outside
+        raise empty_window_error
     if not keep.all():
-        reading.notes.append(
-            f"Left out {several((~keep).sum(), 'row')} for --from and --to; the file runs from {extent}."
+        context.notes.append(
+            f"Left out {pluralise((~keep).sum(), 'row')} for --from and --to; the file runs from {extent}."
         )
-    # A line list vouches for the quiet days between its first case and its last, in the window or not.
-    whole, series = series, series.take(keep)
+    # In a line list, days without rows between the first case and the last are zeros, even if the window
+    # leaves out those two cases.
+    all_rows, series = series, series.take(keep)
     if options.linelist:
-        series = _tally(whole, window, reading)
+        series = count_by_period(all_rows, window, context)
     else:
-        series = without_repeats(series, table, labels, reading)
+        series = resolve_duplicates(series, table, labels, context)
     if options.cumulative:
-        series = increments(series, table, reading)
-        series = series.take(window.holds(series.start, series.end))
+        series = difference_totals(series, table, context)
+        series = series.take(window.contains(series.start, series.end))
         if not len(series):
-            raise outside
-    if reading.counts or options.negative:
-        series = without_negatives(series, table, reading)
-    if reading.survey and not options.period and (series.end - series.start == 1).all():
+            raise empty_window_error
+    if context.counts or options.negative:
+        series = resolve_negatives(series, table, context)
+    if context.survey and not options.period and (series.end - series.start == 1).all():
         return series  # The days between surveys are not missing reports.
     absent_is_zero = (options.blank or ("zero" if options.linelist else "missing")) == "zero"
-    return in_longer_periods(with_gaps(series, 0 if absent_is_zero else np.nan, reading), reading)
-
-
-def _tally(cases: Series, window: Window, reading: Reading) -> Series:
-    """Count the rows of a line list by period."""
-    inside = window.holds(cases.start, cases.end)
-    series = cases.take(inside).in_order()
-    series = add_up(series, np.flatnonzero(np.diff(series.start, prepend=-np.inf)), reading)
-    if (series.start[1:] < series.end[:-1]).any():
-        raise reading.error("the cases' periods overlap. Name one column of dates with --time.")
-    lengths: Floats = cases.end - cases.start
-    if np.ptp(lengths) or reading.options.blank == "missing":
-        return series
-    # Zero periods at the edges of the window are added here; `with_gaps` fills those between.
-    step = lengths[0]
-    first = series.start[0] - (series.start[0] - max(window.start, cases.start.min())) // step * step
-    last = series.end[-1] + (min(window.end, cases.end.max()) - series.end[-1]) // step * step - step
-    edges = np.setdiff1d([first, last], series.start)
-    return Series(
-        np.append(series.start, edges),
-        np.append(series.end, edges + step),
-        np.append(series.count, np.zeros(len(edges))),
-        np.append(series.below, np.full(len(edges), np.nan)),
-        np.append(series.row, np.full(len(edges), -1)),
-        series.dated,
-    ).in_order()
+    return aggregate_periods(fill_gaps(series, 0 if absent_is_zero else np.nan, context), context)

@@ -1,4 +1,4 @@
-"""One reading of one file: its options, what was assumed on the way, and its limits."""
+"""The context that all stages of the reader share while they read one file, and the size limits."""
 
 from dataclasses import dataclass, field, replace
 
@@ -8,21 +8,31 @@ from epifit.surveillance.options import ReaderOptions
 MAX_BYTES = 10**9
 MAX_CELLS = 100_000_000
 MAX_PERIODS = 100_000
-# A serious warning ends with this sentence, so that it is still known as serious in a saved fit.
+# A serious warning ends with this sentence. Saved fits store only the text, so the wording must not change.
 SERIOUS = "Settle this before relying on a fit."
-ASK_FOR_YEAR = "Give the year of the earliest with --year, or add a column of years."
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What every stage of the reader is told, and where it records what it assumed.
+class ReaderContext:
+    """The settings that every stage of the reader receives, and the messages that the stages record.
 
-    `counts` is False for doses, rainfall and the like, which may be fractional or negative.
-    `survey` is True where a date is the day of a survey, and not one of a run of periods.
-    `long_years` are the years with cases in a week 53 anywhere in the file, whatever `--where` keeps.
+    Attributes
+    ----------
+    source_name : str
+        The name of the file, with which error messages start.
+    options : ReaderOptions
+        The user's options.
+    counts : bool
+        False for doses, rainfall and other values that may be fractional or negative.
+    survey : bool
+        True if each date is the day of a survey, rather than one of a sequence of periods.
+    long_years : frozenset of int
+        The years with cases in week 53 anywhere in the file, including rows that `--where` removes.
+    notes, warnings : list of str
+        What the reader has assumed so far, and what looks wrong.
     """
 
-    label: str
+    source_name: str
     options: ReaderOptions
     counts: bool = True
     survey: bool = False
@@ -31,24 +41,24 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
     def error(self, message: str, at: str | None = None) -> InputError:
-        """An error that names the file and, if given, the place in it."""
-        return InputError(f"{self.label}{f', {at}' if at else ''}: {message}")
+        """Return an error whose message starts with the file's name and the location `at`, if given."""
+        return InputError(f"{self.source_name}{f', {at}' if at else ''}: {message}")
 
     def warn_seriously(self, message: str) -> None:
-        """Record a doubt which, if it is borne out, makes every result of a fit wrong."""
+        """Record a warning about a possible misreading that would make every result of a fit wrong."""
         self.warnings.append(f"{message} {SERIOUS}")
 
-    def aside(self, **options: object) -> "Reading":
-        """A reading with these options changed, whose notes and warnings are not kept."""
+    def trial(self, **options: object) -> "ReaderContext":
+        """Return a copy with these options changed and no messages, in which to try an interpretation."""
         return replace(self, options=self.options.model_copy(update=options), notes=[], warnings=[])
 
-    def keep(self, other: "Reading") -> None:
-        """Record the notes and warnings of a reading that was made `aside`."""
+    def adopt_messages(self, other: "ReaderContext") -> None:
+        """Record the notes and warnings of a `trial` whose interpretation was accepted."""
         self.notes.extend(other.notes)
         self.warnings.extend(other.warnings)
 
     def check_periods(self, periods: float, span: str = "") -> None:
-        """Refuse a series past the limit, before any memory is spent on it."""
+        """Raise an `InputError` if there are too many periods, before memory is allocated for them."""
         if periods > MAX_PERIODS:
             raise self.error(
                 f"the series has {periods:,.0f} periods{span}, and the limit is {MAX_PERIODS:,}. "
@@ -56,24 +66,9 @@ class Reading:
             )
 
     def check_cells(self, cells: int) -> None:
-        """Refuse a table past the limit."""
+        """Raise an `InputError` if a table has more than `MAX_CELLS` cells."""
         if cells > MAX_CELLS:
             raise self.error(
                 f"the table spans more than the limit of {MAX_CELLS:,} cells. "
                 "Save only the rows and columns that you need."
             )
-
-
-def quoted(text: str) -> str:
-    """A user's text for a message: short, and with no control character left to act on a terminal."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def several(number: int, noun: str) -> str:
-    """A number with its noun, as in ``1 row`` and ``2 rows``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def where_flags(conditions: dict[str, str]) -> str:
-    """The options that keep the rows with these values, as they are typed."""
-    return " ".join(f"--where {f'{column}={value}'!r}" for column, value in conditions.items())

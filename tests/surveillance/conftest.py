@@ -27,7 +27,7 @@ def command():
 
 @pytest.fixture
 def save(tmp_path):
-    """Write bytes, or text in which ` / ` ends a line, and give the path."""
+    """Write bytes, or text in which ` / ` ends a line, and return the path."""
 
     def write(content, name="cases.csv"):
         path = tmp_path / name
@@ -44,7 +44,7 @@ def read(save):
 
 @pytest.fixture
 def printed():
-    """A series as one line: `first..last=count` for each period."""
+    """Format a series as one line: `first..last=count` for each period."""
 
     def show(cases):
         lines = cases.to_frame().to_csv(index=False, float_format="%.15g").split()[1:]
@@ -55,13 +55,32 @@ def printed():
 
 @pytest.fixture
 def brief():
-    """A series as its first day, its last day and its counts, with nothing between the commas if missing."""
+    """Format a series as its first day, its last day and its counts. A missing count is left empty."""
 
     def show(cases):
         rows = [line.split(",") for line in cases.to_frame().to_csv(float_format="%.15g").split()[1:]]
         return f"{rows[0][1]} {rows[-1][2]} {','.join(row[3] for row in rows)}"
 
     return show
+
+
+@pytest.fixture
+def summarise():
+    """Summarise the CSV that `epifit data` prints, under the keys that the reference files use."""
+
+    def summary(output):
+        rows = [line.split(",") for line in output.splitlines()[1:]]
+        observed = [row for row in rows if row[2]]
+        return {
+            "observed": len(observed),
+            "missing": len(rows) - len(observed),
+            "total": sum(int(row[2]) for row in observed),
+            "start": observed[0][0],
+            "end": observed[-1][1],
+            "year": observed[0][0][:4],
+        }
+
+    return summary
 
 
 @pytest.fixture
@@ -76,7 +95,7 @@ def refusal(read):
 
 @pytest.fixture(params=["commas", "semicolons", "tabs in UTF-16", "xlsx"])
 def read_saved(request, read):
-    """As `read`, with the comma-separated table first saved in each of four ways."""
+    """Read a comma-separated table as `read` does, after saving it in each of four formats."""
 
     def stored(cell):
         return int(cell) if cell.isdecimal() and str(int(cell)) == cell else cell or None

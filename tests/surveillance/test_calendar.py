@@ -125,15 +125,15 @@ def test_places_of_a_table_without_years(save):
         "area,week,2014,2015 / A,53,4, / B,1,,9 / B,2,,14 / B,3,,8",
     ],
 )
-def test_week_53_of_another_place_settles_the_system(read_saved, brief, text):
+def test_week_53_of_another_place_decides_the_week_system(read_saved, brief, text):
     cases = read_saved(text, where={"area": "B"}, start="2015-01-01", end="2015-02-01")
     assert (brief(cases), cases.warnings) == ("2015-01-04 2015-01-24 9,14,8", ())
 
 
-def test_an_empty_week_53_settles_nothing_and_two_systems_get_a_warning(read):
+def test_an_empty_week_53_decides_nothing_and_two_systems_get_a_warning(read):
     text, where = "week,area,cases / 2014-W53,A,0 / 2015-W01,B,9 / 2015-W02,B,4", {"area": "B"}
     assert read(text, where=where).origin == dt.date(2014, 12, 29)
-    assert "no one system" in read(text.replace("A,0", "A,4 / 2015-W53,C,1"), where=where).warnings[0]
+    assert "no single system" in read(text.replace("A,0", "A,4 / 2015-W53,C,1"), where=where).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -199,13 +199,13 @@ def test_week_numbers_and_dhis2_labels_say_that_a_week_starts(read, brief):
 
 
 @pytest.mark.parametrize("label", ["2023{:02}", "2023-W{:02}", "{}"])
-@pytest.mark.parametrize("slip", ["2023-01-19", "2023-01-25", "2022-01-23", "2023-10-22"])
-def test_a_date_that_is_off_is_placed_by_its_week(read, brief, label, slip):
-    dates = ["2023-01-02", "2023-01-09", "2023-01-16", slip, "2023-01-30", "2023-02-06"]
+@pytest.mark.parametrize("mistyped", ["2023-01-19", "2023-01-25", "2022-01-23", "2023-10-22"])
+def test_a_date_that_is_off_is_placed_by_its_week(read, brief, label, mistyped):
+    dates = ["2023-01-02", "2023-01-09", "2023-01-16", mistyped, "2023-01-30", "2023-02-06"]
     rows = [f"{date},{label.format(week)},{week % 3}" for week, date in enumerate(dates, 1)]
     cases = read(" / ".join(["date,week,cases", *rows]))
     assert brief(cases) == "2023-01-02 2023-02-12 1,2,0,1,2,0"
-    assert f"{slip} at row 5 became 2023-01-23" in cases.warnings[0]
+    assert f"{mistyped} at row 5 became 2023-01-23" in cases.warnings[0]
 
 
 @pytest.mark.parametrize("header", ["absweek", "studyweek", "weekindex", "Berichtswoche", "numsemaine"])

@@ -42,14 +42,14 @@ def test_a_line_list_counts_quiet_days_as_zero_and_reports_undated_cases(read, b
     )
 
 
-def test_repeats_name_the_column_that_parts_them(read, refusal, brief):
+def test_repeats_name_the_column_that_distinguishes_them(read, refusal, brief):
     text = "week,disease,cases / 2024W1,cholera,3 / 2024W1,typhoid,4 / 2024W2,cholera,5 / 2024W2,typhoid,1"
     assert "--where 'disease=cholera'" in refusal(text)
     assert brief(read(text, duplicates="sum")) == "2024-01-01 2024-01-14 7,6"
     assert brief(read(text, duplicates="last")) == "2024-01-01 2024-01-14 4,1"
 
 
-def test_repeats_with_nothing_to_part_them_name_the_rows(refusal):
+def test_repeats_with_nothing_to_distinguish_them_name_the_rows(refusal):
     assert "row 2 and row 4 both cover" in refusal("week,cases / 2024W1,3 / 2024W2,4 / 2024W1,5")
 
 
@@ -74,7 +74,7 @@ def test_weekly_rows_mixed_with_cumulative_ones(refusal):
         ),
     ],
 )
-def test_doubtful_sums_get_a_warning(read, rows, warning):
+def test_uncertain_sums_get_a_warning(read, rows, warning):
     assert warning in read(f"week,group,n / {rows}", duplicates="sum").warnings[0]
 
 
@@ -90,7 +90,7 @@ def test_falling_totals(read, refusal, brief):
     text = daily(0, 10, 40, 36, 43)
     assert "row 5: the running total falls from 40 to 36" in refusal(text, cumulative=True)
     assert brief(read(text, cumulative=True, negative="redistribute")).endswith(" 9,27,0,7")
-    assert "afresh each year" in refusal("week,ytd / 2019W51,90 / 2019W52,99 / 2020W1,3", cumulative=True)
+    assert "restart each year" in refusal("week,ytd / 2019W51,90 / 2019W52,99 / 2020W1,3", cumulative=True)
 
 
 def test_suppressed_cells_keep_their_bounds(read):

@@ -90,4 +90,4 @@ def test_xls(read, brief):
 
 def test_where_errors_cannot_be_found_blanks_become_zero_with_a_warning(read, monkeypatch):
     monkeypatch.setattr("epifit.surveillance.files.workbooks.find_error_cells", lambda data, sheet: None)
-    assert "cannot be told from a blank" in read(xlsx("#REF!"), blank="zero").warnings[0]
+    assert "looks the same as a blank" in read(xlsx("#REF!"), blank="zero").warnings[0]

@@ -141,13 +141,13 @@ def test_a_column_of_tests_is_not_taken_for_time(read, brief):
         ),
     ],
 )
-def test_doubtful_layouts_are_refused(refusal, text, message):
+def test_ambiguous_layouts_are_refused(refusal, text, message):
     assert message in refusal(text)
 
 
 def test_a_second_block_under_its_own_title_gets_a_warning(read):
     cases = read("date,North / 2020-01-01,3 / 2020-01-02,5 / Deaths / date,North / 2020-01-03,1")
-    assert "comes again under 'Deaths'" in cases.warnings[0]
+    assert "is repeated under 'Deaths'" in cases.warnings[0]
 
 
 def test_misspelt_names_get_the_nearest(refusal):

@@ -8,20 +8,12 @@ import pytest
 from epifit.surveillance import places, read_cases, read_populations, read_values
 
 
-def test_every_reference_reading_holds(shared, command):
+def test_every_reference_reading_holds(shared, command, summarise):
     readings = json.loads(shared("reference/readings.json").read_text())
     assert readings
     for expected in readings:
         result = command(shared(f"data/{expected['file']}"), *expected["options"])
-        rows = [line.split(",") for line in result.stdout.splitlines()[1:]]
-        observed = [row for row in rows if row[2]]
-        found = {
-            "observed": len(observed),
-            "missing": len(rows) - len(observed),
-            "total": sum(int(row[2]) for row in observed),
-            "start": observed[0][0],
-            "end": observed[-1][1],
-        }
+        found = summarise(result.stdout)
         assert expected | {key: found[key] for key in found if key in expected} == expected
         assert command("-", stdin=result.stdout).stdout == result.stdout, expected["file"]
 

@@ -203,7 +203,7 @@ REMEDIES = [
 
 
 @pytest.fixture
-def said(command):
+def run_data(command):
     """The refusal or the warnings that a command gives, and the series if it prints one."""
 
     def run(*arguments):
@@ -219,9 +219,9 @@ def said(command):
 
 
 @pytest.mark.parametrize(("table", "given", "remedy", "expected"), REMEDIES)
-def test_following_a_remedy_gives_the_right_series(said, save, table, given, remedy, expected):
+def test_following_a_remedy_gives_the_right_series(run_data, save, table, given, remedy, expected):
     arguments = [CASES / table if table.endswith(".csv") else save(table), *given.split()]
-    message, _ = said(*arguments)
+    message, _ = run_data(*arguments)
     start, _, chosen = remedy.partition("=")
     offered = [found for found in _REMEDY.findall(message) if found.startswith(start)]
     assert offered, message
@@ -232,7 +232,7 @@ def test_following_a_remedy_gives_the_right_series(said, save, table, given, rem
     # A remedy replaces what was given for the same option.
     if options[0] in arguments:
         del arguments[arguments.index(options[0]) : arguments.index(options[0]) + 2]
-    again, series = said(*arguments, *options)
+    again, series = run_data(*arguments, *options)
     assert series == expected, again
     assert offered[0] not in again
 
@@ -247,9 +247,9 @@ def test_following_a_remedy_gives_the_right_series(said, save, table, given, rem
         ("area,2024-W01,2024-W02 / A,9,4", ["--count", "cases"]),
     ],
 )
-def test_leaving_out_an_option_as_told_gives_the_series(said, save, table, given):
-    assert re.search(r"Leave out (--[a-z-]+)", said(save(table), *given)[0])[1] == given[0]
-    assert said(save(table)) == ("", TWO_WEEKS + "9,4")
+def test_leaving_out_an_option_as_told_gives_the_series(run_data, save, table, given):
+    assert re.search(r"Leave out (--[a-z-]+)", run_data(save(table), *given)[0])[1] == given[0]
+    assert run_data(save(table)) == ("", TWO_WEEKS + "9,4")
 
 
 @pytest.mark.parametrize(
@@ -262,7 +262,7 @@ def test_leaving_out_an_option_as_told_gives_the_series(said, save, table, given
         ("week,cases / 2024-W01,7 / 2024-W02,4 / 2024-W01,9", "--linelist"),
     ],
 )
-def test_an_option_that_would_give_a_wrong_series_is_not_offered(said, save, table, option):
-    message, series = said(save(table))
+def test_an_option_that_would_give_a_wrong_series_is_not_offered(run_data, save, table, option):
+    message, series = run_data(save(table))
     assert series is None
     assert option not in message

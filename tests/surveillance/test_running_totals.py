@@ -14,7 +14,7 @@ def warned(counts, step="D"):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_an_outbreak_is_told_from_its_corrected_running_total(seed):
+def test_an_outbreak_is_distinguished_from_its_corrected_running_total(seed):
     rng = np.random.default_rng(seed)
     days = rng.integers(15, 80)
     new = rng.poisson(5 + 80 * np.exp(-(np.linspace(-2, 2, days) ** 2)))
@@ -24,7 +24,7 @@ def test_an_outbreak_is_told_from_its_corrected_running_total(seed):
     assert warned(np.cumsum(new))
 
 
-def test_monthly_totals_that_start_afresh_each_year():
+def test_monthly_totals_that_restart_each_year():
     assert warned(np.cumsum(np.full((3, 12), 7), axis=1).ravel(), "MS")
 
 

@@ -158,7 +158,7 @@ def test_day_numbers_never_turn_into_spreadsheet_dates(read):
 def test_a_bulletin_delayed_by_a_holiday_keeps_its_week(read, brief):
     cases = read("date,n / 17/12/2007,8 / 24/12/2007,7 / 01/01/2008,6 / 07/01/2008,3 / 14/01/2008,2")
     assert brief(cases) == "2007-12-17 2008-01-20 8,7,6,3,2"
-    assert "off the weekly rhythm" in cases.warnings[0]
+    assert "not on the usual weekday" in cases.warnings[0]
 
 
 def test_an_empty_week_53_on_a_form_is_ignored(read, brief):
@@ -191,7 +191,7 @@ def test_an_empty_week_53_on_a_form_is_ignored(read, brief):
         ("admitted;reported", "2020-01-01;2020-01-03|2020-01-02;2020-01-04", "Choose one with --time"),
     ],
 )
-def test_doubtful_times_are_refused(refusal, header, times, message):
+def test_ambiguous_times_are_refused(refusal, header, times, message):
     assert message in refusal(table(header, times))
 
 
@@ -210,5 +210,5 @@ def test_a_year_that_names_a_season_is_refused(refusal, read):
         ("date", "2020-03-01|2020-03-15|2020-03-29", "14 days apart"),
     ],
 )
-def test_shaky_times_get_a_warning(read, header, times, warning):
+def test_uncertain_times_get_a_warning(read, header, times, warning):
     assert warning in read(table(header, times)).warnings[0]

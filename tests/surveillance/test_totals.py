@@ -129,11 +129,11 @@ def test_a_total_at_the_foot_is_checked(read):
     assert read(f"{text} / Total,,298,", duplicates="sum").warnings == ()
 
 
-@pytest.mark.parametrize(("right", "slip"), [("Ash,25", "Ash,250"), ("2023-W05,Land,", "2023-W05,Lnad,")])
-def test_one_slip_does_not_hide_the_subtotals(read, right, slip):
+@pytest.mark.parametrize(("right", "mistyped"), [("Ash,25", "Ash,250"), ("2023-W05,Land,", "2023-W05,Lnad,")])
+def test_one_typing_error_does_not_hide_the_subtotals(read, right, mistyped):
     text = long(*TABLES["three levels"])
     assert right in text
-    assert "twice" in read(text.replace(right, slip), duplicates="sum").warnings[0]
+    assert "twice" in read(text.replace(right, mistyped), duplicates="sum").warnings[0]
 
 
 def test_a_suppressed_part_does_not_hide_a_subtotal(read):

@@ -74,7 +74,7 @@ CASES_AND_DEATHS = {
 
 
 @pytest.mark.parametrize("name", CASES_AND_DEATHS)
-def test_cases_are_told_from_the_deaths_beside_them(read_saved, brief, name):
+def test_cases_are_distinguished_from_the_deaths_beside_them(read_saved, brief, name):
     text, where = CASES_AND_DEATHS[name], {"District": "North"}
     cases = read_saved(text, where=where)
     assert (brief(cases), cases.warnings) == (WEEKS, ())
@@ -117,17 +117,17 @@ def test_the_header_of_a_pair_still_names_its_first_figure(read):
     [
         (
             "Cases January 2023,Cases Febuary 2023,Cases March 2023,Cases April 2023",
-            "'Cases Febuary 2023' stands",
+            "'Cases Febuary 2023' is among columns of times",
         ),
         (
             "Cases January 2023,Cases February 2023,Cases March 2023,Cases Aprl 2023",
-            "'Cases Aprl 2023' stands",
+            "'Cases Aprl 2023' is among columns of times",
         ),
         ("Cases January 2023,Cases Jan 2023,Cases March 2023,Cases April 2023", "both cover"),
         ("Cholera Jan 2023,Measles Jan 2023,Cholera Feb 2023,Measles Feb 2023", "'Cholera' and 'Measles'"),
     ],
 )
-def test_doubtful_headers_are_refused(refusal, header, message):
+def test_ambiguous_headers_are_refused(refusal, header, message):
     assert message in refusal(f"unit,{header} / North,5,9,14,8")
 
 
@@ -185,7 +185,7 @@ def test_a_sum_of_columns_is_unknown_where_a_part_is(read, brief):
     assert brief(read(text, count="a,b", blank="zero")).endswith(" 2,<9,9")
 
 
-def test_doubtful_sums_of_columns(read, refusal):
+def test_uncertain_sums_of_columns(read, refusal):
     text = 'week,cases,deaths,"cases, new" / 2023-W05,9,1,5 / 2023-W06,4,0,3'
     assert read(text, count="cases, new").count.tolist() == [5, 3]
     assert "measure different things" in read(text, count="cases,deaths").warnings[0]

@@ -1,1 +1,1 @@
-"""Adding up places and age groups without counting any case twice."""
+"""Add up places and age groups without counting any case twice."""

@@ -8,17 +8,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from epifit.errors import listed
-from epifit.surveillance.calendars import Floats
+from epifit.surveillance.array_types import Cells, Floats, Integers
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, is_fraction
-from epifit.surveillance.cells.vocabulary import folded, holds_others, is_descriptive, words
-from epifit.surveillance.layout.columns import mostly
-from epifit.surveillance.layout.table import Cells, Table, each
-from epifit.surveillance.reading import quoted, where_flags
+from epifit.surveillance.cells.vocabulary import folded, is_aggregate, is_descriptive, words
+from epifit.surveillance.layout.table import Table, map_cells, mostly
+from epifit.surveillance.messages import quoted, where_flags
 from epifit.surveillance.values.series import Series, overlap_starts
-
-Codes = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 _AGES = re.compile(
     r"(?:age ?|a)?(?:(?P<low>\d\d?) ?(?:[-–_]|to) ?a?(?P<high>\d\d?)|(?P<over>\d\d?) ?\+"
@@ -43,28 +39,28 @@ class Strata:
         For each row, how many earlier rows of its period have the same keys.
     """
 
-    stratum: Codes
-    period: Codes
+    stratum: Integers
+    period: Integers
     keys: list[str]
     labels: dict[str, Cells]
-    repeats: Codes
+    repeats: Integers
 
     def __len__(self) -> int:
         return int(self.stratum.max()) + 1
 
     def sums(self, counts: Floats) -> Floats:
-        """The sum over each stratum of a count for each row."""
+        """Return the sum of `counts`, which has a value for each row, within each stratum."""
         return np.bincount(self.stratum, counts).astype(np.float64)
 
-    def names(self, chosen: Codes) -> str:
-        """How a message names some of the strata."""
+    def describe(self, chosen: Integers) -> str:
+        """Return the labels of the `chosen` strata, as messages write them."""
         if not self.keys:
             return "some rows of each period"
         texts = (" / ".join(filter(None, (self.labels[key][i] for key in self.keys))) for i in chosen)
         return f"{listed(map(quoted, dict.fromkeys(texts)), 3)} in {listed(map(quoted, self.keys))}"
 
-    def selection(self, chosen: Codes) -> str | None:
-        """The `--where` options that keep these strata and no others, if there are any."""
+    def where_options(self, chosen: Integers) -> str | None:
+        """Return the `--where` options that select exactly the `chosen` strata, or None if none do."""
         shared = [name for name, cells in self.labels.items() if len(set(cells[chosen])) == 1]
         for names in (*([name] for name in shared), [name for name in shared if name in self.keys]):
             same = [self.labels[name] == self.labels[name][chosen[0]] for name in names]
@@ -73,8 +69,8 @@ class Strata:
         return None
 
 
-def joint_codes(*columns: NDArray) -> Codes:
-    """One number for each combination of values, from 0 in order of first appearance."""
+def joint_codes(*columns: NDArray[np.generic]) -> Integers:
+    """Return a code for each row's combination of values, numbered from 0 in order of first appearance."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
         own, values = pd.factorize(column)
@@ -82,8 +78,8 @@ def joint_codes(*columns: NDArray) -> Codes:
     return codes
 
 
-def label_columns(table: Table, names: list[str], rows: Codes, periods: int) -> dict[str, Cells]:
-    """The cells in these rows of each column that may label a stratum, and is not a second count or an ID."""
+def label_columns(table: Table, names: list[str], rows: Integers, periods: int) -> dict[str, Cells]:
+    """Return the cells in `rows` of each column that may label strata, omitting counts and identifiers."""
     found = {}
     for name in names:
         cells = table.columns[name][rows]
@@ -92,7 +88,7 @@ def label_columns(table: Table, names: list[str], rows: Codes, periods: int) -> 
             continue
         named = is_descriptive(name) or words(name) & (v.SUBJECT | v.CUMULATIVE | v.LEVEL | v.MEASURE)
         counted = words(name) & (v.CASES | v.OUTCOME | v.POPULATION) and distinct > 2
-        # Codes come back in every period, where counts seldom do.
+        # Codes recur in every period, whereas counts seldom do.
         recurs = periods > 1 and len(cells) >= 0.9 * distinct * periods and not words(name) & v.OUTCOME
         if not mostly(is_count, cells) or ((named or recurs) and not (counted or mostly(is_fraction, cells))):
             found[name] = cells
@@ -100,29 +96,29 @@ def label_columns(table: Table, names: list[str], rows: Codes, periods: int) -> 
 
 
 def find_strata(series: Series, table: Table, names: list[str]) -> Strata:
-    """The strata of a series that is in order of time. `names` are the columns beside time and count."""
+    """Return the strata of a series sorted by time. `names` are the columns other than times and counts."""
     firsts = overlap_starts(series.start, series.end)
     period = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(series)))
     cells = label_columns(table, names, series.row, len(firsts))
-    codes = {name: joint_codes(each(folded, column, object)) for name, column in cells.items()}
-    # A column that marks totals is always a key, even if a column of codes would part the same rows.
-    keys = [name for name, column in cells.items() if any(map(holds_others, pd.unique(column)))]
-    parted = joint_codes(period, *(codes[name] for name in keys))
-    while spare := [name for name in cells if name not in keys]:
-        merits = {
+    codes = {name: joint_codes(map_cells(folded, column, object)) for name, column in cells.items()}
+    # A column that marks totals is always a key, even if a column of codes would separate the same rows.
+    keys = [name for name, column in cells.items() if any(map(is_aggregate, pd.unique(column)))]
+    groups = joint_codes(period, *(codes[name] for name in keys))
+    while unused := [name for name in cells if name not in keys]:
+        scores = {
             name: (
-                joint_codes(parted, codes[name]).max(),
+                joint_codes(groups, codes[name]).max(),
                 not mostly(is_count, cells[name]),
                 -codes[name].max(),
             )
-            for name in spare
+            for name in unused
         }
-        best = max(merits, key=merits.__getitem__)
-        if merits[best][0] == parted.max():
+        best = max(scores, key=scores.__getitem__)
+        if scores[best][0] == groups.max():
             break
         keys.append(best)
-        parted = joint_codes(parted, codes[best])
-    repeats = pd.Series(parted).groupby(parted).cumcount().to_numpy()
+        groups = joint_codes(groups, codes[best])
+    repeats = pd.Series(groups).groupby(groups).cumcount().to_numpy()
     in_file = np.argsort(series.row, kind="stable")
     stratum = np.empty(len(series), dtype=np.int64)
     stratum[in_file] = joint_codes(repeats[in_file], *(codes[name][in_file] for name in keys))
@@ -135,8 +131,8 @@ def find_strata(series: Series, table: Table, names: list[str]) -> Strata:
     return Strata(stratum, period, [name for name in cells if name in keys], labels, repeats)
 
 
-def wider_ages(labels: Cells) -> dict[str, list[str]]:
-    """Each age group that holds others, such as 0-14 beside 0-4 and 5-14, and those that it holds."""
+def nested_age_groups(labels: Cells) -> dict[str, list[str]]:
+    """Return each age group that contains others, with those others, as 0-14 contains 0-4 and 5-14."""
     bands = {}
     for label in pd.unique(labels)[:200]:
         if match := _AGES.fullmatch(folded(label)):

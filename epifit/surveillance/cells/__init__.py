@@ -1,1 +1,1 @@
-"""What the text of one cell means: a number, part of a date, or a known word."""
+"""Interpret the text of cells as numbers, dates or known words."""

@@ -1,4 +1,4 @@
-"""What one cell says about time, before the rest of its column is known."""
+"""Parse the time that one cell spells out, without reference to the rest of its column."""
 
 import datetime as dt
 import re
@@ -30,6 +30,11 @@ class DateParts(NamedTuple):
     year: int | None
     first: int
     second: int = 0
+
+    @property
+    def is_date(self) -> bool:
+        """Whether the parts name a single date, in either order of day and month."""
+        return self.kind in ("date", "unordered")
 
 
 _MONTH_NAMES = (
@@ -123,28 +128,34 @@ _MONTH_RANGES = [
 ]
 
 
-def parse_stamp(cell: str) -> DateParts | None:
-    """The time that a cell spells out. Bare numbers give None: only their column can say what they are."""
+def parse_date_parts(cell: str) -> DateParts | None:
+    """Return the parts of the time that a cell spells out, or None if it spells out no time.
+
+    A bare number gives None, because its meaning depends on its column.
+    """
     if not cell or len(cell) > 60:
         return None
     return _parse(CLOCK.sub("", cell) if ":" in cell else cell)
 
 
 def split_span(cell: str) -> tuple[str, str] | None:
-    """The two dates of a cell like ``2020-01-06 to 2020-01-12`` or ``6-12 Jan 2020`` or ``Jan-Mar 2020``."""
+    """Return the first and last date of a range, or None if the cell is not a range.
+
+    Ranges are written like ``2020-01-06 to 2020-01-12``, ``6-12 Jan 2020`` or ``Jan-Mar 2020``.
+    """
     if not 10 < len(cell) <= 120:
         return None
-    for parts in (_SPAN.split(_SPAN_LABEL.sub("", cell)), _short_span(cell)):
-        stamps = [parse_stamp(part) for part in parts] if len(parts) == 2 else [None]
-        if all(stamp and stamp.kind in ("date", "unordered") for stamp in stamps):
-            return parts[0], parts[1]
+    for halves in (_SPAN.split(_SPAN_LABEL.sub("", cell)), _short_span(cell)):
+        parsed = [parse_date_parts(half) for half in halves] if len(halves) == 2 else [None]
+        if all(parts and parts.is_date for parts in parsed):
+            return halves[0], halves[1]
     first, last, year, last_year = _month_range(cell) or (0, 0, None, None)
     if year is None and last_year is None:
         return None
     # A year that is written once belongs to the month beside it.
-    turns = first > last
-    year = year or (last_year or 0) - turns
-    last_year = last_year or year + turns
+    spans_new_year = first > last
+    year = year or (last_year or 0) - spans_new_year
+    last_year = last_year or year + spans_new_year
     return (
         (month_span(year, first)[0], month_span(last_year, last)[1])
         if 1500 <= year <= last_year <= 2200
@@ -153,13 +164,13 @@ def split_span(cell: str) -> tuple[str, str] | None:
 
 
 def month_span(year: int, month: int) -> tuple[str, str]:
-    """The first and last date of a month."""
+    """Return the first and last date of a month, as ISO dates."""
     return f"{year}-{month:02}-01", f"{year}-{month:02}-{monthrange(year, month)[1]}"
 
 
 @lru_cache(maxsize=4096)
 def _month_range(cell: str) -> tuple[int, int, int | None, int | None] | None:
-    """The first and last month of a cell like ``Jan-Mar 2020``, and the year of each where it is written."""
+    """Return the two months of a range like ``Jan-Mar 2020`` and then their years, None where not written."""
     text = unaccented(cell.rstrip("*†‡ "))
     for pattern in _MONTH_RANGES:
         if match := pattern.fullmatch(text):
@@ -174,54 +185,57 @@ def _month_range(cell: str) -> tuple[int, int, int | None, int | None] | None:
 
 
 def lacks_year(cell: str, *, numeric: bool = True) -> bool:
-    """Whether a cell is a date or a range without its year, like ``5 Mar`` or, if `numeric`, ``05/03``."""
+    """Return whether a cell is a date or range with no year, like ``5 Mar`` or, if `numeric`, ``05/03``."""
     if not 3 <= len(cell) <= 40 or not (numeric or any(map(str.isalpha, cell))):
         return False
     if not any(map(str.isalpha, cell)) and not re.fullmatch(r"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.", cell):
         return False
     # 2000 is a leap year, in which every date exists.
-    stamp = parse_stamp(f"{cell} 2000")
-    return stamp.kind in ("date", "unordered") if stamp else split_span(f"{cell} 2000") is not None
+    parts = parse_date_parts(f"{cell} 2000")
+    return parts.is_date if parts else split_span(f"{cell} 2000") is not None
 
 
 def _short_span(cell: str) -> list[str]:
-    """Two dates that share their year, and perhaps their month."""
+    """Return both dates, written in full, of a range like ``6-12 Jan 2020``; otherwise an empty list."""
     for pattern in _SHORT_SPANS:
         if match := pattern.fullmatch(cell):
             first, last = match["month"] or match["last_month"], match["last_month"] or match["month"]
-            opens, closes = (_MONTHS.get(unaccented(name.rstrip(".")), 0) for name in (first, last))
+            first_month, last_month = (_MONTHS.get(unaccented(name.rstrip(".")), 0) for name in (first, last))
             year = int(match["year"])
-            return [f"{match['day']} {first} {year - (opens > closes)}", f"{match['last_day']} {last} {year}"]
+            return [
+                f"{match['day']} {first} {year - (first_month > last_month)}",
+                f"{match['last_day']} {last} {year}",
+            ]
     return []
 
 
 def names_first_weekday(cell: str) -> bool:
-    """Whether a cell is a week like DHIS2's ``2023SatW5``, which is read as the date on which it starts."""
+    """Return whether a cell is a week like DHIS2's ``2023SatW5``, which is read as its first date."""
     match = _WEEK_DAY.fullmatch(unaccented(cell))
     return bool(match and match["starts"])
 
 
 def is_year(cell: str) -> bool:
-    """Whether a cell could be a year."""
+    """Return whether a cell could be a year."""
     number = plain_number(cell)
     return number is not None and 1500 <= number < 2200 and number.is_integer()
 
 
-def first_year(cell: str) -> int | None:
-    """2019 for a season written 2019/20 or 2019-2020."""
+def season_start_year(cell: str) -> int | None:
+    """Return the first year of a season written like ``2019/20`` or ``2019-2020``, and otherwise None."""
     match = re.fullmatch(r"((?:1[5-9]|2[01])\d\d) ?[-/–] ?(?:\d\d)?(\d\d)", cell)
     return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else None
 
 
 def is_dated(cell: str) -> bool:
-    """Whether a cell names a time together with its year."""
-    stamp = parse_stamp(cell)
-    return stamp.year is not None if stamp else split_span(cell) is not None
+    """Return whether a cell names a time together with its year."""
+    parts = parse_date_parts(cell)
+    return parts.year is not None if parts else split_span(cell) is not None
 
 
 def is_time(cell: str) -> bool:
-    """Whether a cell names a time in words or punctuation, with or without a year."""
-    return parse_stamp(cell) is not None or split_span(cell) is not None
+    """Return whether a cell names a time in words or punctuation, with or without a year."""
+    return parse_date_parts(cell) is not None or split_span(cell) is not None
 
 
 @lru_cache(maxsize=65536)
@@ -268,3 +282,12 @@ def _with_month_name(text: str) -> DateParts | None:
         case [4, 1 | 2]:
             return DateParts("date", int(numbers[0]), month, int(numbers[1]))
     return None
+
+
+def year_and_number(cell: str) -> tuple[str, int, int] | None:
+    """Return the kind, year and number of a period like ``2020-W05``, ``Mar 2020`` or ``202005``, or None."""
+    parts = parse_date_parts(cell)
+    if parts and parts.year is not None and not parts.is_date:
+        return parts.kind, parts.year, parts.first
+    match = re.fullmatch(r"((?:1[5-9]|2[01])\d\d)(\d\d)(?:\.0+)?", cell)
+    return ("digits", int(match[1]), int(match[2])) if match else None

@@ -1,18 +1,17 @@
-"""Cells become numbers. The whole column settles what a comma or a point means."""
+"""Parse numbers. The decimal mark, a comma or a point, is inferred from the whole column."""
 
 import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from epifit.surveillance.array_types import Cells, Floats
 from epifit.surveillance.cells.vocabulary import is_empty, is_error, is_unknown
-from epifit.surveillance.reading import Reading, quoted, several
+from epifit.surveillance.messages import pluralise, quoted
+from epifit.surveillance.reading import ReaderContext
 
-Floats = NDArray[np.float64]
-
-_GAPS = " \u00a0\u202f\u2009'’"
+_GROUP_SPACES = " \u00a0\u202f\u2009'’"
 _FOOTNOTE_MARK = re.compile(r"(?<=\d) ?([*†‡§¹²³⁴⁵⁶⁷⁸⁹]+|\[\w{1,2}\]|\([a-zA-Z]\))$")
 _BOUND = re.compile(
     r"(?:(?P<below><|less than|fewer than)|<=|≤|[01] ?(?:-|–|to)) ?(?P<bound>\d{1,6})\*?", re.IGNORECASE
@@ -21,8 +20,9 @@ _WITHHELD = re.compile(r"\*+|x|s|c|\[[cx]\]|suppressed|masked|redacted|confident
 _BRACKETED = re.compile(r"(?P<outer>[^()\[\]]{1,20}?) *[(\[] *(?P<inner>[^()\[\]]{1,20}?) *[)\]]\*?")
 
 
-def _convention(thousands: str, decimal: str) -> re.Pattern[str]:
-    group = f"[{thousands}{_GAPS}]"
+def _number_pattern(thousands: str, decimal: str) -> re.Pattern[str]:
+    """Return the pattern of a number that is written with these two marks."""
+    group = f"[{thousands}{_GROUP_SPACES}]"
     # The second form of grouping is India's: 1,23,456.
     whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
     return re.compile(
@@ -30,10 +30,11 @@ def _convention(thousands: str, decimal: str) -> re.Pattern[str]:
     )
 
 
-_BY_DECIMAL_MARK = {".": _convention(",", "."), ",": _convention(".", ",")}
+_BY_DECIMAL_MARK = {".": _number_pattern(",", "."), ",": _number_pattern(".", ",")}
 
 
-def _marks_that_fit(cell: str) -> str:
+def _possible_decimal_marks(cell: str) -> str:
+    """Return the decimal marks under which a cell is a number: ``.``, ``,``, both or neither."""
     if len(cell) > 40:
         return ""
     bare = _FOOTNOTE_MARK.sub("", cell)
@@ -41,17 +42,17 @@ def _marks_that_fit(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number in any convention."""
-    return bool(_marks_that_fit(cell))
+    """Return whether a cell is a number in any convention."""
+    return bool(_possible_decimal_marks(cell))
 
 
 def is_count(cell: str) -> bool:
-    """Whether a cell is a number, stands for one that was suppressed, or is a pair like ``5 (0)``."""
+    """Return whether a cell is a number, stands for one that was suppressed, or is a pair like ``5 (0)``."""
     return is_number(cell) or bool(_BOUND.fullmatch(cell)) or bracketed_pair(cell) is not None
 
 
 def bracketed_pair(cell: str) -> tuple[str, str] | None:
-    """The two figures of a cell like ``5 (0)``, in which bulletins give cases and deaths."""
+    """Return the two figures of a cell like ``5 (0)``, in which bulletins give cases and deaths, or None."""
     match = _BRACKETED.fullmatch(cell) if cell.endswith((")", "]", "*")) else None
     if match and all(is_count(part) or is_empty(part) for part in match.groups()):
         return match["outer"], match["inner"]
@@ -59,137 +60,146 @@ def bracketed_pair(cell: str) -> tuple[str, str] | None:
 
 
 def is_fraction(cell: str) -> bool:
-    """Whether a cell is a number that is not whole in any convention."""
-    values = [_value(cell, mark) for mark in _marks_that_fit(cell)]
+    """Return whether a cell is a number that is not whole in any convention."""
+    values = [_value(cell, mark) for mark in _possible_decimal_marks(cell)]
     return bool(values) and (
         cell.endswith("%") or all(abs(x) < 1e15 and abs(x - round(x)) > 1e-6 for x in values)
     )
 
 
 def is_withheld(cell: str) -> bool:
-    """Whether a cell stands for a count suppressed with no bound given. A lone letter may be a label."""
+    """Return whether a cell marks a suppressed count with no bound. A lone letter does not qualify."""
     return bool(_WITHHELD.fullmatch(cell)) and not (len(cell) == 1 and cell.isalpha())
 
 
 def plain_number(cell: str) -> float | None:
-    """A number with no thousands separator, as times are written."""
+    """Return the value of a number with no thousands separator, as times are written, or None."""
     plain = re.fullmatch(r"-?\d{1,19}([.,]\d+)?([eE][-+]\d\d)?", cell)
     return float(cell.replace(",", ".")) if plain else None
 
 
 def _value(cell: str, decimal: str) -> float:
-    text = re.sub(f"[{_GAPS}%{',' if decimal == '.' else '.'}]", "", _FOOTNOTE_MARK.sub("", cell))
+    text = re.sub(f"[{_GROUP_SPACES}%{',' if decimal == '.' else '.'}]", "", _FOOTNOTE_MARK.sub("", cell))
     return float(re.sub("[−–]", "-", text).replace(",", ".")) / (100 if cell.endswith("%") else 1)
 
 
 def parse_numbers(
-    cells: NDArray[np.object_], at: Callable[[int], str], delimiter: str | None, reading: Reading
+    cells: Cells, location: Callable[[int], str], delimiter: str | None, context: ReaderContext
 ) -> tuple[Floats, Floats]:
-    """The value of each cell and, for a suppressed one, the bound it is below. `at` locates a cell."""
+    """Return each cell's value and, for a suppressed cell such as ``<5``, its exclusive upper bound.
+
+    Both arrays are as long as `cells`, with NaN where there is no value or no bound. `location` describes a
+    position in `cells` for messages.
+    """
     codes, distinct = pd.factorize(cells)
 
-    def place(cell: str) -> str:
-        return at(list(cells).index(cell))
+    def locate(cell: str) -> str:
+        return location(list(cells).index(cell))
 
-    fits = {cell: marks for cell in distinct if (marks := _marks_that_fit(cell))}
-    decimal = _decimal_mark(fits, place, delimiter, reading)
+    marks_by_cell = {cell: marks for cell in distinct if (marks := _possible_decimal_marks(cell))}
+    decimal = _decimal_mark(marks_by_cell, locate, delimiter, context)
     values, below = np.full((2, len(distinct)), np.nan)
-    blank, withheld, failed = np.zeros((3, len(distinct)), dtype=bool)
+    blank, withheld, errors = np.zeros((3, len(distinct)), dtype=bool)
     for i, cell in enumerate(distinct):
-        if cell in fits:
-            values[i] = _checked(cell, _value(cell, decimal), place, reading)
+        if cell in marks_by_cell:
+            values[i] = _checked(cell, _value(cell, decimal), locate, context)
         elif bound := _BOUND.fullmatch(cell):
             below[i] = int(bound["bound"]) + (not bound["below"])
             if below[i] == 0:
-                raise reading.error(
-                    f"no count is {quoted(cell)}. Correct the cell, or empty it.", place(cell)
+                raise context.error(
+                    f"a count cannot be {quoted(cell)}. Correct the cell, or empty it.", locate(cell)
                 )
         elif is_empty(cell):
             blank[i] = True
         elif _WITHHELD.fullmatch(cell):
             withheld[i] = True
         elif is_error(cell):
-            failed[i] = True
+            errors[i] = True
         elif not is_unknown(cell):
-            raise reading.error(
+            raise context.error(
                 f"{quoted(cell)} is not a number. Correct it, empty the cell if the count is unknown, "
                 "or name another column with --count.",
-                place(cell),
+                locate(cell),
             )
-    if marked := [cell for cell in fits if _FOOTNOTE_MARK.search(cell)]:
-        reading.notes.append(f"Ignored footnote marks on numbers, as in {quoted(marked[0])}.")
-    if any(cell.endswith("%") for cell in fits):
-        reading.notes.append("Read percentages as fractions of 1.")
+    if marked := [cell for cell in marks_by_cell if _FOOTNOTE_MARK.search(cell)]:
+        context.notes.append(f"Ignored footnote marks on numbers, as in {quoted(marked[0])}.")
+    if any(cell.endswith("%") for cell in marks_by_cell):
+        context.notes.append("Read percentages as fractions of 1.")
     if withheld.any():
-        reading.warnings.append(
-            f"Treated {several(withheld[codes].sum(), 'cell')} like {quoted(distinct[withheld][0])} as "
+        context.warnings.append(
+            f"Treated {pluralise(withheld[codes].sum(), 'cell')} like {quoted(distinct[withheld][0])} as "
             "missing. "
             "If small counts were withheld, write the bound instead, as in <5, or the fit will be too high."
         )
-    if failed.any():
-        first = distinct[failed][0]
-        reading.warnings.append(
-            f"Treated {several(failed[codes].sum(), 'cell')} with a spreadsheet's error or an uncalculated "
-            f"formula as missing, not zero; the first is {quoted(first)} at {place(first)}. "
+    if errors.any():
+        first = distinct[errors][0]
+        context.warnings.append(
+            f"Treated {pluralise(errors[codes].sum(), 'cell')} with a spreadsheet's error or an uncalculated "
+            f"formula as missing, not zero; the first is {quoted(first)} at {locate(first)}. "
             "Correct the spreadsheet, and save it again."
         )
     # Among running totals a blank is a day without a report, never a total of zero.
-    if reading.options.blank == "zero" and blank.any() and not reading.options.cumulative:
+    if context.options.blank == "zero" and blank.any() and not context.options.cumulative:
         values[blank] = 0
-        reading.notes.append(f"Read {several(blank[codes].sum(), 'blank cell')} as zero.")
+        context.notes.append(f"Read {pluralise(blank[codes].sum(), 'blank cell')} as zero.")
     return values[codes], below[codes]
 
 
-def _checked(cell: str, value: float, place: Callable[[str], str], reading: Reading) -> float:
+def _checked(cell: str, value: float, locate: Callable[[str], str], context: ReaderContext) -> float:
+    """Return `value`, as an integer if it is a count. Raise an `InputError` if it is implausible."""
     if abs(value) > 1e15:
-        raise reading.error(f"{quoted(cell)} is too large to be right. Correct the cell.", place(cell))
-    if not reading.counts:
+        raise context.error(f"{quoted(cell)} is too large to be right. Correct the cell.", locate(cell))
+    if not context.counts:
         return value
     if cell.endswith("%") or abs(value - round(value)) > 1e-6:
-        raise reading.error(
+        raise context.error(
             f"{quoted(cell)} is not a whole number, so this looks like a rate or an average, not a count. "
             "Name a column of counts with --count, or multiply the rates by the population and round.",
-            place(cell),
+            locate(cell),
         )
     return round(value)
 
 
 def _decimal_mark(
-    fits: dict[str, str], place: Callable[[str], str], delimiter: str | None, reading: Reading
+    marks_by_cell: dict[str, str], locate: Callable[[str], str], delimiter: str | None, context: ReaderContext
 ) -> str:
-    proof = {marks: cell for cell, marks in reversed(fits.items()) if len(marks) == 1}
+    """Return the column's decimal mark, given the marks under which each cell is a number."""
+    decisive = {marks: cell for cell, marks in reversed(marks_by_cell.items()) if len(marks) == 1}
     # Cells like 1,234 and 1.234 fit both conventions, with values a thousand times apart.
-    doubtful = {
-        mark: cell for cell, marks in fits.items() for mark in ".," if len(marks) == 2 and mark in cell
+    ambiguous = {
+        mark: cell
+        for cell, marks in marks_by_cell.items()
+        for mark in ".,"
+        if len(marks) == 2 and mark in cell
     }
-    if len(clash := proof or doubtful) == 2:
-        raise reading.error(
-            f"{quoted(clash[','])} and {quoted(clash['.'])} ({place(clash['.'])}) use commas and points "
-            "differently. Write every number in one way.",
-            place(clash[","]),
+    if len(conflict := decisive or ambiguous) == 2:
+        raise context.error(
+            f"{quoted(conflict[','])} and {quoted(conflict['.'])} ({locate(conflict['.'])}) use commas and "
+            "points differently. Write every number in the same format.",
+            locate(conflict[","]),
         )
-    if proof:
-        decimal = next(iter(proof))
-        if reading.counts and (cell := doubtful.get("," if decimal == "." else ".")):
-            reading.notes.append(f"Read {quoted(cell)} as {_value(cell, decimal):.15g}.")
+    if decisive:
+        decimal = next(iter(decisive))
+        if context.counts and (cell := ambiguous.get("," if decimal == "." else ".")):
+            context.notes.append(f"Read {quoted(cell)} as {_value(cell, decimal):.15g}.")
         return decimal
-    if not doubtful:
+    if not ambiguous:
         return "."
-    ((mark, cell),) = doubtful.items()
+    ((mark, cell),) = ambiguous.items()
     other = "," if mark == "." else "."
-    # Counts that pass through the hundreds on their way to 1.234 are in the thousands.
-    climbs = reading.counts and any(text.isdecimal() and len(text) == 3 for text in fits)
+    # If other counts are in the hundreds, 1.234 is a count in the thousands.
+    has_hundreds = context.counts and any(text.isdecimal() and len(text) == 3 for text in marks_by_cell)
     customary = mark == ("." if delimiter == ";" else ",")
-    if reading.counts and not (climbs or customary):
-        raise reading.error(
+    if context.counts and not (has_hundreds or customary):
+        raise context.error(
             f"{quoted(cell)} may be {_value(cell, other):.15g}, or a rate with three decimals. "
             "Save counts without thousands separators; rates cannot be fitted.",
-            place(cell),
+            locate(cell),
         )
-    decimal = other if climbs or customary else mark
+    decimal = other if has_hundreds or customary else mark
     if decimal != "." or mark != ".":
-        sure = climbs or (reading.counts and mark == ",")
-        (reading.notes if sure else reading.warnings).append(
+        certain = has_hundreds or (context.counts and mark == ",")
+        (context.notes if certain else context.warnings).append(
             f"Read {quoted(cell)} as {_value(cell, decimal):.15g}."
         )
     return decimal

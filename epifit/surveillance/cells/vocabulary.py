@@ -46,7 +46,7 @@ DERIVED = SMOOTHED | _set("estimated max median previous expected")
 # These mark an estimate only beside a word for cases; elsewhere they name Nord Est or Upper Nile.
 ESTIMATE = _set("est lower upper min change")
 # Short words for time that are also places (Long An, Mon State, Sergipe) or abbreviations.
-DOUBTFUL_TIME = _set("an se mon t sem tag dia mes ew dt weekly monthly onset")
+AMBIGUOUS_TIME = _set("an se mon t sem tag dia mes ew dt weekly monthly onset")
 MEASURE = _set(
     "indicator indicateur indicador indikator indicatore measure mesure medida kennzahl metric variable "
     "unit units statistic"
@@ -92,8 +92,7 @@ _NATIONAL = _set("national nationwide countrywide nacional nazionale nasional bu
 _EMPTY = _set("na n/a n.a. nan nat null none nil <na> . .. ... … : - -- – — \\n") | {""}
 _UNKNOWN = _set(
     "nr n/r nd n/d n.d. s/d s/i u n nn nc np ? unknown unk missing unavailable pending tbd inconnu "
-    "desconocido "
-    "unbekannt k.a. ignorado"
+    "desconocido unbekannt k.a. ignorado"
 ) | {
     "not reported",
     "no report",
@@ -118,23 +117,23 @@ _JOINED_UNIT = re.compile(
 
 
 def folded(text: str) -> str:
-    """Text without regard to letter case or stray spaces."""
+    """Return text in lower case and with its spaces normalised, for comparison."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def unaccented(text: str) -> str:
-    """Folded text without accents."""
+    """Return `folded` text with its accents removed."""
     return "".join(c for c in unicodedata.normalize("NFKD", folded(text)) if not unicodedata.combining(c))
 
 
-def loose(text: str) -> str:
-    """Text without regard to accents, or to how its words are joined."""
+def simplified(text: str) -> str:
+    """Return `unaccented` text without the spaces and punctuation between its words."""
     return re.sub(r"[\s_\-–.'’/]+", "", unaccented(text))
 
 
 @lru_cache(maxsize=4096)
 def words(header: str) -> frozenset[str]:
-    """The words of a header, whether joined by spaces, punctuation or capitals."""
+    """Return the set of words in a header, which may be joined by spaces, punctuation or capitals."""
     header = {"dd": "day", "mm": "month", "yy": "year", "yyyy": "year"}.get(header.lower(), header)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header)
     found = re.findall(r"[^\W_]+", f"{unaccented(spaced)} {unaccented(header)}")
@@ -143,32 +142,34 @@ def words(header: str) -> frozenset[str]:
 
 
 def is_descriptive(header: str) -> bool:
-    """Whether a header names a code or an attribute of a row, where a count might have been."""
-    said = words(header)
-    if said & _IDENTIFIER or loose(header) in ("lat", "lon", "long", "lng"):
+    """Return whether a header names a code or an attribute of a row, where a count might have been."""
+    header_words = words(header)
+    if header_words & _IDENTIFIER or simplified(header) in ("lat", "lon", "long", "lng"):
         return True
     # "Cases in residents" and "Age 0-4" are counts.
-    return bool(said & _ATTRIBUTE) and not (said & CASES or ("age" in said and any(map(str.isdigit, said))))
+    return bool(header_words & _ATTRIBUTE) and not (
+        header_words & CASES or ("age" in header_words and any(map(str.isdigit, header_words)))
+    )
 
 
-def names_rate(header: str) -> bool:
-    """Whether a header speaks of a rate or a share. ``Cases per week`` is neither."""
+def mentions_rate(header: str) -> bool:
+    """Return whether a header names a rate or a proportion. ``Cases per week`` is neither."""
     per_people = r"%|(\b|_)(per|pour|por|pro|je)[ _]?(1\d|capita|million|thousand|hundred)|/ ?10[0^]"
     return bool(words(header) & RATE or re.search(per_people, folded(header)))
 
 
 def is_total(cell: str) -> bool:
-    """Whether a label marks a row or column that adds up others."""
+    """Return whether a label marks a row or column that adds up others."""
     return bool(_TOTAL.fullmatch(folded(cell).replace("_", " ").strip(" :*")))
 
 
-def holds_others(cell: str) -> bool:
-    """Whether a label marks a total, or the whole country, which is a place of its own but holds the rest."""
+def is_aggregate(cell: str) -> bool:
+    """Return whether a label marks a total or the whole country, either of which includes other rows."""
     return is_total(cell) or folded(cell) in _NATIONAL
 
 
 def is_grand_total(cell: str) -> bool:
-    """Whether a label marks a total without limiting it to a part, as "Subtotal" and "North total" do."""
+    """Return whether a label marks the total of everything, unlike "Subtotal" or "North total"."""
     label = folded(cell).replace("_", " ").strip(" :*")
     return bool(_GRAND_TOTAL.fullmatch(label) or label in _NATIONAL) or (
         is_total(cell) and label.startswith(("all", "both", "tou", "tod"))
@@ -176,32 +177,32 @@ def is_grand_total(cell: str) -> bool:
 
 
 def is_empty(cell: str) -> bool:
-    """Whether a cell is blank, in any program's spelling."""
+    """Return whether a cell is blank, in any program's spelling."""
     return cell.casefold() in _EMPTY
 
 
 def is_unknown(cell: str) -> bool:
-    """Whether a cell says outright that there was no report."""
+    """Return whether a cell says outright that there was no report."""
     return cell.casefold() in _UNKNOWN
 
 
 def is_error(cell: str) -> bool:
-    """Whether a cell holds a spreadsheet's error in place of its value."""
+    """Return whether a cell holds a spreadsheet's error in place of its value."""
     return cell[:1] in "#E" and bool(_ERROR.fullmatch(cell))
 
 
 def has_value(cell: str) -> bool:
-    """Whether a cell is neither blank, nor unknown, nor an error."""
+    """Return whether a cell is neither blank, nor unknown, nor an error."""
     return not (is_empty(cell) or is_unknown(cell) or is_error(cell))
 
 
-def names_running_total(text: str) -> bool:
-    """Whether a header or a label speaks of running totals."""
+def mentions_running_total(text: str) -> bool:
+    """Return whether a header or a label names cumulative counts."""
     phrase = r"running (total|sum)|\bto date\b|\bso far\b|since (the )?(start|beginning)|a ce jour|a la fecha"
     return bool(words(text) & CUMULATIVE or re.search(phrase, re.sub("[_-]", " ", unaccented(text))))
 
 
 def is_revision(header: str) -> bool:
-    """Whether a column says when a row was published, so that rows which differ in it revise each other."""
+    """Return whether a header names a date of publication, by which later rows revise earlier ones."""
     published = BOOKKEEPING - {"birth", "dob"} | {"issue", "issued", "vintage", "revision", "asof"}
     return bool(words(header) & published) or {"as", "of"} <= words(header)

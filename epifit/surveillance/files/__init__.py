@@ -1,1 +1,1 @@
-"""From the bytes of a file to a grid of text cells."""
+"""Load the bytes of a file as a grid of text cells."""

@@ -1,1 +1,1 @@
-"""Where a grid has its table, its header, and its columns of times and counts."""
+"""Find the table in a grid: its header, its data rows, and its columns of times and counts."""

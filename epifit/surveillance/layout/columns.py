@@ -5,33 +5,40 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from epifit.errors import listed
+from epifit.surveillance.array_types import Cells
 from epifit.surveillance.cells import vocabulary as v
-from epifit.surveillance.cells.date_parts import first_year, is_dated, is_time, is_year, parse_stamp
+from epifit.surveillance.cells.date_parts import (
+    is_dated,
+    is_time,
+    is_year,
+    parse_date_parts,
+    season_start_year,
+)
 from epifit.surveillance.cells.numbers import is_count, is_withheld, plain_number
-from epifit.surveillance.cells.vocabulary import folded, has_value, is_descriptive, names_rate, words
-from epifit.surveillance.layout.table import Cells, Table
-from epifit.surveillance.reading import Reading, quoted
+from epifit.surveillance.cells.vocabulary import folded, is_descriptive, mentions_rate, words
+from epifit.surveillance.layout.table import Table, mostly
+from epifit.surveillance.messages import quoted
+from epifit.surveillance.reading import ReaderContext
 
 _UNITS = {"week": v.WEEK, "month": v.MONTH, "quarter": v.QUARTER, "day": v.DAY, "year": v.YEAR}
 
 
-def mostly(test: Callable[[str], object], cells: Cells) -> bool:
-    """Whether at least half of a column's filled cells pass, judged on a sample from top to bottom."""
-    filled = [c for c in cells[:: max(1, len(cells) // 500)] if has_value(c)]
-    filled = filled or [c for c in pd.unique(cells)[:500] if has_value(c)]
-    return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
-
-
 def unit_of(name: str, cells: Cells) -> str | None:
-    """Week, month, quarter, day or year, if the cells or else the header say which."""
-    kinds = {stamp.kind for cell in cells[:20] if (stamp := parse_stamp(cell))}
+    """Return a column's unit of time (day, week, month, quarter or year), or None if it is not stated.
+
+    The cells take precedence over the header.
+    """
+    kinds = {parts.kind for cell in cells[:20] if (parts := parse_date_parts(cell))}
     found = [unit for unit in _UNITS if unit in kinds] or [
-        u for u, said in _UNITS.items() if words(name) & said
+        u for u, keywords in _UNITS.items() if words(name) & keywords
     ]
-    if not found and words(name) & v.SEASON and mostly(lambda cell: is_year(cell) or first_year(cell), cells):
+    if (
+        not found
+        and words(name) & v.SEASON
+        and mostly(lambda cell: is_year(cell) or season_start_year(cell), cells)
+    ):
         return "year"
     if {"day", "week"} <= set(found):
         return None  # The day of the week.
@@ -39,7 +46,7 @@ def unit_of(name: str, cells: Cells) -> str | None:
 
 
 def is_numeric_time(cell: str) -> bool:
-    """Whether a cell could be a time, given a header that says so."""
+    """Return whether a cell could be a time, given a header that says so."""
     return plain_number(cell) is not None or is_time(cell)
 
 
@@ -49,7 +56,7 @@ def _is_coded_date(cell: str) -> bool:
 
 
 def _is_index(table: Table, name: str) -> bool:
-    """Whether a column numbers the rows. Further right, "No." or "x" may as well head the counts."""
+    """Return whether a column numbers the rows. "No." and "x" do so only as the first column."""
     cells = table.columns[name]
     if not mostly(str.isdecimal, cells):
         return False
@@ -62,28 +69,32 @@ def _is_index(table: Table, name: str) -> bool:
 
 
 def time_candidates(table: Table) -> list[list[str]]:
-    """Each column or set of columns that could give the time, the most explicit first."""
+    """Return each column or set of columns that could give the time, the most explicit first."""
     dated = []
     parts: dict[str, list[str]] = {}
     for name, cells in table.columns.items():
-        said = words(name) | words(table.tags.get(name, ""))
-        counted = said & (v.OUTCOME | v.CASES | v.DERIVED | v.AMOUNT - {"number", "n"})
+        header_words = words(name) | words(table.tags.get(name, ""))
+        counted = header_words & (v.OUTCOME | v.CASES | v.DERIVED | v.AMOUNT - {"number", "n"})
         # The code in ISO_WEEK or "Month Code" is the time itself.
-        timely = said & v.TIME and not counted and (said & {"iso", "code"} or not is_descriptive(name))
-        if said & v.SEASON and not said & v.TIME:
+        names_time = (
+            header_words & v.TIME
+            and not counted
+            and (header_words & {"iso", "code"} or not is_descriptive(name))
+        )
+        if header_words & v.SEASON and not header_words & v.TIME:
             if mostly(is_year, cells):
                 parts.setdefault("year", []).append(name)
-        elif mostly(is_dated, cells) or (timely and mostly(_is_coded_date, cells)):
+        elif mostly(is_dated, cells) or (names_time and mostly(_is_coded_date, cells)):
             dated.append(name)
-        elif mostly(is_numeric_time if timely else is_time, cells):
-            unit = unit_of(name, cells) or ("" if said & v.WEEK else "time")
+        elif mostly(is_numeric_time if names_time else is_time, cells):
+            unit = unit_of(name, cells) or ("" if header_words & v.WEEK else "time")
             parts.setdefault("year" if unit == "time" and mostly(is_year, cells) else unit, []).append(name)
     # Beside a year and a month, a number headed "Date" is the day.
     if {"year", "month"} <= set(parts) and (days := [n for n in parts.get("time", []) if words(n) & v.DATE]):
         parts.setdefault("day", days)
     starts, ends = ([name for name in dated if words(name) & marks] for marks in (v.START, v.END))
     # Finer units come first: a week label beside a date only repeats it.
-    dated.sort(key=lambda name: not _holds_days(table, name))
+    dated.sort(key=lambda name: not _has_single_dates(table, name))
     candidates = [starts + ends] if len(starts) == len(ends) == 1 and starts != ends else []
     candidates += [[name] for name in dated if not (candidates and name in candidates[0])]
     bounds = [table.find("start"), table.find("end")]
@@ -106,89 +117,97 @@ def time_candidates(table: Table) -> list[list[str]]:
         if all(unit in parts for unit in units.split()):
             weekly = "week" in units
             candidates.append(
-                [min(parts[unit], key=partial(_doubt, weekly=weekly)) for unit in units.split()]
+                [min(parts[unit], key=partial(_time_part_rank, weekly=weekly)) for unit in units.split()]
             )
     return candidates
 
 
-def _doubt(name: str, *, weekly: bool) -> tuple[bool, bool, int]:
-    """Ranks columns for one part of the time, so that "Week" comes before a count headed "Current week"."""
+def _time_part_rank(name: str, *, weekly: bool) -> tuple[bool, bool, int]:
+    """Return a sort key for the columns that could give one part of the time; the lowest is best.
+
+    For example, "Week" comes before a count that is headed "Current week".
+    """
     # With both a calendar year and an epidemiological one, weeks belong to the second.
     epidemiological = bool(re.search("epi|iso|mmwr", folded(name)))
     return bool(words(name) & v.SEASON), epidemiological != weekly, len(words(name) - v.TIME)
 
 
-def _holds_days(table: Table, name: str) -> bool:
+def _has_single_dates(table: Table, name: str) -> bool:
     def is_day(cell: str) -> bool:
-        stamp = parse_stamp(cell)
-        return stamp.kind in ("date", "unordered") if stamp else bool(re.fullmatch(r"\d{5}|\d{8,}", cell))
+        parts = parse_date_parts(cell)
+        return parts.is_date if parts else bool(re.fullmatch(r"\d{5}|\d{8,}", cell))
 
     return mostly(is_day, table.columns[name])
 
 
-def _holds_dates(table: Table, name: str) -> bool:
+def _has_dated_times(table: Table, name: str) -> bool:
     return mostly(lambda cell: is_dated(cell) or _is_coded_date(cell), table.columns[name])
 
 
-def _variety(table: Table, names: list[str]) -> int:
+def _distinct_rows(table: Table, names: list[str]) -> int:
     return len(set(zip(*(table.columns[name] for name in names), strict=True)))
 
 
-def choose_time(table: Table, reading: Reading) -> list[str]:
-    """The time columns: those asked for, else the only ones that fit. Empty if there are none."""
-    asked = reading.options.time
-    if asked:
-        if isinstance(asked, str):
-            asked = [asked] if table.find(asked) else asked.split(",")
-        return [table.require(name.strip(), "--time", reading) for name in asked]
+def choose_time(table: Table, context: ReaderContext) -> list[str]:
+    """Return the time columns that `--time` names, or else those that fit best, or else an empty list."""
+    requested = context.options.time
+    if requested:
+        if isinstance(requested, str):
+            requested = [requested] if table.find(requested) else requested.split(",")
+        return [table.require(name.strip(), "--time", context) for name in requested]
     candidates = time_candidates(table)
     if not candidates:
-        return _unnamed_time(table, reading)
+        return _unnamed_time(table, context)
     # Each issue of a report, dated "as of" some day, may give several weeks.
     candidates = [
         names
         for names in candidates
         if not v.is_revision(names[0])
         or all(
-            v.is_revision(other[0]) or _variety(table, names + other) == _variety(table, names)
+            v.is_revision(other[0]) or _distinct_rows(table, names + other) == _distinct_rows(table, names)
             for other in candidates
         )
     ]
-    proper = [names for names in candidates if not words(names[0]) & v.BOOKKEEPING]
-    if any(_variety(table, names) > 1 for names in proper):
-        candidates = proper
+    event_times = [names for names in candidates if not words(names[0]) & v.BOOKKEEPING]
+    if any(_distinct_rows(table, names) > 1 for names in event_times):
+        candidates = event_times
     # Beside real dates, a lone column of numbers headed "days" or "T" is a duration or a count of tests.
-    dated = [names for names in candidates if len(names) > 1 or _holds_dates(table, names[0])]
-    if any(_variety(table, names) > 1 for names in dated):
+    dated = [names for names in candidates if len(names) > 1 or _has_dated_times(table, names[0])]
+    if any(_distinct_rows(table, names) > 1 for names in dated):
         candidates = dated
-    variety = [_variety(table, names) for names in candidates]
+    distinct_counts = [_distinct_rows(table, names) for names in candidates]
     # A column that never changes is the date of the download, not of the cases.
-    rivals = [
+    date_columns = [
         names[0]
-        for names, distinct in zip(candidates, variety, strict=True)
-        if len(names) == 1 and distinct > 1 and _holds_days(table, names[0])
+        for names, distinct in zip(candidates, distinct_counts, strict=True)
+        if len(names) == 1 and distinct > 1 and _has_single_dates(table, names[0])
     ]
     # Totals and footnotes add a few distinct cells to some columns, which must not decide the matter.
     best = next(
-        names for names, distinct in zip(candidates, variety, strict=True) if distinct >= 0.7 * max(variety)
+        names
+        for names, distinct in zip(candidates, distinct_counts, strict=True)
+        if distinct >= 0.7 * max(distinct_counts)
     )
-    if len(rivals) > 1 and (best[0] in rivals or reading.options.linelist):
-        plain = [name for name in rivals if folded(name) in v.DATE]
-        if len(plain) != 1 or reading.options.linelist:
-            raise reading.error(
-                f"several columns hold dates: {listed(map(quoted, rivals))}. Choose one with --time."
+    if len(date_columns) > 1 and (best[0] in date_columns or context.options.linelist):
+        plain = [name for name in date_columns if folded(name) in v.DATE]
+        if len(plain) != 1 or context.options.linelist:
+            raise context.error(
+                f"several columns hold dates: {listed(map(quoted, date_columns))}. Choose one with --time."
             )
         return plain
     return best
 
 
-def _unnamed_time(table: Table, reading: Reading) -> list[str]:
-    """With no helpful header, a first column of evenly spaced numbers is the time."""
-    names = [name for name in table.columns if name not in named_counts(table, reading)]
+def _unnamed_time(table: Table, context: ReaderContext) -> list[str]:
+    """Return the time column of a table with no recognisable one, or an empty list.
+
+    A leading column of evenly spaced numbers is taken as the time.
+    """
+    names = [name for name in table.columns if name not in named_counts(table, context)]
     named = [name for name in names if words(name) & v.TIME and not words(name) & v.CASES]
     if named and not mostly(is_count, table.columns[named[0]]):
         return named[:1]  # Its cells cannot be read, and the error should say which.
-    if len(table.columns) < 2 or reading.options.linelist:
+    if len(table.columns) < 2 or context.options.linelist:
         return []
     for name in names[:2][:: -1 if _is_index(table, names[0]) else 1]:
         numbers = sorted({n for cell in table.columns[name] if (n := plain_number(cell)) is not None})
@@ -200,10 +219,13 @@ def _unnamed_time(table: Table, reading: Reading) -> list[str]:
     return []
 
 
-def _keeps_time(table: Table, name: str) -> bool:
-    """Whether a spare column that might give the time does, rather than counting cases in Long An."""
+def _is_time_column(table: Table, name: str) -> bool:
+    """Return whether a candidate time column really holds times.
+
+    A header can mislead: "Long An" contains a word for year, but heads the cases of a province.
+    """
     cells = table.columns[name]
-    if words(name) & (v.TIME - v.DOUBTFUL_TIME) or mostly(lambda c: is_time(c) or is_year(c), cells):
+    if words(name) & (v.TIME - v.AMBIGUOUS_TIME) or mostly(lambda c: is_time(c) or is_year(c), cells):
         return True
     if words(name) & v.DATE and mostly(_is_coded_date, cells):
         return True
@@ -212,79 +234,90 @@ def _keeps_time(table: Table, name: str) -> bool:
 
 
 def count_candidates(table: Table, time: list[str]) -> list[str]:
-    """The columns that could hold counts: numbers that are not times, labels or row numbers."""
-    taken = {*time, *(name for names in time_candidates(table) for name in names if _keeps_time(table, name))}
+    """Return the numeric columns that are not times, attributes or row numbers."""
+    taken = {
+        *time,
+        *(name for names in time_candidates(table) for name in names if _is_time_column(table, name)),
+    }
     return [
         name
         for name, cells in table.columns.items()
         if name not in taken
         and not _is_index(table, name)
         and not is_descriptive(name)
-        # A column of cases stays in the running even when unreadable, lest deaths be read in its place.
+        # A column of cases remains a candidate even if unreadable, so that deaths are not read instead.
         and (mostly(lambda cell: is_count(cell) or is_withheld(cell), cells) or folded(name) in v.CASES)
     ]
 
 
-def asked_counts(reading: Reading, exists: Callable[[str], object]) -> list[str]:
-    """The names that `--count` gives. Commas part them, unless a name `exists` as it is written."""
+def asked_counts(context: ReaderContext, exists: Callable[[str], object]) -> list[str]:
+    """Return the names in `--count`, split at commas unless `exists` accepts a name as it is written."""
     return [
         part.strip()
-        for name in reading.options.counts
+        for name in context.options.counts
         for part in ([name] if exists(name) else name.split(","))
     ]
 
 
-def named_counts(table: Table, reading: Reading) -> list[str]:
-    """The columns of the table that `--count` names."""
-    return list(filter(None, map(table.find, filter(None, asked_counts(reading, table.find)))))
+def named_counts(table: Table, context: ReaderContext) -> list[str]:
+    """Return the columns of the table that `--count` names, ignoring names that it does not have."""
+    return list(filter(None, map(table.find, filter(None, asked_counts(context, table.find)))))
 
 
-def choose_counts(table: Table, time: list[str], reading: Reading) -> list[str]:
-    """The count columns: those asked for, else the only one that fits."""
-    names = [table.require(name, "--count", reading) for name in asked_counts(reading, table.find)]
+def choose_counts(table: Table, time: list[str], context: ReaderContext) -> list[str]:
+    """Return the count columns that `--count` names, or else the one that fits best."""
+    names = [table.require(name, "--count", context) for name in asked_counts(context, table.find)]
     for name in names:
         if name in time:
-            raise reading.error(
+            raise context.error(
                 f"{quoted(name)} cannot be both the time and the count. Give --time and --count."
             )
         if names.count(name) > 1:
-            raise reading.error(f"--count names {quoted(name)} twice. Name each column once.")
+            raise context.error(f"--count names {quoted(name)} twice. Name each column once.")
     if names:
         return names
-    filters = {table.find(column) for column in reading.options.where or {}}
+    filters = {table.find(column) for column in context.options.where or {}}
     candidates = [name for name in count_candidates(table, time) if name not in filters]
-    if not candidates and not reading.counts:
+    if not candidates and not context.counts:
         candidates = [name for name in table.columns if words(name) & v.POPULATION]
-    return [likeliest_count(table, candidates, reading)]
+    return [likeliest_count(table, candidates, context)]
 
 
-def likeliest_count(table: Table, candidates: list[str], reading: Reading) -> str:
-    """The one of these columns whose header speaks most plainly of new cases."""
+def likeliest_count(table: Table, candidates: list[str], context: ReaderContext) -> str:
+    """Return the candidate whose header most clearly names new cases. A tie raises an `InputError`."""
     if not candidates:
-        raise reading.error(
+        raise context.error(
             f"found no column of counts among {listed(map(quoted, table.columns), 20)}. "
             "Name it with --count or, if each row is one case, use --linelist."
         )
-    left = candidates
-    if reading.counts and len(left) > 1:
-        said = {name: words(name) | words(table.tags.get(name, "")) for name in left}
-        counts = [name for name in left if not (said[name] & v.OUTCOME or names_rate(name))]
-        derived = {n for n in counts if said[n] & v.DERIVED or (said[n] & v.CASES and said[n] & v.ESTIMATE)}
+    remaining = candidates
+    if context.counts and len(remaining) > 1:
+        header_words = {name: words(name) | words(table.tags.get(name, "")) for name in remaining}
+        counts = [name for name in remaining if not (header_words[name] & v.OUTCOME or mentions_rate(name))]
+        derived = {
+            n
+            for n in counts
+            if header_words[n] & v.DERIVED or (header_words[n] & v.CASES and header_words[n] & v.ESTIMATE)
+        }
         counts = [name for name in counts if name not in derived] or counts
         # "Total" beside columns of places is a choice for the user to make; "value" is not.
-        generic = [name for name in counts if said[name] <= v.AMOUNT - {"total"}]
-        left = [name for name in counts if said[name] & v.CASES] or generic or counts or left
-        running = {name for name in left if said[name] & v.CUMULATIVE}
-        if any(said[name] & v.NEW for name in left):
-            running |= {name for name in left if said[name] & {"tot", "total", "totale"}}
-        left = [name for name in left if (name in running) == reading.options.cumulative] or left
-    if len(left) > 1:
-        raise reading.error(
-            f"several columns could be the counts: {listed(map(quoted, left), 20)}. "
-            "Choose one with --count, or name several with commas between to add them up."
-            + " If each row is one case, use --linelist."
-            * (table.headings is None)
+        generic = [name for name in counts if header_words[name] <= v.AMOUNT - {"total"}]
+        remaining = (
+            [name for name in counts if header_words[name] & v.CASES] or generic or counts or remaining
         )
-    if others := [name for name in candidates if name != left[0]]:
-        reading.notes.append(f"Did not use {listed(map(quoted, others))}; --count chooses another column.")
-    return left[0]
+        cumulative = {name for name in remaining if header_words[name] & v.CUMULATIVE}
+        if any(header_words[name] & v.NEW for name in remaining):
+            cumulative |= {name for name in remaining if header_words[name] & {"tot", "total", "totale"}}
+        remaining = [
+            name for name in remaining if (name in cumulative) == context.options.cumulative
+        ] or remaining
+    if len(remaining) > 1:
+        raise context.error(
+            f"several columns could be the counts: {listed(map(quoted, remaining), 20)}. "
+            "Choose one with --count, or name several separated by commas to add them up."
+            + " If each row is one case, use --linelist."
+            * (table.source_columns is None)
+        )
+    if others := [name for name in candidates if name != remaining[0]]:
+        context.notes.append(f"Did not use {listed(map(quoted, others))}; --count chooses another column.")
+    return remaining[0]

@@ -1,22 +1,21 @@
-"""Find the table in a grid: its header, its body, and the rows that `--where` keeps."""
+"""The `Table` of named columns, how it is loaded from a grid, and functions over its columns."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from epifit.errors import choose_from, listed
+from epifit.errors import choose_from
+from epifit.surveillance.array_types import Cells, Integers, Selection
 from epifit.surveillance.cells.date_parts import is_time
-from epifit.surveillance.cells.numbers import is_count, plain_number
-from epifit.surveillance.cells.vocabulary import folded, loose, words
-from epifit.surveillance.files.sources import load_grid
+from epifit.surveillance.cells.numbers import is_count
+from epifit.surveillance.cells.vocabulary import folded, has_value, simplified, words
+from epifit.surveillance.files.sources import Source, load_grid
 from epifit.surveillance.layout.headers import check_widths, column_names, is_hxl, numbered_run, split_header
-from epifit.surveillance.reading import Reading, quoted, several
-
-Cells = NDArray[Any]
+from epifit.surveillance.messages import quoted
+from epifit.surveillance.reading import ReaderContext
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,100 +26,102 @@ class Table:
     ----------
     columns : dict
         Each column's cells, by name.
-    numbers : ndarray of int
+    row_numbers : ndarray of int
         The row of the file that each row came from.
     tags : dict
         HXL hashtags, by column name.
-    headings : ndarray of str or None
+    delimiter : str or None
+        The delimiter of a text file, which hints at its decimal mark.
+    source_columns : ndarray of str or None
         For a table that had times as columns, the column that each row came from.
-    whole : Table or None
+    unfiltered : Table or None
         The table before any row was left out.
     title : tuple of str
         The lines of text above the header.
     aliases : dict
         For a header that was split into two columns, the name of the first.
     stated_total : float or None
-        The count in a row that gave the total of all the others.
+        The grand total that the file states, if it has one row of totals.
     """
 
     columns: dict[str, Cells]
-    numbers: NDArray[np.int64]
+    row_numbers: Integers
     tags: dict[str, str]
     delimiter: str | None = None
-    headings: Cells | None = None
-    whole: "Table | None" = None
+    source_columns: Cells | None = None
+    unfiltered: "Table | None" = None
     title: tuple[str, ...] = ()
     aliases: dict[str, str] = field(default_factory=dict)
     stated_total: float | None = None
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.row_numbers)
 
-    def at(self, i: int | np.integer) -> str:
-        """Where row `i` is in the file."""
-        return f"row {self.numbers[i]}" + (
-            "" if self.headings is None else f", column {quoted(self.headings[i])}"
+    def location(self, i: int | np.integer) -> str:
+        """Return where row `i` is in the file, as in ``row 14``."""
+        return f"row {self.row_numbers[i]}" + (
+            "" if self.source_columns is None else f", column {quoted(self.source_columns[i])}"
         )
 
-    def take(self, rows: NDArray[Any]) -> "Table":
-        """The table with only these rows."""
+    def take(self, rows: Selection) -> "Table":
+        """Return the table with only these rows."""
         return replace(
             self,
             columns={name: cells[rows] for name, cells in self.columns.items()},
-            numbers=self.numbers[rows],
-            headings=None if self.headings is None else self.headings[rows],
-            whole=self if self.whole is None else self.whole,
+            row_numbers=self.row_numbers[rows],
+            source_columns=None if self.source_columns is None else self.source_columns[rows],
+            unfiltered=self if self.unfiltered is None else self.unfiltered,
         )
 
     def find(self, wanted: str) -> str | None:
-        """The column that a user's spelling means."""
-        for key in (str, folded, loose):
+        """Return the name of the column that `wanted` refers to, allowing for spelling, or None."""
+        for key in (str, folded, simplified):
             matches = [name for name in self.columns if key(name) == key(wanted)]
             if len(matches) == 1:
                 return matches[0]
         tagged = next((name for name, tag in self.tags.items() if tag == folded(wanted)), None)
         return tagged or self.aliases.get(folded(wanted))
 
-    def require(self, wanted: str, option: str, reading: Reading) -> str:
-        """As `find`, for a column that `option` named and that must exist."""
+    def require(self, wanted: str, option: str, context: ReaderContext) -> str:
+        """Return the name of the column that `option` refers to. Raise an `InputError` if it is absent."""
         name = self.find(wanted)
         if name is None:
-            raise reading.error(
+            raise context.error(
                 f"there is no column {wanted!r} for {option}. {choose_from(wanted, self.columns)}"
             )
         return name
 
 
-def each(test: Any, cells: Cells, dtype: type = bool) -> NDArray[Any]:
-    """Apply `test` to every cell, at the cost of the distinct ones."""
+def map_cells(function: Callable[..., object], cells: Cells | Integers, dtype: type = bool) -> np.ndarray:
+    """Return `function` of every cell as an array, calling it only once for each distinct cell."""
     codes, distinct = pd.factorize(cells)
-    return np.fromiter(map(test, distinct), dtype=dtype, count=len(distinct))[codes]
+    return np.fromiter(map(function, distinct), dtype=dtype, count=len(distinct))[codes]
 
 
 def filled_down(cells: Cells) -> Cells:
-    """A column with each empty cell replaced by the last filled one above it."""
+    """Return a column with each empty cell replaced by the nearest filled cell above it."""
     return cells[np.maximum.accumulate(np.where(cells != "", np.arange(len(cells)), 0))]
 
 
-def load_table(source: Any, reading: Reading) -> Table:
-    """Read a source and find its header and body."""
-    grid = load_grid(source, reading)
+def load_table(source: Source, context: ReaderContext) -> Table:
+    """Return the table in a source, with its header located and its empty rows and columns removed."""
+    grid = load_grid(source, context)
     kept = [i for i, row in enumerate(grid.rows) if any(row)]
-    grid = replace(grid, rows=[grid.rows[i] for i in kept], numbers=[grid.numbers[i] for i in kept])
+    grid = replace(grid, rows=[grid.rows[i] for i in kept], row_numbers=[grid.row_numbers[i] for i in kept])
     if not grid.rows:
-        raise reading.error("there are no rows of data. Check that this is the right file.")
-    header, first = (grid.header, 0) if grid.header is not None else split_header(grid, reading)
-    rows, numbers = grid.rows[first:], grid.numbers[first:]
+        raise context.error("there are no rows of data. Check that this is the right file.")
+    header, first = (grid.header, 0) if grid.header is not None else split_header(grid, context)
+    rows, numbers = grid.rows[first:], grid.row_numbers[first:]
     tags: tuple[str, ...] = ()
     if rows and is_hxl(rows[0]):
-        reading.notes.append(f"Row {numbers[0]} holds HXL tags, not data.")
+        context.notes.append(f"Row {numbers[0]} holds HXL tags, not data.")
         tags, rows, numbers = rows[0], rows[1:], numbers[1:]
     if not rows:
-        raise reading.error("there is a header but no rows of data. Check that this is the right file.")
+        raise context.error("there is a header but no rows of data. Check that this is the right file.")
     if grid.delimiter and header:
-        header = check_widths(header, rows, numbers, grid.delimiter, reading)
+        header = check_widths(header, rows, numbers, grid.delimiter, context)
     width = max(len(header), max(map(len, rows)))
-    reading.check_cells(width * len(rows))
+    context.check_cells(width * len(rows))
     cells = np.full((len(rows), width), "", dtype=object)
     for i, row in enumerate(rows):
         cells[i, : len(row)] = row
@@ -129,68 +130,47 @@ def load_table(source: Any, reading: Reading) -> Table:
         name: cells[:, i] for i, name in enumerate(names) if any(header[i : i + 1]) or any(cells[:, i])
     }
     tagged = {name: folded(tag) for name, tag in zip(names, tags, strict=False) if tag}
-    _fill_labels_down(columns, reading, wide=any(map(is_time, names)) or bool(numbered_run(tuple(names))))
+    _fill_labels_down(columns, context, wide=any(map(is_time, names)) or bool(numbered_run(tuple(names))))
     above = grid.rows[: max(first - 1, 0)]
     title = tuple(" ".join(filter(None, row)) for row in above)
     return Table(columns, np.array(numbers), tagged, grid.delimiter, title=title)
 
 
-def _fill_labels_down(columns: dict[str, Cells], reading: Reading, *, wide: bool) -> None:
-    """Pivot tables and merged cells give a place once, at the left of its first row."""
+def _fill_labels_down(columns: dict[str, Cells], context: ReaderContext, *, wide: bool) -> None:
+    """Fill blanks in the leading columns, in place, where a pivot table gives each label only once."""
     for position, (name, cells) in enumerate(columns.items()):
         given = cells != ""
         if not given[0] or given.mean() > 0.6:
             return
-        heads = cells[:-1][given[:-1] & ~given[1:]]
-        if wide and not _heads_groups(columns, position):
+        group_labels = cells[:-1][given[:-1] & ~given[1:]]
+        if wide and not _labels_groups(columns, position):
             return
         # A label that comes back is a value like any other, and the blanks between are really blank.
         if position == 0 and len(set(cells[given])) < given.sum():
             return
-        if any(is_count(head) or is_time(head) or re.search("[:#]", head) for head in set(heads)):
+        if any(is_count(label) or is_time(label) or re.search("[:#]", label) for label in set(group_labels)):
             return
         columns[name] = filled_down(cells)
-        reading.notes.append(f"Read each blank in {quoted(name)} as the label above it.")
+        context.notes.append(f"Read each blank in {quoted(name)} as the label above it.")
 
 
-def _heads_groups(columns: dict[str, Cells], position: int) -> bool:
-    """With times as columns, whether a column names groups of rows, and not the provinces of a few."""
+def _labels_groups(columns: dict[str, Cells], position: int) -> bool:
+    """Return whether a sparse column of a wide table labels groups of rows.
+
+    The alternative is a column that applies to only a few rows, such as provinces beside countries.
+    """
     names = list(columns)[position : position + 2]
     if len(names) < 2 or words(names[1]) & {"country", "pays", "pais", "land"}:
         return False
     given, members = columns[names[0]] != "", columns[names[1]]
     # Most groups have several rows, which the next column tells apart.
     several_rows = 2 * (given[:-1] & ~given[1:]).sum() >= given.sum() > 1
-    told_apart = (members[1:] != members[:-1])[~given[1:]].all()
-    return bool(several_rows and told_apart and not any(map(is_count, members)))
+    distinguished = (members[1:] != members[:-1])[~given[1:]].all()
+    return bool(several_rows and distinguished and not any(map(is_count, members)))
 
 
-def select_rows(table: Table, where: dict[str, str], reading: Reading) -> Table:
-    """The rows that meet every condition."""
-    for column, wanted in where.items():
-        name = table.require(column, "--where", reading)
-        cells = table.columns[name]
-        distinct = pd.unique(cells)
-        chosen = _matches(distinct, wanted, name, reading)
-        if not chosen:
-            remedy = choose_from(wanted, [quoted(cell)[1:-1] for cell in distinct[:2000]])
-            raise reading.error(f"no row has {wanted!r} in column {quoted(name)}. {remedy}")
-        before, table = len(table), table.take(each(chosen.__contains__, cells))
-        reading.notes.append(
-            f"Kept {len(table):,} of {several(before, 'row')}, where {quoted(name)} is {wanted!r}."
-        )
-    return table
-
-
-def _matches(distinct: Cells, wanted: str, name: str, reading: Reading) -> set[str]:
-    target, rough = folded(wanted), loose(wanted)
-    same = {cell for cell in distinct if folded(cell) == target}
-    if (number := plain_number(target)) is not None:
-        return same or {cell for cell in distinct if plain_number(cell) == number}
-    alike = {cell for cell in distinct if loose(cell) == rough} - same
-    if same and alike:
-        reading.warnings.append(
-            f"Left out rows where {quoted(name)} is {listed(map(quoted, sorted(alike)))}. "
-            f"If that is another spelling of {wanted!r}, correct the file."
-        )
-    return same or (alike if len(set(map(folded, alike))) == 1 else set())
+def mostly(test: Callable[[str], object], cells: Cells) -> bool:
+    """Return whether at least half of a column's filled cells pass `test`, in an evenly spaced sample."""
+    filled = [c for c in cells[:: max(1, len(cells) // 500)] if has_value(c)]
+    filled = filled or [c for c in pd.unique(cells)[:500] if has_value(c)]
+    return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)

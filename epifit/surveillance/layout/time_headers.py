@@ -1,4 +1,4 @@
-"""Decide whether a table has its times as columns, and what else their headers say."""
+"""Detect a wide table, which has its times as columns, and parse its headers."""
 
 import re
 from collections import Counter
@@ -8,45 +8,40 @@ from typing import NamedTuple
 
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import (
-    first_year,
     is_dated,
     is_time,
     is_year,
     lacks_year,
-    parse_stamp,
+    parse_date_parts,
+    season_start_year,
 )
 from epifit.surveillance.cells.vocabulary import is_total, words
-from epifit.surveillance.layout.columns import (
-    count_candidates,
-    mostly,
-    named_counts,
-    time_candidates,
-    unit_of,
-)
+from epifit.surveillance.layout.columns import count_candidates, named_counts, time_candidates, unit_of
 from epifit.surveillance.layout.headers import numbered_run
-from epifit.surveillance.layout.table import Table
-from epifit.surveillance.reading import Reading
+from epifit.surveillance.layout.table import Table, mostly
+from epifit.surveillance.reading import ReaderContext
 
 _JOINS = " _.,:;|/-–—()[]"
 _LEADING_NUMBER = re.compile(r"(?P<number>\d\d?)(?: ?[-–] ?\d\d?)?[ _](?P<rest>.+)")
 
 
 class Heading(NamedTuple):
-    """The time in a header, and the label beside it. The label is empty if the header is only a time."""
+    """The time in a column's header and the label beside it, which is empty if there is only a time."""
 
     time: str
     label: str = ""
 
 
-def time_headers(table: Table, reading: Reading) -> dict[str, Heading]:
-    """The headers that are or hold times, if the table has its times as columns."""
-    if reading.options.linelist or reading.options.time:
+def time_headers(table: Table, context: ReaderContext) -> dict[str, Heading]:
+    """Return the heading of each column that stands for a time. The result is empty for a long table."""
+    if context.options.linelist or context.options.time:
         return {}
-    found = _labelled(table) or {name: Heading(name) for name in _plain(table)}
-    return {} if found.keys() & named_counts(table, reading) else found
+    found = _labelled_headers(table) or {name: Heading(name) for name in _plain_headers(table)}
+    return {} if found.keys() & named_counts(table, context) else found
 
 
-def _plain(table: Table) -> list[str]:
+def _plain_headers(table: Table) -> list[str]:
+    """Return the headers that consist of a time alone, if there are at least two."""
     names = list(table.columns)
     found = [name for name in names if is_time(name) or lacks_year(name, numeric=False)]
     found = found or [names[i] for i in numbered_run(tuple(names))]
@@ -56,16 +51,16 @@ def _plain(table: Table) -> list[str]:
         return []
     # Columns D1, D2 or S1, S2 beside a column of dates are districts or serotypes.
     beside_dates = any(
-        mostly(lambda c: is_dated(c) and not first_year(c), table.columns[name])
+        mostly(lambda c: is_dated(c) and not season_start_year(c), table.columns[name])
         for name in set(names) - set(found)
     )
     return [] if beside_dates and not any(map(is_dated, found)) else found
 
 
-def _labelled(table: Table) -> dict[str, Heading]:
-    """Headers like ``Cases January 2023`` and ``2023-W05 Deaths``."""
+def _labelled_headers(table: Table) -> dict[str, Heading]:
+    """Return the headings of columns like ``Cases January 2023`` and ``2023-W05 Deaths``."""
     found = {name: heading for name in table.columns if (heading := _heading(name))}
-    found = _with_ages_in_labels(found) or _numbered(table)
+    found = _with_ages_in_labels(found) or _numbered_headers(table)
     if not found:
         return {}
     # "Population 2023" and "Total 2023" stand beside weeks without being among them.
@@ -90,7 +85,10 @@ def _labelled(table: Table) -> dict[str, Heading]:
 
 
 def _with_ages_in_labels(found: dict[str, Heading]) -> dict[str, Heading]:
-    """The headings, with the 5 of "Cases under 5 January 2023" in the label if every month has that 5."""
+    """Return the headings with an age moved from the time to the label.
+
+    The 5 in "Cases under 5 January 2023" is an age, not a day, if every month has the same 5.
+    """
     matches = {n: m for n, h in found.items() if h.label and (m := _LEADING_NUMBER.fullmatch(h.time))}
     moved = {
         name: Heading(match["rest"], name.removesuffix(match["rest"]).strip(_JOINS))
@@ -104,8 +102,8 @@ def _with_ages_in_labels(found: dict[str, Heading]) -> dict[str, Heading]:
     return found | moved if complete and not are_days else found
 
 
-def _numbered(table: Table) -> dict[str, Heading]:
-    """Headers like ``5 Cases`` and ``5 Deaths``, from a row of bare week numbers above a row of labels."""
+def _numbered_headers(table: Table) -> dict[str, Heading]:
+    """Return the headings of columns like ``5 Cases`` and ``5 Deaths``, where 5 is a week number."""
     matches = [match for name in table.columns if (match := re.fullmatch(r"(\d\d?) (\D+)", name))]
     found = {m[0]: Heading(m[1], m[2]) for m in matches if words(m[2]) & (v.CASES | v.OUTCOME)}
     numbers = list(dict.fromkeys(int(heading.time) for heading in found.values()))
@@ -113,8 +111,8 @@ def _numbered(table: Table) -> dict[str, Heading]:
 
 
 def _kind(time: str) -> str:
-    stamp = parse_stamp(time)
-    return "year" if is_year(time) else "dated" if is_dated(time) else stamp.kind if stamp else "date"
+    parts = parse_date_parts(time)
+    return "year" if is_year(time) else "dated" if is_dated(time) else parts.kind if parts else "date"
 
 
 def _is_heading_time(text: str) -> bool:
@@ -122,7 +120,7 @@ def _is_heading_time(text: str) -> bool:
 
 
 def _heading(name: str) -> Heading | None:
-    """The longest time that starts or ends a header, and the rest of the header."""
+    """Return the longest time that starts or ends a header, with the rest as its label; otherwise None."""
     if _is_heading_time(name):
         return Heading(name)
     # A name that is repeated has had the number of its column added.
@@ -141,5 +139,5 @@ def _heading(name: str) -> Heading | None:
 
 
 def _tidy_label(label: str) -> str:
-    """A label without the half of a pair of brackets that enclosed it."""
+    """Return a label without any unmatched bracket at its ends."""
     return label.strip(_JOINS) if label.count("(") != label.count(")") else label

@@ -1,1 +1,1 @@
-"""From dates, weeks and years to the period that each row covers."""
+"""Work out the period that each row covers, from its date, week or year."""

@@ -1,28 +1,30 @@
-"""Times like 1944.019, as time-series software writes them, become periods."""
+"""Convert decimal years such as 1944.019, which time-series software writes, to periods."""
 
 import numpy as np
 
-from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, Floats, month_start
-from epifit.surveillance.reading import Reading, quoted
+from epifit.surveillance.array_types import Floats
+from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, month_start
+from epifit.surveillance.messages import quoted
+from epifit.surveillance.reading import ReaderContext
 
 
-def decimal_years(numbers: Floats, name: str, reading: Reading) -> tuple[Floats, Floats]:
-    """The start and end, in days, of the period that each number in column `name` stands for."""
+def decimal_years(numbers: Floats, name: str, context: ReaderContext) -> tuple[Floats, Floats]:
+    """Return the start and exclusive end, as day numbers, of the period of each decimal year."""
     distinct, rows = np.unique(numbers, return_inverse=True)
     gaps = np.diff(distinct) * 365.25
     sizes = {**USUAL_DAYS, "fortnight": 14.0, "half-month": 365.25 / 24, "four-week period": 28.0}
     # Rounding in the file makes single gaps uneven, so take the mean of those that skip no period.
     typical = (
-        gaps[gaps < 1.6 * np.median(gaps)].mean() if len(gaps) else sizes[reading.options.period or "year"]
+        gaps[gaps < 1.6 * np.median(gaps)].mean() if len(gaps) else sizes[context.options.period or "year"]
     )
     unit = min(sizes, key=lambda unit: abs(np.log(sizes[unit] / typical)))
-    size, ends = sizes[unit], reading.options.date_marks == "end"
+    size, ends = sizes[unit], context.options.date_marks == "end"
     if abs(np.log(size / typical)) > 0.1 or (np.round(gaps / size) < 1).any():
-        raise reading.error(
+        raise context.error(
             f"the decimal years in {quoted(name)} are not evenly a day, a week or a month apart. "
             "If 2020.03 means week or month 3, give --period week or --period month; otherwise write dates."
         )
-    reading.notes.append(
+    context.notes.append(
         f"Times are decimal years, one {unit} apart; each {'ends' if ends else 'starts'} its period."
     )
     if unit in MONTHS_IN:
@@ -40,10 +42,10 @@ def decimal_years(numbers: Floats, name: str, reading: Reading) -> tuple[Floats,
     end = start + size
     if size % 1 or np.abs(start - days).max() >= max(size, 2):
         # Exactly 52 steps a year drift away from real weeks, so follow the calendar instead.
-        reading.notes.append("Periods are rounded to whole days, so some are a day longer than others.")
+        context.notes.append("Periods are rounded to whole days, so some are a day longer than others.")
         start = np.round(days)
         end = np.where(np.append(steps == 1, False), np.roll(start, -1), start + round(size))
     if ends:
-        follows = np.append(False, steps == 1)
-        start, end = np.where(follows, np.roll(start, 1), start - round(size)), start
+        consecutive = np.append(False, steps == 1)
+        start, end = np.where(consecutive, np.roll(start, 1), start - round(size)), start
     return start[rows], end[rows]

@@ -1,31 +1,39 @@
-"""The time of each row becomes the period that its count covers."""
+"""Work out the period that the count of each row covers."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epifit.errors import InputError
 from epifit.surveillance import calendars
-from epifit.surveillance.calendars import Floats
+from epifit.surveillance.array_types import Floats, Integers
 from epifit.surveillance.cells import vocabulary as v
-from epifit.surveillance.layout.table import Table, each
-from epifit.surveillance.reading import Reading, several
-from epifit.surveillance.time.spacing import as_periods, marked_end
-from epifit.surveillance.time.time_columns import Times, is_date, parse_times
+from epifit.surveillance.cells.dates import is_date
+from epifit.surveillance.layout.table import Table, map_cells
+from epifit.surveillance.messages import needs_dates, period_description, pluralise
+from epifit.surveillance.reading import ReaderContext
+from epifit.surveillance.time.spacing import as_periods, dates_are_ends
+from epifit.surveillance.time.time_columns import Times, parse_times
 from epifit.surveillance.time.window import Window
 
 
 def find_periods(
-    times: Times, file_days: Floats | None, window: Window, said: frozenset[str], reading: Reading
-) -> tuple[Any, Times]:
-    """The rows that have a period, and those periods. `said` holds the words of the time's header."""
-    options = reading.options
+    times: Times,
+    file_days: Floats | None,
+    window: Window,
+    header_words: frozenset[str],
+    context: ReaderContext,
+) -> tuple[Integers, Times]:
+    """Return the positions of the rows that have a period, and those periods.
+
+    `file_days` is the result of `days_in_file`, and `header_words` has the words of the time column's header.
+    """
+    options = context.options
     rows = np.flatnonzero(np.isfinite(times.start))
     times = times.take(rows)
     if not len(rows):
-        raise reading.error("no row has both a time and a count. Check --time and --count.")
+        raise context.error("no row has both a time and a count. Check --time and --count.")
     if times.end is not None:
         return rows, times
     days = np.unique(times.start)
@@ -35,137 +43,149 @@ def find_periods(
             not (np.diff(days) % 7).any() or (times.dated and calendars.months_apart(days))
         )
         if not coarse or options.period == "day" or options.week_system:
-            return rows, _by_calendar(times, reading)
-    elif options.cumulative and marked_end(said, reading) is not False:
+            return rows, _calendar_periods(times, context)
+    elif options.cumulative and dates_are_ends(header_words, context) is not False:
         monthly = options.period in calendars.MONTHS_IN and times.dated and calendars.months_apart(days)
         if not monthly:
             return rows, replace(times, end=times.start + 1)
-    elif reading.survey and _are_survey_days(days, times.dated, said, reading):
-        reading.notes.append("Each date is the day of a survey.")
+    elif context.survey and _are_survey_days(days, times.dated, header_words, context):
+        context.notes.append("Each date is the day of a survey.")
         return rows, replace(times, end=times.start + 1)
-    elif file_days is not None and (shared := _in_rhythm_of_file(times, file_days, said, reading)):
+    elif file_days is not None and (
+        shared := _periods_from_file_spacing(times, file_days, header_words, context)
+    ):
         return rows, shared
-    attempt = reading.aside()
+    trial = context.trial()
     try:
-        periods = as_periods(times, said, attempt)
+        periods = as_periods(times, header_words, trial)
     except InputError:
         # Reporting may be regular inside the window, though not outside it.
-        inside = window.holds(times.start, times.start + 1)
+        inside = window.contains(times.start, times.start + 1)
         if inside.all() or not inside.any():
             raise
-        return rows[inside], as_periods(times.take(inside), said, reading)
-    reading.keep(attempt)
+        return rows[inside], as_periods(times.take(inside), header_words, context)
+    context.adopt_messages(trial)
     return rows, periods
 
 
-def _by_calendar(times: Times, reading: Reading) -> Times:
-    period, system = reading.options.period or "day", reading.options.week_system
+def _calendar_periods(times: Times, context: ReaderContext) -> Times:
+    """Return the day, week, month or year, as `--period` asks, that contains each case of a line list."""
+    period, system = context.options.period or "day", context.options.week_system
     if period in calendars.MONTHS_IN and not times.dated:
-        raise reading.error(f"day numbers cannot be placed in {period}s. Use dates, or --period day or week.")
-    weeks = f" ({calendars.WEEK_NAMES[system or 'iso']})" if period == "week" and times.dated else ""
-    reading.notes.append(f"Counted cases by {period}{weeks}.")
+        raise context.error(needs_dates(period))
+    context.notes.append(f"Counted cases by {period_description(period, system, times.dated)}.")
     start, end = calendars.containing(times.start, period, system, times.dated)
-    if times.start.max() + 1 < end.max() and reading.options.end is None:
+    if times.start.max() + 1 < end.max() and context.options.end is None:
         # --to counts an undated series in the file's own numbers.
-        eve = calendars.as_date(start.max() - 1) if times.dated else f"{start.max():.15g}"
-        reading.warnings.append(
+        day_before = calendars.as_date(start.max() - 1) if times.dated else f"{start.max():.15g}"
+        context.warnings.append(
             f"The list ends inside its last {period}, whose count may be incomplete."
-            + f" To leave it out, give --to {eve}." * bool(start.max() > start.min())
+            + f" To leave it out, give --to {day_before}." * bool(start.max() > start.min())
         )
     return replace(times, start=start, end=end)
 
 
-def without_padding(
-    times: Times, values: Floats, said: frozenset[str], reading: Reading
+def drop_padding_rows(
+    times: Times, values: Floats, header_words: frozenset[str], context: ReaderContext
 ) -> tuple[Times, frozenset[str]]:
-    """Under `--period week`, the times of weekly totals alone, where empty rows fill the days between.
+    """Return the times and the header's words, for weekly totals padded with an empty row for each day.
 
-    The other rows get no time. `said` gains "start" or "end", by the side on which the empty rows lie.
+    This applies only under `--period week`. The padding rows get a time of NaN, and the words gain "start" or
+    "end" according to which side of each total the padding is on.
     """
-    options = reading.options
+    options = context.options
     if options.period != "week" or options.week_system or options.cumulative or options.linelist:
-        return times, said
-    busy = times.start[values > 0]
+        return times, header_words
+    days_with_cases = times.start[values > 0]
     if (
         times.end is not None
-        or len(np.unique(busy)) < 4
-        or ((busy - busy[0]) % 7).any()
+        or len(np.unique(days_with_cases)) < 4
+        or ((days_with_cases - days_with_cases[0]) % 7).any()
         or np.median(values[values > 0]) < 5
     ):
-        return times, said
-    weekly = (times.start - busy[0]) % 7 == 0
+        return times, header_words
+    weekly = (times.start - days_with_cases[0]) % 7 == 0
     if weekly.mean() > 0.5 or (values[~weekly] < 0).any():
-        return times, said
-    reading.notes.append(f"Left out {several((~weekly).sum(), 'row')} without cases between weekly totals.")
+        return times, header_words
+    context.notes.append(f"Left out {pluralise((~weekly).sum(), 'row')} without cases between weekly totals.")
     starts = times.start.min() == times.start[weekly].min() and times.start.max() > times.start[weekly].max()
-    said = said if marked_end(said, reading) is not None else said | {"start" if starts else "end"}
-    return replace(times, start=np.where(weekly, times.start, np.nan)), said
+    header_words = (
+        header_words
+        if dates_are_ends(header_words, context) is not None
+        else header_words | {"start" if starts else "end"}
+    )
+    return replace(times, start=np.where(weekly, times.start, np.nan)), header_words
 
 
-def days_in_file(table: Table, time: list[str], times: Times, reading: Reading) -> Floats | None:
-    """The distinct dates of the whole file, if `--where` left out some that the series does not have."""
+def days_in_file(table: Table, time: list[str], times: Times, context: ReaderContext) -> Floats | None:
+    """Return the distinct day numbers of the whole file if `--where` removed some, and otherwise None."""
     if (
-        table.whole is None
-        or not reading.options.where
+        table.unfiltered is None
+        or not context.options.where
         or len(time) > 1
         or times.end is not None
         or not times.dated
     ):
         return None
-    cells = pd.unique(table.whole.columns[time[0]])
-    cells = cells[each(is_date, cells)]
+    cells = pd.unique(table.unfiltered.columns[time[0]])
+    cells = cells[map_cells(is_date, cells)]
     if len(cells) <= len(np.unique(times.start)):
         return None
     dates = Table({time[0]: cells}, np.arange(len(cells)), {})
     try:
-        found = parse_times(dates, time, np.zeros(len(cells), dtype=bool), reading.aside())
+        found = parse_times(dates, time, np.zeros(len(cells), dtype=bool), context.trial())
     except InputError:
         return None  # A fault in rows that are not used is no reason to refuse the series.
     return np.union1d(found.start, times.start[np.isfinite(times.start)])
 
 
-def _in_rhythm_of_file(times: Times, days: Floats, said: frozenset[str], reading: Reading) -> Times | None:
-    """The periods by the spacing of all the file's `days`, where the series is too sparse to show its own."""
-    if reading.options.period:
+def _periods_from_file_spacing(
+    times: Times, days: Floats, header_words: frozenset[str], context: ReaderContext
+) -> Times | None:
+    """Return periods as long as the spacing of the whole file's `days`, or None if that does not apply.
+
+    It applies where the selected series is too sparse to show its own spacing.
+    """
+    if context.options.period:
         return None
-    attempt = reading.aside()
+    trial = context.trial()
     try:
-        periods = as_periods(Times(days), said, attempt)
+        periods = as_periods(Times(days), header_words, trial)
     except InputError:
         return None
     shared = periods.take(np.searchsorted(days, times.start))
-    length, own_days = _usual_length(shared), np.unique(times.start)
+    length, own_days = _median_length(shared), np.unique(times.start)
     try:
-        own = as_periods(times, said, reading.aside())
+        own = as_periods(times, header_words, context.trial())
     except InputError:
         own = None
-    if own is not None and _usual_length(own) < 1.2 * length:
+    if own is not None and _median_length(own) < 1.2 * length:
         return None
     # A place may report weekly where others report daily, or yearly where others report monthly.
     if own is not None and (
-        length == 1 or (len(own_days) > 3 and np.ptp(own.start) < _usual_length(own) * len(own_days))
+        length == 1 or (len(own_days) > 3 and np.ptp(own.start) < _median_length(own) * len(own_days))
     ):
         unit = min(calendars.USUAL_DAYS, key=lambda name: abs(calendars.USUAL_DAYS[name] - length))
         if unit != "quarter":
-            reading.warnings.append(
-                f"Other rows of the file are {several(round(length), 'day')} apart, and these are further. "
+            context.warnings.append(
+                f"Other rows of the file are {pluralise(round(length), 'day')} apart, and these are further. "
                 f"If each of these counts too is one {unit}'s, give --period {unit}."
             )
         return None
     if length == 1 and len(own_days) > 1:
         return None
-    reading.keep(attempt)
+    context.adopt_messages(trial)
     return shared
 
 
-def _usual_length(periods: Times) -> float:
+def _median_length(periods: Times) -> float:
     assert periods.end is not None
     return float(np.median(periods.end - periods.start))
 
 
-def _are_survey_days(days: Floats, dated: bool, said: frozenset[str], reading: Reading) -> bool:
-    """Whether a survey's dates are the days on which it was made, and not labels of weeks or months."""
-    if reading.options.period or reading.options.date_marks or said & (v.WEEK | v.MONTH):
+def _are_survey_days(days: Floats, dated: bool, header_words: frozenset[str], context: ReaderContext) -> bool:
+    """Return whether a survey's dates are the days of fieldwork, rather than labels of weeks or months."""
+    if context.options.period or context.options.date_marks or header_words & (v.WEEK | v.MONTH):
         return False
     months = calendars.month_of(days)
     at_edges = (days == calendars.month_start(months)) | (days + 1 == calendars.month_start(months + 1))

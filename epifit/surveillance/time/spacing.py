@@ -1,21 +1,15 @@
-"""Single dates become periods, by their spacing."""
+"""Infer the periods that single dates stand for, from the spacing of the dates."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from epifit.surveillance import calendars
-from epifit.surveillance.calendars import (
-    MONTHS_IN,
-    USUAL_DAYS,
-    WEEKDAYS,
-    Floats,
-    day_name,
-    month_of,
-    month_start,
-)
+from epifit.surveillance.array_types import Floats, Mask
+from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, WEEKDAYS, day_name, month_of, month_start
 from epifit.surveillance.cells import vocabulary as v
-from epifit.surveillance.reading import Reading
+from epifit.surveillance.messages import needs_dates
+from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.time_columns import Times
 
 _ASK_FOR_PERIOD = (
@@ -25,72 +19,72 @@ _ASK_FOR_PERIOD = (
 )
 
 
-def marked_end(said: frozenset[str], reading: Reading) -> bool | None:
-    """Whether dates end their periods, if the options or the words of the header say."""
-    if reading.options.date_marks:
-        return reading.options.date_marks == "end"
-    ends, starts = bool(said & (v.END - {"to", "last"})), bool(said & (v.START - {"first"}))
+def dates_are_ends(header_words: frozenset[str], context: ReaderContext) -> bool | None:
+    """Return whether dates end their periods, or None if neither the options nor the header say."""
+    if context.options.date_marks:
+        return context.options.date_marks == "end"
+    ends, starts = bool(header_words & (v.END - {"to", "last"})), bool(header_words & (v.START - {"first"}))
     return ends if ends != starts else None
 
 
-def as_periods(times: Times, said: frozenset[str], reading: Reading) -> Times:
-    """The period that each day stands for. `said` holds the words of the column's header."""
-    days, period = np.unique(times.start), reading.options.period
+def as_periods(times: Times, header_words: frozenset[str], context: ReaderContext) -> Times:
+    """Return `times` with each day replaced by the period that it stands for."""
+    days, period = np.unique(times.start), context.options.period
     gaps = np.diff(days)
-    ends = marked_end(said, reading)
+    ends = dates_are_ends(header_words, context)
     # Dates much closer than the period asked for keep their own spacing, and are added up later.
     if period and len(gaps) and np.quantile(gaps, 0.25) < 0.6 * USUAL_DAYS[period]:
         period = None
-    if period is None and not (gaps % 7).any() and said & v.WEEK and len(days) > 0:
+    if period is None and not (gaps % 7).any() and header_words & v.WEEK and len(days) > 0:
         period = "week"
     months = MONTHS_IN.get(period) if period else calendars.months_apart(days) if times.dated else None
     if months:
         if not times.dated:
-            raise reading.error(
-                f"day numbers cannot be placed in {period}s. Use dates, or --period day or week."
-            )
-        return _in_months(times, months, ends, reading)
+            raise context.error(needs_dates(period))
+        return _month_periods(times, months, ends, context)
     if times.dated and period in (None, "week") and not ends and _restarts_yearly(days):
-        reading.notes.append("Weeks start afresh on 1 January, so the last of each year is longer.")
+        context.notes.append("Weeks restart on 1 January, so the last of each year is longer.")
         new_year = calendars.containing(times.start, "year", None)[1]
         return replace(times, end=np.where(new_year - times.start <= 9, new_year, times.start + 7))
-    step = USUAL_DAYS[period] if period else _step(days, times.dated, reading)
+    step = USUAL_DAYS[period] if period else _step(days, times.dated, context)
     start = times.start
     if step == 1:
         if period and len(gaps) > 1 and not (gaps % 7).any():
-            reading.warnings.append(
+            context.warnings.append(
                 "The dates are whole weeks apart, yet --period day reads each count as one day's."
             )
-        reading.notes.append("Each count covers one day.")
+        context.notes.append("Each count covers one day.")
         return replace(times, end=start + 1)
     if (gaps % step).any():
         usual = np.bincount((days % step).astype(int)).argmax()
         start = start - ((start - usual + 3) % step - 3)
-        reading.warnings.append(
-            "Moved dates that are off the weekly rhythm by up to 3 days, to the nearest that is on it."
+        context.warnings.append(
+            "Moved dates that are not on the usual weekday to the nearest such day, by up to 3 days."
         )
-    on = f" (a {WEEKDAYS[calendars.weekday(start[0])]})" if times.dated and step % 7 == 0 else ""
-    doubt = ""
+    on = f" (a {WEEKDAYS[int(calendars.weekday(start[0]))]})" if times.dated and step % 7 == 0 else ""
+    alternative = ""
     if ends is None:
-        ends = bool(on) and _ends_its_week(int(calendars.weekday(start[0])), said, reading)
-        doubt = (
+        ends = bool(on) and _ends_its_week(int(calendars.weekday(start[0])), header_words, context)
+        alternative = (
             f"; if it is the {'first, give --date-marks start' if ends else 'last, give --date-marks end'}"
         )
-    reading.notes.append(
+    context.notes.append(
         f"Each count covers {step:g} days, of which its {'date' if times.dated else 'day number'}{on} "
-        f"is the {'last' if ends else 'first'}{doubt}."
+        f"is the {'last' if ends else 'first'}{alternative}."
     )
     start = start - (step - 1 if ends else 0)
     return replace(times, start=start, end=start + step)
 
 
-def _ends_its_week(weekday: int, said: frozenset[str], reading: Reading) -> bool:
-    """Whether weekly dates on this weekday end their weeks, where nothing in the file says so."""
+def _ends_its_week(weekday: int, header_words: frozenset[str], context: ReaderContext) -> bool:
+    """Return whether weekly dates on this weekday end their weeks, where nothing in the file says so."""
     name = WEEKDAYS[weekday]
-    system = reading.options.week_system or ("mmwr" if said & v.MMWR else "iso" if "iso" in said else None)
+    system = context.options.week_system or (
+        "mmwr" if header_words & v.MMWR else "iso" if "iso" in header_words else None
+    )
     # ISO weeks run from Monday to Sunday, and MMWR weeks from Sunday to Saturday.
     if name not in ("Monday", "Saturday") and not (name == "Sunday" and system):
-        reading.warnings.append(
+        context.warnings.append(
             f"Nothing says whether the {name}s start or end their weeks. They were read as starts; if they "
             "are ends, every period is 6 days late. Give --date-marks start or --date-marks end."
         )
@@ -98,16 +92,17 @@ def _ends_its_week(weekday: int, said: frozenset[str], reading: Reading) -> bool
 
 
 def _restarts_yearly(days: Floats) -> bool:
-    """Whether these are the first days of weeks 1 to 52, counted from each 1 January."""
-    into = days - calendars.containing(days, "year", None)[0]
+    """Return whether these are the first days of weeks 1 to 52, counted from each 1 January."""
+    offset = days - calendars.containing(days, "year", None)[0]
     gaps = np.diff(days)
-    return bool((gaps % 7).any() and gaps.min() == 7 and not (into % 7).any() and into.max() < 364)
+    return bool((gaps % 7).any() and gaps.min() == 7 and not (offset % 7).any() and offset.max() < 364)
 
 
-def _step(days: Floats, dated: bool, reading: Reading) -> float:
+def _step(days: Floats, dated: bool, context: ReaderContext) -> float:
+    """Return the length of a period, in days, from the gaps between distinct, sorted `days`."""
     gaps = np.diff(days)
     if not len(gaps):
-        raise reading.error(
+        raise context.error(
             f"there is only one time, so the length of its period is unknown. {_ASK_FOR_PERIOD}"
         )
     step = gaps.min()
@@ -117,44 +112,47 @@ def _step(days: Floats, dated: bool, reading: Reading) -> float:
     if step > 7 and not (gaps % 7).any() and (gaps % step).any():
         step = 7.0
     sparse = np.median(gaps) > 3 * step if step in (1, 7) else np.mean(gaps == step) < 0.5
-    # Where absent rows are zeros, most days may well be absent; a weekly rhythm is still not daily.
-    if reading.options.blank == "zero" and step in (1, 7):
+    # Where absent rows are zeros, most days may well be absent; reports a week apart are still not daily.
+    if context.options.blank == "zero" and step in (1, 7):
         sparse = step == 1 and np.mean(gaps % 7 == 0) > 0.5
     if sparse or (gaps % step).any():
         usual = np.median(gaps)
-        odd = int(np.argmax(gaps != usual))
-        raise reading.error(
-            f"the times are unevenly spaced ({day_name(days[odd], dated)} is followed by "
-            f"{day_name(days[odd + 1], dated)}, where the median gap is {usual:g} days), "
+        irregular = int(np.argmax(gaps != usual))
+        raise context.error(
+            f"the times are unevenly spaced ({day_name(days[irregular], dated)} is followed by "
+            f"{day_name(days[irregular + 1], dated)}, where the median gap is {usual:g} days), "
             "so it is unclear what a count covers. If the counts are running totals, give --cumulative. "
             f"If each covers the time since the last, add start and end columns. {_ASK_FOR_PERIOD}"
         )
     if step == 1 and (weekly := _first_run(gaps == 7, 3)) is not None:
-        raise reading.error(
+        raise context.error(
             f"reports are daily in part, but weekly from {day_name(days[weekly], dated)}. "
-            f"{_one_part(days, weekly, dated)} Or add start and end columns, "
+            f"{_remedy_for_mixed_spacing(days, weekly, dated)} Or add start and end columns, "
             "or give --period day if every count is one day's."
         )
-    if reading.options.blank != "zero" and (slow := _first_run(gaps > step, 4)) is not None:
-        reading.warnings.append(
+    if context.options.blank != "zero" and (slow := _first_run(gaps > step, 4)) is not None:
+        context.warnings.append(
             f"Reports are further apart from {day_name(days[slow], dated)}. Each is still read as covering "
             f"{step:g} day{'s' * int(step > 1)}; if they cover more, add start and end columns."
         )
     if step == 1 and dated and len(days) >= 10 and len(set(calendars.weekday(days))) < 7:
-        reading.warnings.append(
+        context.warnings.append(
             "Some days of the week never have a row. If the next report includes their cases, "
             "add start and end columns."
         )
     if step not in (1, 7):
-        reading.warnings.append(
+        context.warnings.append(
             f"The times are {step:g} days apart, so each count is read as a total for {step:g} days. "
             "If it is one day's, give --period day; if one week's, --period week."
         )
     return float(step)
 
 
-def _one_part(days: Floats, weekly: int, dated: bool) -> str:
-    """The options that keep the daily reports, and those that keep the weekly ones from `days[weekly]`."""
+def _remedy_for_mixed_spacing(days: Floats, weekly: int, dated: bool) -> str:
+    """Return a sentence with the options that keep either the daily reports or the weekly ones.
+
+    The weekly reports start at `days[weekly]`.
+    """
 
     def bound(flag: str, i: int, shift: int) -> str:
         return f"{flag} {day_name(days[i] + shift, dated).removeprefix('day ')}"
@@ -170,28 +168,29 @@ def _one_part(days: Floats, weekly: int, dated: bool) -> str:
     return f"Keep the daily part with {daily}, or the weekly part with {' '.join(bounds)}."
 
 
-def _first_run(flags: np.ndarray, length: int) -> int | None:
-    """Where `length` flags in a row are first set."""
+def _first_run(flags: Mask, length: int) -> int | None:
+    """Return the position at which `length` consecutive flags are first true, or None."""
     runs = np.flatnonzero(np.convolve(flags.astype(int), np.ones(length, dtype=int)) == length)
     return int(runs[0]) - length + 1 if len(runs) else None
 
 
-def _in_months(times: Times, length: int, ends: bool | None, reading: Reading) -> Times:
+def _month_periods(times: Times, length: int, ends: bool | None, context: ReaderContext) -> Times:
+    """Return the period of `length` months that each date starts, ends or lies in."""
     days = times.start
     unit = next(name for name, months in MONTHS_IN.items() if months == length)
     months = month_of(days)
-    into = days - month_start(months)
-    firsts, lasts = (into == 0).all(), (month_start(months + 1) - days <= 2).all()
+    offset = days - month_start(months)
+    firsts, lasts = (offset == 0).all(), (month_start(months + 1) - days <= 2).all()
     if firsts and not ends:
         start, end, how = month_start(months), month_start(months + length), "that starts on"
     elif lasts and ends is not False:
         start, end, how = month_start(months + 1 - length), month_start(months + 1), "that ends on"
-    elif ends is not None and np.ptp(into) == 0 and into[0] < 28:
+    elif ends is not None and np.ptp(offset) == 0 and offset[0] < 28:
         first = months - length * ends
-        start, end = (month_start(month) + into + ends for month in (first, first + length))
+        start, end = (month_start(month) + offset + ends for month in (first, first + length))
         how = "that ends on" if ends else "that starts on"
     else:
         start, end = calendars.containing(days, unit, None)
         how = "that contains"
-    reading.notes.append(f"Each count covers the {unit} {how} its date.")
+    context.notes.append(f"Each count covers the {unit} {how} its date.")
     return replace(times, start=start, end=end)

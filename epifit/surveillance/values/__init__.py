@@ -1,1 +1,1 @@
-"""From count columns to a series of values, with checks that they are new cases."""
+"""Turn count columns into a series, and check that the values are new cases."""

@@ -12,7 +12,7 @@ CASES = json.loads((FOLDER / "cases.json").read_text())
 
 
 @pytest.mark.parametrize("case", CASES, ids=[" ".join([case["file"], *case["options"]]) for case in CASES])
-def test_each_file_is_read_or_refused_as_wanted(command, case):
+def test_each_file_is_read_or_refused_as_wanted(command, summarise, case):
     want, arguments = dict(case["want"]), [FOLDER / case["file"], *case["options"]]
     # A warning would excuse a wrong total, but the right total is required here.
     want.pop("or_says", None)
@@ -23,16 +23,7 @@ def test_each_file_is_read_or_refused_as_wanted(command, case):
         assert any(word in str(caught.value) for word in says)
         return
     result = command(*arguments)
-    rows = [line.split(",") for line in result.stdout.splitlines()[1:]]
-    observed = [row for row in rows if row[2]]
-    found = {
-        "observed": len(observed),
-        "missing": len(rows) - len(observed),
-        "total": sum(int(row[2]) for row in observed),
-        "start": observed[0][0],
-        "end": observed[-1][1],
-        "year": observed[0][0][:4],
-    }
+    found = summarise(result.stdout)
     assert {key: found[key] for key in want} == want
     if says:
         warnings = " ".join(line for line in result.stderr.splitlines() if line.startswith("Warning"))

@@ -1,1 +1,0 @@
-"""From a table as published to one row of data for each time."""
