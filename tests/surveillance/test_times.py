@@ -212,3 +212,14 @@ def test_a_year_that_names_a_season_is_refused(refusal, read):
 )
 def test_uncertain_times_get_a_warning(read, header, times, warning):
     assert warning in read(table(header, times)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("2024,,5", "row 3: the time is empty in column 'week'"),
+        ("about 2024,2,5", "row 3: cannot read 'about 2024' as a time in column 'year'"),
+    ],
+)
+def test_the_faulty_one_of_several_time_columns_is_named(refusal, row, cause):
+    assert cause in refusal(f"year,week,cases / 2024,1,3 / {row} / 2024,3,4")

@@ -99,7 +99,7 @@ def _unlabelled_totals(series: Series, strata: Strata, rows: Mask, context: Read
                 counts[:, compared], strata.labels, cumulative=context.options.cumulative
             )
             found = matches or found
-    # One slip in a count or a label spoils an exact agreement, but not in both halves of the series.
+    # One typing error in a count or a label spoils an exact agreement, but not in both halves of the series.
     for half in np.array_split(np.flatnonzero(usable), 2) if usable.sum() >= 4 else ():
         if not found:
             matches = find_subtotals(counts[:, half], strata.labels, cumulative=context.options.cumulative)

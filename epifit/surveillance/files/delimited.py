@@ -33,8 +33,13 @@ def find_encoding(data: bytes, context: ReaderContext) -> str:
     declared = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if declared is None and head.count(0) > len(head) / 4:
         declared = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if declared is None and (0 in head or data.startswith(b"%PDF")):
-        raise context.error("this is not a table that epifit can read. Save it as CSV or xlsx.")
+    if data.startswith(b"%PDF"):
+        raise context.error("this is a PDF, not a table that epifit can read. Save the table as CSV or xlsx.")
+    if declared is None and 0 in head:
+        raise context.error(
+            "the file contains NUL bytes, so it is not a table that epifit can read. If it is text that an "
+            "export has padded, remove the NUL bytes; otherwise save it as CSV or xlsx."
+        )
     if _decodes(data, declared or "utf-8"):
         return declared or "utf-8"
     if declared:

@@ -189,7 +189,7 @@ def _from_json(text: str, context: ReaderContext) -> Grid:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        raise context.error(f"the JSON cannot be read ({error}). Fetch or save it again.") from None
+        raise context.error(f"the JSON cannot be read ({error}). Correct it, or fetch it again.") from None
 
 
 def _json_grid(content: object, context: ReaderContext) -> Grid:

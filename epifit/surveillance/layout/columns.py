@@ -17,8 +17,8 @@ from epifit.surveillance.cells.date_parts import (
     season_start_year,
 )
 from epifit.surveillance.cells.numbers import is_count, is_withheld, plain_number
-from epifit.surveillance.cells.vocabulary import folded, is_descriptive, mentions_rate, words
-from epifit.surveillance.layout.table import Table, mostly
+from epifit.surveillance.cells.vocabulary import folded, has_value, is_descriptive, mentions_rate, words
+from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import quoted
 from epifit.surveillance.reading import ReaderContext
 
@@ -286,9 +286,11 @@ def choose_counts(table: Table, time: list[str], context: ReaderContext) -> list
 def likeliest_count(table: Table, candidates: list[str], context: ReaderContext) -> str:
     """Return the candidate whose header most clearly names new cases. A tie raises an `InputError`."""
     if not candidates:
+        empty = [name for name, cells in table.columns.items() if not map_cells(has_value, cells).any()]
+        cause = f"There are no values in {listed(map(quoted, empty))}. " if empty else ""
         raise context.error(
-            f"found no column of counts among {listed(map(quoted, table.columns), 20)}. "
-            "Name it with --count or, if each row is one case, use --linelist."
+            f"found no column of counts among {listed(map(quoted, table.columns), 20)}. {cause}"
+            "Name the counts with --count or, if each row is one case, use --linelist."
         )
     remaining = candidates
     if context.counts and len(remaining) > 1:

@@ -57,9 +57,8 @@ def data_rows(table: Table, time: list[str], counts: list[str], context: ReaderC
         else None
     )
     for i in np.flatnonzero(~has_time):
-        cell = next(
-            (table.columns[name][i] for name in time if not readable(table.columns[name][i])), first[i]
-        )
+        column = next((name for name in time if not readable(table.columns[name][i])), None)
+        cell = first[i] if column is None else table.columns[column][i]
         row = [cells[i] for cells in table.columns.values()]
         value = table.columns[count][i] if count else ""
         blank = is_empty(cell) or is_unknown(cell)
@@ -85,10 +84,11 @@ def data_rows(table: Table, time: list[str], counts: list[str], context: ReaderC
         elif context.options.linelist:
             unreadable[int(i)] = cell
         else:
+            fault = "the time is empty" if blank else f"cannot read {quoted(cell)} as a time"
+            # With one time column, naming it would add nothing.
+            where = f" in column {quoted(column)}" if column and len(time) > 1 else ""
             raise context.error(
-                f"{'the time is empty' if blank else f'cannot read {quoted(cell)} as a time'}. "
-                "Correct the row, or delete it if it is not data.",
-                table.location(i),
+                f"{fault}{where}. Correct the row, or delete it if it is not data.", table.location(i)
             )
     if unreadable:
         _report_unreadable(table, unreadable, len(table) - len(skipped), context)
