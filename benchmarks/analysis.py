@@ -8,30 +8,34 @@ import sys
 import time
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq, root
 from scipy.special import expit
 
 import epifit
+from epifit.arrays import Operand
 
 MODEL = epifit.Model.load("carrier_vaccination")
 CORE = ("R0", "R_phi", "phi_critical", "regime", "n_equilibria", "n_stable")
 GRID = np.linspace(-35, 15, 1000)
-Search = Callable[[SimpleNamespace], list[Any]]
+T = TypeVar("T")
+Search = Callable[[SimpleNamespace], list[ArrayLike]]
 
 
 def draws(size: int) -> pd.DataFrame:
-    """Parameters that straddle elimination, bistability and endemicity."""
+    """Return parameter sets that span elimination, bistability and endemicity."""
     random = np.random.default_rng(1)
     centre = {"A": 745, "beta": 2.1e-8, "gamma": 5e-9, "d": 4.56e-5, "phi": 1e-4, "nu": 0.2, "alpha": 1e-3}
     centre |= {"lam": 1e-6, "nu1": 1e-7, "a": 1e-6, "s0": 0.05, "s1": 0.055, "sN": 1e-10, "L0": 1, "LN": 1e-8}
     return pd.DataFrame({name: value * random.lognormal(0, 0.15, size) for name, value in centre.items()})
 
 
-def change(state: Any, p: SimpleNamespace) -> Any:
+def change(state: Operand, p: SimpleNamespace) -> list[Operand]:
+    """Return the derivative of each state per day."""
     X, Y, V, C = state
     N, h = X + Y + V, Y / (1 + p.a * Y)
     first, second = X * (p.beta * h + p.lam * C), V * (p.gamma * h + p.nu1 * C)
@@ -40,18 +44,18 @@ def change(state: Any, p: SimpleNamespace) -> Any:
     return [susceptible, first + second - (p.nu + p.alpha + p.d) * Y, p.phi * X - second - p.d * V, carriers]
 
 
-def reduced(u: Any, p: SimpleNamespace, carriers: int) -> list[Any]:
-    """The state that balances every equation but that of the infected."""
+def reduced(u: Operand, p: SimpleNamespace, carriers: int) -> list[Operand]:
+    """Return the state that balances every equation but that of the infected, at the logit `u`."""
     Y, rest = p.A / (p.d + p.alpha) * expit(u), p.A / p.d * expit(-u)
     C = carriers * np.maximum(p.s0 + p.sN * (Y + rest) - p.s1, 0) * (p.L0 + p.LN * (Y + rest)) / p.s0
     V = rest * p.phi / (p.gamma * Y / (1 + p.a * Y) + p.nu1 * C + p.d + p.phi)
     return [rest - V, Y, V, C]
 
 
-def by_hand_reduction(p: SimpleNamespace) -> list[Any]:
-    """The quickest loop that we could write: one unknown, a vectorised scan, and Brent's method."""
+def by_hand_reduction(p: SimpleNamespace) -> list[ArrayLike]:
+    """Return the equilibria, by a vectorised scan of one unknown followed by Brent's method."""
 
-    def growth(u: Any, carriers: int) -> Any:
+    def growth(u: Operand, carriers: int) -> Operand:
         state = reduced(u, p, carriers)
         return change(state, p)[1] / state[1]
 
@@ -63,8 +67,8 @@ def by_hand_reduction(p: SimpleNamespace) -> list[Any]:
     return found
 
 
-def by_many_starts(p: SimpleNamespace) -> list[Any]:
-    """The usual loop: `scipy.optimize.root` on the whole system, from twelve starts."""
+def by_many_starts(p: SimpleNamespace) -> list[ArrayLike]:
+    """Return the equilibria, by `scipy.optimize.root` on the whole system from twelve starts."""
     found = [np.array(reduced(-np.inf, p, 0))]
     for u in (-12, -8, -5, -3, -1.5, 0):
         for carriers in (0, 1):
@@ -75,6 +79,7 @@ def by_many_starts(p: SimpleNamespace) -> list[Any]:
 
 
 def regime(p: SimpleNamespace, search: Search) -> str:
+    """Return the regime, from the eigenvalues at the equilibria that `search` finds."""
     states = np.array(search(p))
     jacobians = (np.imag(change(state[:, None] + 1e-50j * np.eye(4), p)) / 1e-50 for state in states)
     stable = np.array([np.linalg.eigvals(jacobian).real.max() < 0 for jacobian in jacobians])
@@ -85,7 +90,7 @@ def regime(p: SimpleNamespace, search: Search) -> str:
 
 
 def elimination_rate(p: SimpleNamespace, search: Search) -> float:
-    """The critical rate if that is enough, and otherwise the fold, by bisection to seven digits."""
+    """Return the critical rate if it gives elimination, and otherwise the fold, to seven digits."""
 
     def works(phi: float) -> bool:
         return regime(SimpleNamespace(**vars(p) | {"phi": phi}), search) == "elimination"
@@ -104,8 +109,8 @@ def elimination_rate(p: SimpleNamespace, search: Search) -> float:
     return high
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least CPU time of some runs, and the result."""
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """Return the minimum CPU time in seconds over `repeats` runs, and the result."""
     times = []
     for _ in range(repeats):
         start = time.process_time()

@@ -1,4 +1,4 @@
-"""From parameters to thresholds, equilibria, regimes and their probabilities."""
+"""Reproduction numbers, equilibria and regimes of parameter sets, and their probabilities over draws."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -12,10 +12,10 @@ if TYPE_CHECKING:
 __all__ = ["REGIMES", "Analysis", "Probability", "analyse_values", "analyze"]
 
 # Imported on first use, so that importing one module of this package does not load all the others.
-_HOMES = dict(zip(__all__, ("stability.regimes", "result", "probability", "api", "api"), strict=True))
+_MODULES = dict(zip(__all__, ("stability.regimes", "result", "probability", "api", "api"), strict=True))
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

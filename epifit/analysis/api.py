@@ -1,15 +1,15 @@
-"""From what a user or a fit supplies to an analysis."""
+"""The entry points of the analysis, which check and complete the parameter values."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epifit.analysis import seasons
+from epifit.analysis.array_types import Array, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array
 from epifit.analysis.parameter_sets import Draws, read_draws, read_set
 from epifit.analysis.result import Analysis
 from epifit.analysis.stability import reproduction
@@ -21,12 +21,12 @@ from epifit.models.variables import check_values, derivation, evaluate
 
 def analyze(
     model: str | os.PathLike[str] | Model,
-    parameters: Any,
+    parameters: object,
     *,
-    fixed: Mapping[str, Any] | None = None,
-    prior: Any = None,
+    fixed: Mapping[str, object] | None = None,
+    prior: object = None,
 ) -> Analysis:
-    """Find the thresholds, equilibria and regime of one parameter set, or of many draws.
+    """Return the thresholds, equilibria and regime of one parameter set, or of many draws.
 
     Parameters
     ----------
@@ -38,13 +38,14 @@ def analyze(
         ``chain``. A posterior is an InferenceData, or an xarray DataTree or Dataset. A `seasonal_amplitude`
         in a mapping, a DataFrame or `fixed` gives transmission a yearly season, as in a fit.
     fixed : mapping, optional
-        Values that hold in every draw. They replace columns that would decide the same parameter.
+        Values for every draw. They replace columns that would set the same parameter.
     prior : DataFrame or xarray Dataset, optional
-        Draws from the prior, to set beside each probability. By default a posterior's own prior group.
+        Draws from the prior, for each statement's prior probability. By default a posterior's prior group.
 
     Returns
     -------
     Analysis
+        The results for each draw and their summaries, which are calculated when first read.
 
     Examples
     --------
@@ -55,34 +56,34 @@ def analyze(
     structure = load_structure(model)
     constants = read_set(structure, fixed or {})
     draws = read_draws(structure, parameters)
-    before = None
+    prior_analysis = None
     if prior is not None:
-        before = _analyse_draws(structure, read_draws(structure, prior), constants, None)
+        prior_analysis = _analyse_draws(structure, read_draws(structure, prior), constants, None)
     elif draws.prior is not None:
         try:
-            before = _analyse_draws(structure, draws.prior, constants, None)
+            prior_analysis = _analyse_draws(structure, draws.prior, constants, None)
         except InputError as error:
             draws = replace(draws, notes=(*draws.notes, f"The prior group was left out. {error}"))
-    return _analyse_draws(structure, draws, constants, before)
+    return _analyse_draws(structure, draws, constants, prior_analysis)
 
 
 def analyse_values(
     structure: Structure,
-    values: Mapping[str, Any],
+    values: Mapping[str, ArrayLike],
     *,
     chains: int = 1,
     prior: Analysis | None = None,
-    seasonal: Mapping[str, Any] | None = None,
+    seasonal: Mapping[str, ArrayLike] | None = None,
     cycle: float = 0.0,
-    state: Any = None,
+    state: States | None = None,
     notes: Sequence[str] = (),
 ) -> Analysis:
-    """Analyse values that are complete and checked, as a fit's are. Internal.
+    """Return the analysis of values that are already complete and checked, such as a fit's.
 
     `values` has every parameter, `population` and every initial state, each a number or a flat array of
-    draws, chain after chain; statements may read any further names. `seasonal` has for some parameters
-    their values in equal steps over `cycle` days, shaped (draw, step); their mean replaces the entry in
-    `values`. `state` is where each draw's epidemic stands now, shaped (draw, state).
+    draws, chain after chain. Statements may read any further names in it. `seasonal` has the values of some
+    parameters at equal steps over `cycle` days, shaped (draw, step); their mean replaces the entry in
+    `values`. `state` is each draw's present state, shaped (draw, state). This function is internal.
     """
     known = {name: np.asarray(value, dtype=float) for name, value in values.items()}
     cycles = {name: np.atleast_2d(np.asarray(value, dtype=float)) for name, value in (seasonal or {}).items()}
@@ -100,24 +101,29 @@ def analyse_values(
 
 
 @np.errstate(all="ignore")
-def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior: Analysis | None) -> Analysis:
+def _analyse_draws(
+    model: Structure, draws: Draws, fixed: dict[str, Array], prior: Analysis | None
+) -> Analysis:
+    """Return the analysis of a user's draws, after filling in defaults and checking the bounds."""
     variables = model.variables
     season = {name: value for name, value in (draws.values | fixed).items() if name not in variables}
     check_values(seasons.variables_of(model), season)
     columns, fixed = ({k: v for k, v in part.items() if k in variables} for part in (draws.values, fixed))
     given, notes = _override(model, columns, fixed)
     # A posterior holds both a quantity and the parameter that it sets.
-    doubled = {name: given.pop(name) for name in list(given) if variables[name].sets in given}
+    redundant = {name: given.pop(name) for name in list(given) if variables[name].sets in given}
     check_values(variables, given)
-    rest = f"initial_{model.with_role('susceptible')[0]}"
-    if fixed and not draws.at_start and "population" in given and rest not in fixed:
-        # In a posterior these are whoever is left over, and a fixed value may change how many that is.
-        given.pop(rest, None)
+    remainder = f"initial_{model.with_role('susceptible')[0]}"
+    if fixed and not draws.at_start and "population" in given and remainder not in fixed:
+        # A posterior's initial susceptibles are the rest of the population, which a fixed value may change.
+        given.pop(remainder, None)
     starts = [f"initial_{name}" for name in model.hosts if f"initial_{name}" in given]
-    if "population" not in given and rest in given:
-        given["population"] = sum(given[name] for name in starts)
-    counted = "population" in given
-    values, assumed = _complete(model, given) if counted else _complete_uncounted(model, given, notes)
+    if "population" not in given and remainder in given:
+        given["population"] = np.asarray(sum(given[name] for name in starts))
+    has_population = "population" in given
+    values, assumed = (
+        _complete(model, given) if has_population else _complete_without_population(model, given, notes)
+    )
     check_values(variables, values)
     _check_population(model, values)
     for name in variables.keys() - values.keys():
@@ -125,7 +131,7 @@ def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior:
             values[name] = evaluate(variables, given, [name])[0][name]
         except InputError:
             continue
-    for name, value in doubled.items():
+    for name, value in redundant.items():
         if name in values and not np.allclose(value, values[name], rtol=1e-4, atol=0):
             if draws.size == 1:
                 derivation(variables, {name, str(variables[name].sets)})
@@ -133,7 +139,7 @@ def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior:
     if assumed:
         notes.append(f"Defaults used: {', '.join(f'{name} = {text}' for name, text in assumed.items())}.")
     values["population"] = np.broadcast_to(values["population"], draws.size)
-    seeded = any(f"initial_{name}" in given for name in model.infected)
+    has_initial_cases = any(f"initial_{name}" in given for name in model.infected)
     state = np.stack([np.broadcast_to(values[name], draws.size) for name in model.initials], axis=1)
     amplitude = season.get(seasons.AMPLITUDE.name, 0.0)
     seasonal = seasons.seasonal_values(model, values, amplitude) if np.any(amplitude) else {}
@@ -146,15 +152,15 @@ def _analyse_draws(model: Structure, draws: Draws, fixed: dict[str, Any], prior:
         cycle=seasons.YEAR,
         chains=draws.chains,
         prior=prior,
-        state=state if seeded and draws.at_start else None,
+        state=state if has_initial_cases and draws.at_start else None,
         notes=(*draws.notes, *notes),
     )
 
 
 def _override(
-    model: Structure, columns: Mapping[str, Any], fixed: Mapping[str, Any]
-) -> tuple[dict[str, Any], list[str]]:
-    """The columns, with `fixed` in place of those that would decide the same parameters."""
+    model: Structure, columns: Mapping[str, Array], fixed: Mapping[str, Array]
+) -> tuple[dict[str, Array], list[str]]:
+    """Return the columns with `fixed` in place of those that set the same parameters, and a note on that."""
     variables = model.variables
     setters = {name for name in fixed if variables[name].sets}
 
@@ -168,11 +174,11 @@ def _override(
     return {name: value for name, value in columns.items() if name not in dropped} | dict(fixed), notes
 
 
-def _complete(model: Structure, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """Every parameter and initial state, and the defaults that the parameters took."""
+def _complete(model: Structure, given: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, str]]:
+    """Return every parameter and initial state, and the text of each default that the parameters used."""
     variables = model.variables
     values, assumed = evaluate(variables, given, [*model.parameters, "population"])
-    # The start only says where searches begin, so what is unknown about it need not be asked for.
+    # The initial state is only where the searches begin, so its unknown parts are filled in without an error.
     start = {}
     for name, source in derivation(variables, given, model.initials).items():
         if isinstance(source, Range):
@@ -182,14 +188,17 @@ def _complete(model: Structure, given: Mapping[str, Any]) -> tuple[dict[str, Any
     return {**given, **values, **evaluate(variables, {**given, **start}, model.initials)[0]}, assumed
 
 
-def _complete_uncounted(
-    model: Structure, given: Mapping[str, Any], notes: list[str]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Do without `population` where the parameters fix it, or where only shares matter."""
+def _complete_without_population(
+    model: Structure, given: Mapping[str, Array], notes: list[str]
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """Return the result of `_complete` when no population is given.
+
+    That is possible if the parameters determine the population, or if R depends only on proportions.
+    """
     missing = InputError(
         "No value for population, which these values need. Give it, as with --set population=1e6."
     )
-    (one, _), (other, _) = (_complete(model, {**given, "population": n}) for n in (1.0, 1000.0))
+    (one, _), (other, _) = (_complete(model, {**given, "population": np.asarray(n)}) for n in (1.0, 1000.0))
     if not all(np.array_equal(one[name], other[name], equal_nan=True) for name in model.parameters):
         raise missing
     check_values(model.variables, {name: one[name] for name in model.parameters})
@@ -201,12 +210,13 @@ def _complete_uncounted(
         counts = any(np.any(given.get(f"initial_{name}", 0) >= 1) for name in model.hosts)
         if counts or not np.allclose(numbers[0], numbers[1], equal_nan=True):
             raise missing
-        notes.append("No population was given, so numbers of people are shares of 1.")
+        notes.append("No population was given, so numbers of people are proportions of 1.")
     usable = np.isfinite(people[0]) & (people[0] > 0)
     return _complete(model, {**given, "population": np.where(usable, people[0], 1.0)})
 
 
-def _check_population(model: Structure, values: Mapping[str, Any]) -> None:
+def _check_population(model: Structure, values: Mapping[str, Array]) -> None:
+    """Raise an InputError if the initial numbers of people do not add up to the population."""
     total = sum(values[f"initial_{name}"] for name in model.hosts)
     total, population = np.broadcast_arrays(np.atleast_1d(total), values["population"])
     for row in np.flatnonzero(~np.isclose(total, population, rtol=1e-5))[:1]:

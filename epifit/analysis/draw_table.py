@@ -1,16 +1,15 @@
-"""The answers for each draw, worked out when first asked for."""
+"""The table of results with one row for each draw. A column is calculated when it is first read."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from epifit.analysis import control_thresholds
+from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, Mask
 from epifit.analysis.probability import Probability, estimate, parse_statement
 from epifit.analysis.stability import long_run, reproduction
 from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
@@ -20,25 +19,27 @@ from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression, parse_expression
 
 STRAIN = "R0_strain_"
-# The columns that hold words, and the words.
-WORDS = {
+# The columns of strings, and the values that each can take.
+CATEGORIES = {
     "regime": REGIMES,
     "heading": REGIMES,
     "unresolved_reason": ("", *REASONS),
     "bifurcation": ("forward", "backward", "none"),
 }
-# Entries of the Jacobians that are worked on together: enough to hide Python's overhead, few enough to bound
+# Entries of the Jacobians in one batch: enough to hide Python's overhead, few enough to bound
 # the memory. The general search has a Jacobian for each start, and a seasonal model one for each step.
-_BATCH = 260_000
-_SLOW_BATCH = 20_000
+_BATCH_ENTRIES = 260_000
+_SLOW_BATCH_ENTRIES = 20_000
 
 
 def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
-    """The columns that mean something for a model, those that every model has first."""
+    """Return the names of the columns that apply to a model, starting with those that every model has."""
     names = ["R0", "R_phi", "phi_critical", "regime", "n_equilibria", "n_stable", "unresolved_reason"]
     if system.model.file.vaccination_rate:
         names += ["R_limit", "phi_elimination"]
-        names += [f"{kind}_{aim}" for aim in ("critical", "elimination") for kind in ("coverage", "doses")]
+        names += [
+            f"{kind}_{target}" for target in ("critical", "elimination") for kind in ("coverage", "doses")
+        ]
     layout = system.layout
     names += ["carrier_growth"] if system.model.carriers else []
     if system.model.file.carrier_control and (system.model.carriers or layout.has_vectors):
@@ -55,42 +56,46 @@ def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
 
 
 class Batch:
-    """As many draws as are worked on together. `state` is where each one's epidemic stands now."""
+    """The results for a subset of draws that are calculated together. `state` is their present state."""
 
     def __init__(self, system: ParameterBatch, state: Array | None) -> None:
         self.system, self.state = system, state
-        self._known: dict[str, NDArray[Any]] = {}
+        self._columns: dict[str, Column] = {}
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._known:
+    def __getitem__(self, name: str) -> Column:
+        """Return the column `name` for these draws."""
+        if name not in self._columns:
             with np.errstate(all="ignore"):
-                self._known |= self._work_out(name)
-        return self._known[name]
+                self._columns |= self._calculate(name)
+        return self._columns[name]
 
     @cached_property
     @np.errstate(all="ignore")
     def verdict(self) -> Classification:
+        """Return the equilibria and the regime of each draw."""
         return classify(self.system)
 
     @cached_property
     @np.errstate(all="ignore")
-    def equilibrium_states(self) -> Array:
-        """The states of each equilibrium. One that only accumulates is infinite where it keeps growing."""
-        found, piles = self.verdict.equilibria, self.system.layout.accumulating
+    def equilibrium_states(self) -> Float[np.ndarray, "equilibrium state"]:
+        """Return the states at each equilibrium. A cumulative state that keeps growing is infinite."""
+        found, accumulating = self.verdict.equilibria, self.system.layout.accumulating
         part, states = self.system.in_numbers().take(found.draw), found.states.copy()
-        if piles:
-            inflow = part.stack(part.flows(states)) @ part.layout.moves[:, piles]
-            states[:, piles] = np.where(inflow > 0, np.inf, part.start[:, piles])
+        if accumulating:
+            inflow = part.stack(part.flows(states)) @ part.layout.moves[:, accumulating]
+            states[:, accumulating] = np.where(inflow > 0, np.inf, part.start[:, accumulating])
         return states
 
     @cached_property
     @np.errstate(all="ignore")
-    def uneven(self) -> Mask:
-        return control_thresholds.uneven(self.system, self["phi_critical"], self["phi_elimination"])
+    def non_monotone(self) -> Mask:
+        """Return the draws in which more vaccination can undo elimination."""
+        return control_thresholds.non_monotone(self.system, self["phi_critical"], self["phi_elimination"])
 
-    def _work_out(self, name: str) -> dict[str, NDArray[Any]]:
+    def _calculate(self, name: str) -> dict[str, Column]:
+        """Return the column `name`, and any other columns that the same calculation gives."""
         system = self.system
-        kind, _, aim = name.partition("_")
+        kind, _, target = name.partition("_")
         if name in system.model.conditions:
             from epifit.analysis.stability.published_conditions import evaluate_conditions
 
@@ -101,19 +106,19 @@ class Batch:
         if name in (*long_run.LEVELS, *long_run.CYCLE_RANGE):
             return dict(long_run.levels(system.averaged(), self.verdict))
         if kind in ("coverage", "doses"):
-            coverage, doses = control_thresholds.programme(system, self[f"phi_{aim}"])
-            return {f"coverage_{aim}": coverage, f"doses_{aim}": doses}
-        makers: dict[str, Callable[[], NDArray[Any]]] = {
+            coverage, doses = control_thresholds.coverage_and_doses(system, self[f"phi_{target}"])
+            return {f"coverage_{target}": coverage, f"doses_{target}": doses}
+        calculations: dict[str, Callable[[], Column]] = {
             "R0": lambda: reproduction.reproduction_number(self._fully_susceptible),
             "R0_at_start": lambda: reproduction.number_at_start(self._fully_susceptible),
             "type_R0": lambda: reproduction.type_reproduction_number(self._fully_susceptible),
             "type_R_phi": lambda: reproduction.type_reproduction_number(system),
             "oscillates": lambda: self.verdict.oscillates,
             "long_run_population_growth": lambda: long_run_growth(
-                system.averaged(), self.verdict.equilibria, self.verdict.followed
+                system.averaged(), self.verdict.equilibria, self.verdict.trajectories
             ),
             "R_phi": lambda: reproduction.reproduction_number(system),
-            "R_limit": lambda: control_thresholds.limit(system),
+            "R_limit": lambda: control_thresholds.limiting_reproduction_number(system),
             "phi_critical": lambda: control_thresholds.critical_rate(system),
             "phi_elimination": lambda: control_thresholds.elimination_rate(system, self["phi_critical"]),
             "regime": lambda: self.verdict.regime,
@@ -127,7 +132,7 @@ class Batch:
             "final_size": self._final_size,
             "heading": self._heading,
         }
-        return {name: makers[name]()}
+        return {name: calculations[name]()}
 
     @cached_property
     def _fully_susceptible(self) -> ParameterBatch:
@@ -136,7 +141,7 @@ class Batch:
     def _herd_immunity(self) -> Array:
         layout = self.system.layout
         number = self["type_R0" if layout.has_vectors else "R0"]
-        # No immunity in people ends an infection that animals, or the water, keep by themselves.
+        # No immunity in people ends an infection that an animal or environmental reservoir sustains.
         reservoir = np.isinf(number) & (layout.infected != layout.cases)
         return np.where(reservoir, np.inf, np.maximum(1 - 1 / number, 0))
 
@@ -146,7 +151,7 @@ class Batch:
             size[closed] = long_run.final_size(self.system.averaged().take(closed))
         return size
 
-    def _heading(self) -> NDArray[Any]:
+    def _heading(self) -> Column:
         assert self.state is not None
         heading = self.verdict.regime.copy()
         if (rows := heading == "bistable").any():
@@ -163,35 +168,39 @@ class DrawTable:
     """
 
     def __init__(
-        self, system: ParameterBatch, values: Mapping[str, Any], chains: int, state: Array | None
+        self, system: ParameterBatch, values: Mapping[str, Array], chains: int, state: Array | None
     ) -> None:
         self.system, self.model, self.size = system, system.model, system.size
         self.values, self.chains, self._state = values, chains, state
-        step = 1 + (_BATCH if system.quick else _SLOW_BATCH) // len(self.model.states) ** 2
+        step = 1 + (_BATCH_ENTRIES if system.is_cheap else _SLOW_BATCH_ENTRIES) // len(self.model.states) ** 2
         parts = np.array_split(np.arange(self.size), -(-self.size // step))
         self.batches = [Batch(system.take(rows), None if state is None else state[rows]) for rows in parts]
 
     @cached_property
     @np.errstate(all="ignore")
     def closed(self) -> bool:
+        """Return whether the population is closed in every draw."""
         return bool(self.system.closed.all())
 
     @property
     def vaccinates(self) -> bool:
+        """Return whether vaccination thresholds exist: the model has vaccination and an open population."""
         return bool(self.model.file.vaccination_rate) and not self.closed
 
     @cached_property
     @np.errstate(all="ignore")
     def bounded_vaccination(self) -> bool:
+        """Return whether the vaccination parameter has an upper bound, as a proportion has."""
         return self.vaccinates and bool(np.isfinite(self.system.maximum_vaccination).all())
 
     @cached_property
     @np.errstate(all="ignore")
     def columns(self) -> tuple[str, ...]:
+        """Return the names of the columns of results."""
         return column_names(self.system, heading=self._state is not None)
 
-    def column(self, name: str) -> NDArray[Any]:
-        """One column of `draws`, or one parameter, as an array. Only what it needs is computed."""
+    def column(self, name: str) -> Column:
+        """Return one column of results, or one input, with a value for each draw."""
         if name in self.columns:
             return np.concatenate([batch[name] for batch in self.batches])
         if name in self.values:
@@ -199,12 +208,15 @@ class DrawTable:
         raise InputError(f"There is no column {name!r}. {choose_from(name, [*self.columns, *self.values])}")
 
     def parse(self, statement: str) -> Expression:
-        words = {name: WORDS[name] for name in self.columns if name in WORDS}
-        numbers = [name for name in (*self.columns, *self.values, "inf") if name not in words]
-        return parse_statement(statement, numbers, [*REGIMES, "oscillates", *self.model.conditions], words)
+        """Return a checked statement about the draws, or raise an InputError."""
+        categories = {name: CATEGORIES[name] for name in self.columns if name in CATEGORIES}
+        numbers = [name for name in (*self.columns, *self.values, "inf") if name not in categories]
+        return parse_statement(
+            statement, numbers, [*REGIMES, "oscillates", *self.model.conditions], categories
+        )
 
-    def _read(self, statement: Expression) -> dict[str, NDArray[Any]]:
-        def read(name: str) -> NDArray[Any]:
+    def _read(self, statement: Expression) -> dict[str, Column]:
+        def read(name: str) -> Column:
             if name in REGIMES:
                 return self.column("regime") == name
             return np.full(self.size, np.inf) if name == "inf" else self.column(name)
@@ -213,22 +225,29 @@ class DrawTable:
 
     @np.errstate(all="ignore")
     def indicator(self, statement: str) -> Mask:
-        """For each draw, whether `statement` holds; see `probability`."""
+        """Return whether `statement` is true in each draw."""
         parsed = self.parse(statement)
         return np.broadcast_to(parsed(self._read(parsed)), self.size).astype(bool)
 
-    def proportion(self, holds: Mask, numbers: Sequence[Array] = ()) -> Probability:
-        def witnesses() -> Iterator[NDArray[Any]]:
+    def proportion(self, is_true: Mask, numbers: Sequence[Array] = ()) -> Probability:
+        """Return the proportion of draws that `is_true` selects, with its Monte Carlo error.
+
+        If it selects all or none, the effective sample size is that of `numbers`, which are the columns that
+        `is_true` depends on. They default to R_phi and the carriers' growth rate.
+        """
+
+        def proxies() -> Iterator[Column]:
             yield from numbers or [self.column("R_phi")]
             if not numbers and self.system.layout.carriers:
                 yield self.column("carrier_growth")
 
-        return estimate(holds, self.chains, witnesses)
+        return estimate(is_true, self.chains, proxies)
 
     def unresolved(self) -> dict[str, float]:
+        """Return the proportion of draws that are unresolved for each reason, keyed by its description."""
         reasons = self.column("unresolved_reason")
-        shares = {sentence: float(np.mean(reasons == name)) for name, sentence in REASONS.items()}
-        return {sentence: share for sentence, share in shares.items() if share}
+        proportions = {sentence: float(np.mean(reasons == name)) for name, sentence in REASONS.items()}
+        return {sentence: proportion for sentence, proportion in proportions.items() if proportion}
 
     def defines(self, statement: str) -> bool:
         """Return whether the table has every name that `statement` reads."""

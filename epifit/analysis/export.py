@@ -1,4 +1,4 @@
-"""An analysis as strict JSON, and draws as CSV files."""
+"""Conversion of an analysis to strict JSON, and reading and writing of draws as CSV files."""
 
 import csv
 import math
@@ -18,8 +18,11 @@ from epifit.files import save
 from epifit.tables import csv_bytes
 
 
-def strict(value: Any) -> Any:
-    """`value` in JSON's own types: infinity is "inf", and a number that does not exist is null."""
+def strict(value: object) -> Any:
+    """Return `value` in the types that strict JSON allows: infinity becomes "inf", and NaN becomes None.
+
+    Dataclasses and mappings become dictionaries with string keys. Arrays and tuples become lists.
+    """
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, np.generic | np.ndarray):
@@ -34,7 +37,7 @@ def strict(value: Any) -> Any:
 
 
 def record(analysis: Analysis) -> dict[str, Any]:
-    """One parameter set in full, or a summary of many."""
+    """Return every result for one parameter set, or probabilities and quantiles for many, for `strict`."""
     model = analysis.model
     if analysis.size > 1:
         levels = {"median": 0.5, "q025": 0.025, "q975": 0.975}
@@ -64,7 +67,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """A CSV file with a column for each parameter and a row for each draw."""
+    """Return the draws in a CSV file that has a column for each parameter and a row for each draw."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file, warnings.catch_warnings():
             # A row that is too long would otherwise lose its end with only a warning.
@@ -94,7 +97,7 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def write_table(analysis: Analysis, path: Path) -> None:
-    """Write `Analysis.draws`. An earlier file survives a failure."""
+    """Write `Analysis.draws` as a CSV file. If writing fails, an existing file is left unchanged."""
     content = csv_bytes(analysis.draws)
     # A device or a pipe is written to, not replaced.
     if path.is_char_device() or path.is_fifo():

@@ -1,4 +1,4 @@
-"""Parameter sets as users hold them: a mapping, a table or a posterior."""
+"""Reading of parameter sets from a mapping, a table or an ArviZ posterior."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epifit.analysis.numerics.matrices import Array
+from epifit.analysis.array_types import Array
 from epifit.analysis.seasons import variables_of
 from epifit.errors import InputError
 from epifit.models import Structure
@@ -16,27 +16,28 @@ from epifit.models.values import Fixed
 from epifit.models.variables import Variable, check_names
 
 # What a sampler or an earlier analysis writes beside the parameters.
-_BOOKKEEPING = frozenset({"chain", "draw", "R0", "R_phi"})
+_IGNORED_COLUMNS = frozenset({"chain", "draw", "R0", "R_phi"})
 
 
 @dataclass(frozen=True)
 class Draws:
-    """`values` are the model's variables, and `others` any further numbers.
+    """Parameter sets as they were read. `values` has the model's variables, and `others` any other numbers.
 
-    With `at_start`, initial states are where the epidemic stands, not where a fitted one once began.
+    `at_start` says that the initial states are the epidemic's present state. It is false for a posterior,
+    whose initial states are those at the start of the fitted data.
     """
 
-    values: dict[str, Any]
+    values: dict[str, Array]
     size: int = 1
     chains: int = 1
-    others: dict[str, Any] = field(default_factory=dict)
+    others: dict[str, Array] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     prior: "Draws | None" = None
     at_start: bool = True
 
 
-def read_set(model: Structure, given: Mapping[str, Any]) -> dict[str, Any]:
-    """One number for each name; text may carry a unit."""
+def read_set(model: Structure, given: Mapping[str, object]) -> dict[str, Array]:
+    """Return one checked number for each name in `given`, whose values may be text with a unit."""
     variables = variables_of(model)
     check_names(variables, given, model.name)
     return {name: np.asarray(_number(variables[name], value)) for name, value in given.items()}
@@ -51,8 +52,8 @@ def _number(variable: Variable, given: Any) -> float:
     return setting.value
 
 
-def read_draws(model: Structure, source: Any) -> Draws:
-    """Read whatever `analyze` takes."""
+def read_draws(model: Structure, source: object) -> Draws:
+    """Return the parameter sets in any of the forms that `analyze` accepts."""
     if isinstance(source, pd.DataFrame):
         return _from_table(model, source)
     if hasattr(source, "data_vars") or hasattr(source, "groups"):
@@ -68,7 +69,7 @@ def read_draws(model: Structure, source: Any) -> Draws:
     check_names(variables_of(model), given, model.name)
     if len(lengths) > 1 or len(lengths.pop()) > 1:
         raise InputError(
-            "The arrays of draws differ in length, or are not flat. Give one value a draw in each."
+            "The arrays of draws differ in length, or are not flat. Give each array one value for each draw."
         )
     return _from_table(model, pd.DataFrame({k: np.asarray(v) if np.ndim(v) else v for k, v in given.items()}))
 
@@ -78,17 +79,17 @@ def _from_table(model: Structure, table: pd.DataFrame) -> Draws:
     if not len(table):
         raise InputError("The table of draws has no rows. Give a row for each draw.")
     for name in table.columns[table.columns.duplicated()]:
-        raise InputError(f"The table of draws has two columns named {name!r}. Keep one.")
+        raise InputError(f"The table of draws has two columns named {name!r}. Remove one of them.")
     variables = variables_of(model)
     values = {name: _column(variables[name], table[name]) for name in table if name in variables}
-    unused = [name for name in table if name not in values and name not in _BOOKKEEPING]
+    unused = [name for name in table if name not in values and name not in _IGNORED_COLUMNS]
     absent = {name.casefold(): name for name in model.variables if name not in values}
     for name in unused:
         # The parameter that was meant might take its default unnoticed.
         for match in get_close_matches(name.casefold(), absent, n=1, cutoff=0.85):
             raise InputError(
                 f"{model.name} has no parameter {name!r}. Did you mean {absent[match]!r}? "
-                "Rename the column, or drop it."
+                "Rename the column, or remove it."
             )
     if not values:
         # Every row would get the same answer, from the defaults.
@@ -116,7 +117,7 @@ def _column(variable: Variable, column: pd.Series) -> Array:
 
 
 def _chains(table: pd.DataFrame) -> int:
-    """How many chains the rows hold, if they come chain after chain in equal lengths; else 1."""
+    """Return the number of chains, or 1 unless the rows come chain after chain in equal lengths."""
     if "chain" not in table:
         return 1
     labels = pd.factorize(table["chain"], use_na_sentinel=False)[0]
@@ -125,6 +126,8 @@ def _chains(table: pd.DataFrame) -> int:
 
 
 def _from_posterior(model: Structure, source: Any) -> Draws:
+    """Return the draws of an InferenceData, DataTree or Dataset, with its constants and its prior group."""
+
     def group(name: str) -> Any:
         found = getattr(source, name, None)
         return found if hasattr(found, "data_vars") else None
@@ -142,7 +145,7 @@ def _from_posterior(model: Structure, source: Any) -> Draws:
     if varying := posterior.attrs.get("time_varying"):
         note = (
             f"In this fit {', '.join(str(varying).split())} changed with time, and only the baseline is "
-            "analysed here. For the conditions at the end of the data, use the fit's own analysis."
+            "analysed here. For the rates at the end of the data, use the fit's own analysis."
         )
         draws = replace(draws, notes=(note,))
     return (
@@ -152,13 +155,13 @@ def _from_posterior(model: Structure, source: Any) -> Draws:
     )
 
 
-def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Any]) -> Draws:
+def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Array]) -> Draws:
     axes = [name for name in ("chain", "draw", "sample") if name in dataset.sizes]
     shape = [dataset.sizes[name] for name in axes]
     if not axes or 0 in shape:
         raise InputError("The posterior has no draws. Give it the dimensions chain and draw.")
     values = dict(constants)
-    others: dict[str, Any] = {}
+    others: dict[str, Array] = {}
     for name, array in dataset.data_vars.items():
         array = array.squeeze([axis for axis in array.dims if axis not in axes and array.sizes[axis] == 1])
         extra = [axis for axis in array.dims if axis not in axes]

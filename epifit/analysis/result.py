@@ -1,17 +1,16 @@
-"""The analysis of a set of draws."""
+"""The public `Analysis`, which gives the table of results and its summaries."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, Mask
 from epifit.analysis.probability import Probability
 from epifit.analysis.stability.regimes import REGIMES
 from epifit.analysis.summaries import bifurcation, sensitivity, text, vaccination
@@ -23,8 +22,8 @@ from epifit.terminal import encodable
 class Analysis:
     """Thresholds, equilibria and regimes of every draw, and the probabilities that follow.
 
-    Get one from `epifit.analyze` or `Fit.analysis`; the constructor is internal, as is every attribute
-    without a docstring. Nothing is computed until it is asked for. Rates are per day.
+    Get one from `epifit.analyze` or `Fit.analysis`. The constructor is internal, as is every attribute
+    without a docstring. Each result is calculated when it is first read. Rates are per day.
 
     Attributes
     ----------
@@ -45,7 +44,7 @@ class Analysis:
     def __init__(
         self,
         system: ParameterBatch,
-        values: Mapping[str, Any],
+        values: Mapping[str, Array],
         *,
         chains: int,
         prior: "Analysis | None",
@@ -76,43 +75,43 @@ class Analysis:
     @cached_property
     @np.errstate(all="ignore")
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or held fixed, and what limits the answer, a sentence or two each."""
+        """Return the assumptions and limitations of the analysis, in a sentence or two each."""
         return (*self._notes, *caveats(self.table))
 
     @cached_property
     @np.errstate(all="ignore")
     def omitted(self) -> dict[str, str]:
-        """For each column of `draws` that has empty cells, why they are empty."""
+        """Return the reason for the missing values in each column of `draws` that has any."""
         return omissions(self.table)
 
-    def column(self, name: str) -> NDArray[Any]:
-        """One column of `draws`, or one parameter, as an array. Only what it needs is computed."""
+    def column(self, name: str) -> Column:
+        """Return one column of `draws`, or one parameter, as an array. Other columns are not calculated."""
         return self.table.column(name)
 
     @cached_property
     def draws(self) -> pd.DataFrame:
-        """A row for each draw, in the order given: R0, R_phi, phi_critical, regime and the rest."""
+        """Return a table with a row for each draw, in the order given: R0, R_phi, regime and the rest."""
         return pd.DataFrame({name: self.column(name) for name in self.columns}).rename_axis("draw")
 
     @cached_property
     def equilibria(self) -> pd.DataFrame:
-        """A row for each equilibrium of each draw: its states, stability and eigenvalues (per day)."""
+        """Return a table of each draw's equilibria, with their states, stability and eigenvalues per day."""
         frames, first = [], 0
         for batch in self.batches:
             found = batch.verdict.equilibria
             columns = {"draw": found.draw + first, "endemic": found.endemic, "stable": found.stable}
             states = dict(zip(self.model.states, batch.equilibrium_states.T, strict=True))
             values = {f"eigenvalue_{k}": column for k, column in enumerate(found.eigenvalues.T, 1)}
-            frames.append(pd.DataFrame(columns | text.renamed(states, columns) | values))
+            frames.append(pd.DataFrame(columns | text.state_columns(states, columns) | values))
             first += batch.system.size
         return pd.concat(frames, ignore_index=True)
 
     def indicator(self, statement: str) -> Mask:
-        """For each draw, whether `statement` holds; see `probability`."""
+        """Return whether `statement` is true in each draw. See `probability` for how to write one."""
         return self.table.indicator(statement)
 
     def probability(self, statement: str) -> Probability:
-        """How probable a statement is, with its Monte Carlo error and its probability under the prior.
+        """Return the probability of a statement, with its Monte Carlo error and its prior probability.
 
         Parameters
         ----------
@@ -120,15 +119,19 @@ class Analysis:
             Comparisons of the columns of `draws`, parameters and quantities, joined by ``and``, ``or``
             and ``not``, such as ``"R_phi < 1 and carrier_growth < 0"``. A regime's name or a condition's
             is a statement by itself.
+
+        Returns
+        -------
+        Probability
         """
         found = self.table.probability(statement)
         if self.prior is None or not self.prior.table.defines(statement):
             return found
-        before = self.prior.probability(statement)
-        return replace(found, prior=before.value, prior_bound=before.bound)
+        prior = self.prior.probability(statement)
+        return replace(found, prior=prior.value, prior_bound=prior.bound)
 
     def probabilities(self) -> dict[str, Probability]:
-        """The probability of ``R_phi_below_1``, and of every regime."""
+        """Return the probability of ``R_phi_below_1`` and of each regime, by name."""
         return {"R_phi_below_1": self.probability("R_phi < 1")} | {r: self.probability(r) for r in REGIMES}
 
     def _parse(self, statement: str) -> Expression:
@@ -141,26 +144,30 @@ class Analysis:
         return self.table.unresolved()
 
     def vaccination_curve(self, *, rates: ArrayLike | None = None) -> pd.DataFrame:
-        """R(φ) and the probability of elimination, a row for each vaccination rate (per day)."""
+        """Return a table of R(φ) and the probability of elimination at each vaccination rate per day."""
         return vaccination.vaccination_curve(self.table, rates)
 
     def least_rate(self, probability: float = 0.9) -> vaccination.LeastRate:
-        """The least vaccination rate that makes elimination this probable, or why there is none."""
+        """Return the minimum vaccination rate for this probability of elimination, or why there is none."""
         return vaccination.least_rate(self.table, probability)
 
     def control_map(
         self, *, rates: ArrayLike | None = None, controls: ArrayLike | None = None
     ) -> pd.DataFrame:
-        """The probability of elimination for each vaccination rate and each extra control of carriers.
+        """Return a table of the probability of elimination by vaccination rate and extra carrier control.
 
-        `controls` are added to each draw's own value of the model's carrier-control parameter.
+        `rates` are per day. `controls` are added to each draw's value of the carrier-control parameter.
         """
         return vaccination.control_map(self.table, rates, controls)
 
     def bifurcation(
-        self, parameter: str | None = None, *, span: tuple[Any, Any] | None = None, draw: int | None = None
+        self,
+        parameter: str | None = None,
+        *,
+        span: tuple[object, object] | None = None,
+        draw: int | None = None,
     ) -> bifurcation.Bifurcation:
-        """One draw's equilibria as a parameter varies, with folds and Hopf points.
+        """Return one draw's equilibria as a parameter varies, with folds and Hopf points.
 
         Parameters
         ----------
@@ -169,20 +176,24 @@ class Analysis:
         span : (low, high), optional
             The values to cover, which may carry units.
         draw : int, optional
-            A row of `draws`. By default the most central one.
+            A row of `draws`. By default the one nearest the median.
+
+        Returns
+        -------
+        Bifurcation
         """
         return bifurcation.diagram(self.table, parameter, span, draw)
 
     def elasticities(self) -> pd.DataFrame:
-        """By how many percent R(φ) and the endemic level move when one parameter rises by 1%."""
+        """Return a table of the percentage change in R(φ) and the endemic level per 1% of each parameter."""
         return sensitivity.elasticities(self.table)
 
     def rank_correlations(self) -> pd.DataFrame:
-        """Spearman's correlation over draws between each input that varies and the main answers."""
+        """Return Spearman's correlation over the draws between each varying input and the main results."""
         return sensitivity.rank_correlations(self.table)
 
     def conditions(self) -> pd.DataFrame:
-        """The published sufficient conditions of the model, each with its probability."""
+        """Return a table of the model's published sufficient conditions, each with its probability."""
         texts = ("title", "source", "claim", "note", "refuted")
         rows = [
             (name, *(getattr(condition, text) for text in texts), self.probability(name))

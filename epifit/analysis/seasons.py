@@ -1,11 +1,10 @@
-"""A yearly season in transmission, from its amplitude."""
+"""Yearly seasonal forcing of transmission, given by its amplitude."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from epifit.analysis.numerics.matrices import Array
+from epifit.analysis.array_types import Array
 from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.values import DAYS
@@ -20,12 +19,14 @@ PEAK = Variable("seasonal_peak", "variation", "day of most transmission", "day",
 
 
 def variables_of(model: Structure) -> dict[str, Variable]:
-    """Return the variables that an analysis takes: the season's, unless the model uses those names."""
+    """Return the model's variables, and the seasonal amplitude and peak unless it uses those names."""
     return {variable.name: variable for variable in (AMPLITUDE, PEAK)} | dict(model.variables)
 
 
-def seasonal_values(model: Structure, values: Mapping[str, Any], amplitude: Any) -> dict[str, Array]:
-    """Return the transmission parameters as (draw, phase), under the multiplier that a fit's season has."""
+def seasonal_values(
+    model: Structure, values: Mapping[str, Array], amplitude: Array | float
+) -> dict[str, Array]:
+    """Return each seasonally forced parameter over one year, shaped (draw, phase), as a fit forces it."""
     if not model.transmission:
         raise InputError(
             f"A season scales transmission, but {model.name} has no parameter that multiplies its infection "

@@ -1,4 +1,4 @@
-"""The model language. The built-in models are files in it."""
+"""The model language: reading and checking model files. The built-in models are written in it."""
 
 from epifit.models.model import Model, Structure, builtin_names, load_structure
 

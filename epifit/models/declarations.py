@@ -1,4 +1,4 @@
-"""From the tables of a model file to checked states, variables and flows."""
+"""The states, variables and flows of a model file, checked against one another."""
 
 import ast
 import keyword
@@ -31,6 +31,8 @@ POPULATION = Variable("population", "quantity", "people at the start", "people",
 
 @dataclass(frozen=True)
 class State:
+    """A compartment of the model, with its role in the analysis."""
+
     name: str
     role: Role
     description: str
@@ -38,7 +40,11 @@ class State:
 
 @dataclass(frozen=True)
 class Flow:
-    """`rate` has its definitions written out; `written` is as the model file has it."""
+    """A movement out of the state `source` and into `target`; None stands for outside the model.
+
+    `rate` is the total flow per day with its definitions expanded. `written` is the same formula as it
+    appears in the model file.
+    """
 
     name: str
     source: str | None
@@ -52,7 +58,7 @@ class Flow:
 def declare(
     file: ModelFile,
 ) -> tuple[dict[str, State], dict[str, Variable], dict[str, Expression], tuple[Flow, ...]]:
-    """Check every name and formula of a model against the others."""
+    """Return the states, variables, expanded definitions and flows of a model, after checking them."""
     _check_names(file)
     states = {name: State(name, table.role, table.description) for name, table in file.states.items()}
     definitions = _definitions(file)
@@ -63,7 +69,7 @@ def declare(
 
 
 def factors(expression: Expression) -> list[str]:
-    """The names that multiply a whole expression, from left to right."""
+    """Return the names that multiply the whole of an expression, from left to right."""
 
     def walk(node: ast.expr) -> list[str]:
         match node:
@@ -79,7 +85,7 @@ def factors(expression: Expression) -> list[str]:
 
 
 def _sign(node: ast.expr, signed: Collection[str]) -> int:
-    """1 or -1 where a formula's form shows its sign, and otherwise 0."""
+    """Return 1 or -1 if the form of a formula shows its sign, else 0. `signed` names may be negative."""
     match node:
         case ast.Name():
             return int(node.id not in signed)
@@ -109,7 +115,7 @@ def _check_names(file: ModelFile) -> None:
         if keyword.iskeyword(name) or name in RESERVED:
             raise InputError(f"The name {name!r} is reserved. Choose another, such as {name + '_'!r}.")
         if name in seen:
-            raise InputError(f"The name {name!r} is declared twice. Rename one.")
+            raise InputError(f"The name {name!r} is declared twice. Rename one of them.")
         seen.add(name)
     for name in file.transmission:
         _require(name, file.parameters, "transmission lists", "parameter")
@@ -118,6 +124,7 @@ def _check_names(file: ModelFile) -> None:
 
 
 def _definitions(file: ModelFile) -> dict[str, Expression]:
+    """Return each definition with the other definitions that it uses expanded."""
     known = [*file.states, *file.parameters, *file.definitions]
     written = {
         name: parse_expression(text, where=f"definition {name}", known=known)
@@ -129,7 +136,9 @@ def _definitions(file: ModelFile) -> dict[str, Expression]:
         for name in TopologicalSorter(needs).static_order():
             expanded[name] = written[name].substitute(expanded)
     except CycleError as error:
-        raise InputError(f"The definitions {' -> '.join(error.args[1])} form a circle. Break it.") from None
+        raise InputError(
+            f"The definitions {' -> '.join(error.args[1])} are circular. Rewrite one of them."
+        ) from None
     return expanded
 
 
@@ -145,11 +154,11 @@ def _flow(file: ModelFile, table: FlowConfig, number: int, definitions: dict[str
     if table.source and table.source not in rate.names:
         raise InputError(
             f"flow {name!r} would drive {table.source} negative: its rate {written.text!r} lacks "
-            f"it. A rate is the total flow, not the flow per head; multiply it by {table.source}."
+            f"it. A rate is the total flow, not the per-capita rate; multiply it by {table.source}."
         )
     if _sign(rate.tree, [key for key, parameter in file.parameters.items() if parameter.lower < 0]) < 0:
         raise InputError(
-            f"flow {name!r} is negative: its rate is {written.text[:120]!r}. Drop the minus sign; "
+            f"flow {name!r} is negative: its rate is {written.text[:120]!r}. Remove the minus sign; "
             "`from` and `to` give the direction."
         )
     return Flow(name, table.source, table.target, rate, written, table.new_infection, table.disease_death)
@@ -192,6 +201,7 @@ def _check_vectors(file: ModelFile) -> None:
 def _variables(
     file: ModelFile, flows: tuple[Flow, ...], definitions: dict[str, Expression]
 ) -> dict[str, Variable]:
+    """Return the population, the parameters, the quantities and the initial states, by name."""
     initials = [f"initial_{state}" for state in file.states]
     constant = {
         name: formula for name, formula in definitions.items() if not formula.names & set(file.states)
@@ -216,23 +226,29 @@ def _variables(
                 "day, and put the other unit on the value, as in default = '2 / year' or '3 weeks'."
             )
         if not variable.lower < variable.upper:
-            raise InputError(f"The bounds of {name} leave no room. Make lower less than upper.")
+            raise InputError(f"The bounds of {name} allow no value. Make lower less than upper.")
         if variable.sets and not variable.formula:
-            raise InputError(f"quantity {name} sets {variable.sets}. Add the formula that gives it back.")
+            raise InputError(
+                f"quantity {name} sets {variable.sets}. "
+                f"Add a formula that calculates {name} from the parameters."
+            )
         if variable.formula and not variable.sets and table.default is not None:
-            raise InputError(f"{name} has both a default and a formula. Keep one, or say what it `sets`.")
+            raise InputError(
+                f"{name} has both a default and a formula. "
+                "Remove one of them, or name the parameter that it `sets`."
+            )
         variables[name] = replace(
             variable, default=None if table.default is None else variable.read(table.default)
         )
 
     hosts = [name for name, state in file.states.items() if state.role in HOST_ROLES]
-    seed = next(flow.target for flow in flows if flow.new_infection and flow.target in hosts)
-    rest = next(name for name in hosts if file.states[name].role == "susceptible")
+    first_infected = next(flow.target for flow in flows if flow.new_infection and flow.target in hosts)
+    remainder = next(name for name in hosts if file.states[name].role == "susceptible")
     for name, state in file.states.items():
         text = state.initial
-        if text is None and name == rest:
+        if text is None and name == remainder:
             text = " - ".join(["population", *(f"initial_{other}" for other in hosts if other != name)])
-        elif text is None and name != seed:
+        elif text is None and name != first_infected:
             text = 0
         variables[f"initial_{name}"] = Variable(
             f"initial_{name}",
@@ -243,8 +259,8 @@ def _variables(
         )
 
     for name, variable in variables.items():
-        follower = variables[variable.sets].formula if variable.sets else None
-        if variable.sets and not (follower and name in follower.names):
+        dependent = variables[variable.sets].formula if variable.sets else None
+        if variable.sets and not (dependent and name in dependent.names):
             raise InputError(
                 f"quantity {name} sets {variable.sets}. Give {variable.sets} a formula that uses it."
             )

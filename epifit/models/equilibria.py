@@ -1,10 +1,9 @@
-"""The `[equilibria]` table of a model file: its equilibria, each in at most one unknown."""
+"""The `[equilibria]` table of a model file, which reduces each family of equilibria to one unknown."""
 
 import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 from pydantic import Field
 
@@ -18,6 +17,8 @@ RULES = ("host_extinction", "unbounded")
 
 
 class ChoiceConfig(Config):
+    """The keys of a conditional formula."""
+
     condition: str = Field(alias="if")
     then: Formula
     otherwise: Formula = Field(alias="else")
@@ -27,6 +28,8 @@ Values = dict[str, Formula | ChoiceConfig]
 
 
 class BranchConfig(Config):
+    """The keys of one family of equilibria."""
+
     when: str | None = None
     unknown: str | None = None
     equation: str | None = None
@@ -35,6 +38,8 @@ class BranchConfig(Config):
 
 
 class EquilibriaConfig(Config):
+    """The keys of the `[equilibria]` table."""
+
     shared: Values = Field({}, max_length=500)
     disease_free: Values = Field(max_length=500)
     threshold: Values | None = Field(None, max_length=500)
@@ -46,7 +51,7 @@ class EquilibriaConfig(Config):
 
 @dataclass(frozen=True)
 class Choice:
-    """One of two formulas, draw by draw. `then` is the usual case, and the one that is printed."""
+    """A conditional formula, evaluated for each draw. `then` is the usual case, which is printed."""
 
     condition: Expression
     then: Expression
@@ -54,6 +59,7 @@ class Choice:
 
     @property
     def names(self) -> frozenset[str]:
+        """Return the names that the condition and the two formulas read."""
         return self.condition.names | self.then.names | self.otherwise.names
 
 
@@ -62,7 +68,11 @@ Formulas = Mapping[str, Expression | Choice]
 
 @dataclass(frozen=True)
 class Branch:
-    """A family of equilibria: `values` at each positive root of `equation`, or as they stand."""
+    """A family of equilibria, whose states are given by the formulas in `values`.
+
+    The formulas are evaluated at each positive root `unknown` of `equation`, or once if there is no equation.
+    The branch applies to the parameter sets that satisfy `when`, and a solution must satisfy `require`.
+    """
 
     values: Formulas
     when: Expression | None = None
@@ -71,7 +81,7 @@ class Branch:
     require: Expression | None = None
 
     def steps(self, wanted: Collection[str]) -> list[tuple[str, Expression | Choice]]:
-        """The formulas that `wanted` need, each after those that it reads."""
+        """Return the (name, formula) pairs needed to calculate `wanted`, in order of evaluation."""
         needs: dict[str, list[str]] = {}
         pending = [name for name in sorted(wanted) if name in self.values]
         for name in pending:
@@ -83,7 +93,11 @@ class Branch:
 
 @dataclass(frozen=True)
 class Reduction:
-    """A checked `[equilibria]` table. `threshold` is where the next-generation matrix is taken."""
+    """A checked `[equilibria]` table.
+
+    `threshold` is the state at which the next-generation matrix is evaluated. `rules` are the tests for host
+    extinction and unbounded growth, and `shared` has the formulas that those tests may read.
+    """
 
     disease_free: Branch
     threshold: Branch
@@ -93,42 +107,44 @@ class Reduction:
     shared: Branch
 
 
-def parse_reduction(table: Mapping[str, Any], scope: Scope) -> Reduction | None:
-    """Check an `[equilibria]` table against its model. An empty table declares nothing."""
+def parse_reduction(table: Mapping[str, object], scope: Scope) -> Reduction | None:
+    """Return an `[equilibria]` table checked against its model, or None if the table is empty."""
     if not table:
         return None
     file = validate(EquilibriaConfig, table, "in [equilibria]")
-    reader = _Reader(scope, file.shared)
+    parser = _Parser(scope, file.shared)
     absent = dict.fromkeys((*scope.infected, *scope.carriers), 0.0)
-    disease_free = reader.branch(BranchConfig(values=absent | file.disease_free), "disease_free")
+    disease_free = parser.branch(BranchConfig(values=absent | file.disease_free), "disease_free")
     threshold = disease_free
     if file.threshold is not None:
         values = absent | file.disease_free | file.threshold
-        threshold = reader.branch(BranchConfig(values=values), "threshold")
+        threshold = parser.branch(BranchConfig(values=values), "threshold")
     final_size = None
     if file.final_size:
         if "size" not in file.final_size.values:
-            raise InputError("equilibria.final_size.values lacks size, the share ever infected. Add it.")
-        final_size = reader.branch(file.final_size, "final_size")
+            raise InputError("equilibria.final_size.values lacks size, the proportion ever infected. Add it.")
+        final_size = parser.branch(file.final_size, "final_size")
     shared = Branch(
-        {k: v for k, v in reader.formulas(file.shared, "shared").items() if k not in reader.states}
+        {k: v for k, v in parser.formulas(file.shared, "shared").items() if k not in parser.states}
     )
     rules = {
-        name: reader.parse(getattr(file, name), name, logic=True) for name in RULES if getattr(file, name)
+        name: parser.parse(getattr(file, name), name, logic=True) for name in RULES if getattr(file, name)
     }
     for name, rule in rules.items():
-        reader.check(shared, rule.names, name, reader.states)
+        parser.check(shared, rule.names, name, parser.states)
     return Reduction(
         disease_free,
         threshold,
-        tuple(reader.branch(branch, f"branches #{n}") for n, branch in enumerate(file.branches, 1)),
+        tuple(parser.branch(branch, f"branches #{n}") for n, branch in enumerate(file.branches, 1)),
         final_size,
         rules,
         shared,
     )
 
 
-class _Reader:
+class _Parser:
+    """A parser for the parts of one `[equilibria]` table."""
+
     def __init__(self, scope: Scope, shared: Values) -> None:
         self.scope, self.shared = scope, shared
         self.states = tuple(scope.states)
@@ -149,7 +165,7 @@ class _Reader:
         formulas: dict[str, Expression | Choice] = {}
         for name, value in values.items():
             at = f"{where}.{name}"
-            # Only the threshold may stand other values in for parameters.
+            # Only the threshold state may replace the values of parameters.
             if name in self.scope.definitions or (name in self.given and where != "threshold"):
                 raise InputError(f"equilibria.{at}: the model already defines {name}. Choose another name.")
             if isinstance(value, ChoiceConfig):
@@ -187,11 +203,14 @@ class _Reader:
         return branch
 
     def check(self, branch: Branch, read: Collection[str], where: str, extra: Collection[str]) -> None:
+        """Raise an InputError if the names in `read` depend on an unknown name or on themselves."""
         try:
             steps = branch.steps(read)
         except CycleError as error:
-            circle = " -> ".join(error.args[1])
-            raise InputError(f"equilibria.{where}: {circle} form a circle. Break it.") from None
+            cycle = " -> ".join(error.args[1])
+            raise InputError(
+                f"equilibria.{where}: {cycle} is a circular definition. Rewrite one of these formulas."
+            ) from None
         known = [*branch.values, *self.given, *extra]
         for name in sorted(set(read).union(*(formula.names for _, formula in steps)) - set(known)):
             raise InputError(f"equilibria.{where}: {name!r} is unknown here. {choose_from(name, known)}")

@@ -1,4 +1,4 @@
-"""Arithmetic that users write, checked node by node and interpreted, never executed."""
+"""Formulas that users write. Each is checked node by node and interpreted, never executed as code."""
 
 import ast
 import copy
@@ -11,10 +11,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
+from epifit.arrays import ArrayModule, Operand
 from epifit.errors import InputError, choose_from
 
 MAX_LENGTH = 16_000
@@ -22,7 +22,7 @@ MAX_DEPTH = 100
 MAX_NODES = 20_000
 MAX_MODEL_NODES = 300_000
 _LONG_SUM = 24
-_allowance: ContextVar[int] = ContextVar("terms that the model being read may still have")
+_remaining_nodes: ContextVar[int] = ContextVar("terms that the model being read may still have")
 
 # name -> (its name in NumPy, JAX and PyTensor; its name in SymPy; number of arguments)
 FUNCTIONS = {
@@ -37,7 +37,7 @@ FUNCTIONS = {
     "min": ("minimum", "Min", 2),
     "max": ("maximum", "Max", 2),
 }
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+_ARITHMETIC: dict[type, Callable[..., Operand]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -46,7 +46,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: lambda value: value,
 }
-_LOGIC: dict[type, Callable[..., Any]] = {
+_LOGIC: dict[type, Callable[..., Operand]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -62,26 +62,26 @@ _OPERATORS = _ARITHMETIC | _LOGIC
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked formula. Make one with `parse_expression`."""
+    """A checked formula, made by `parse_expression`."""
 
     text: str
     tree: ast.expr = field(compare=False, repr=False)
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """The variables that it reads."""
+        """Return the names of the variables that the formula reads."""
         called = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
         return frozenset(
             node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and id(node) not in called
         )
 
-    def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
-        """Evaluate element by element; `xp` is `numpy`, `jax.numpy` or `pytensor.tensor`."""
+    def __call__(self, values: Mapping[str, Operand], xp: ArrayModule = np) -> Operand:
+        """Return the formula's value, element by element, calculated with the array library `xp`."""
         # NumPy constants, so that 1 / 0 is infinite and 9 ** 9 ** 9 is not computed exactly.
         return _interpret(self.tree, values.__getitem__, np.float64, lambda f: getattr(xp, FUNCTIONS[f][0]))
 
-    def symbolic(self, values: Mapping[str, Any]) -> Any:
-        """The same formula in SymPy, with `values` (symbols or expressions) for its names."""
+    def symbolic(self, values: Mapping[str, Operand]) -> Operand:
+        """Return the formula in SymPy, with the symbols or expressions in `values` for its names."""
         import sympy
 
         return _interpret(
@@ -93,7 +93,7 @@ class Expression:
         )
 
     def substitute(self, replacements: Mapping[str, "Expression"]) -> "Expression":
-        """Write other formulas in place of some names."""
+        """Return the formula with each name in `replacements` replaced by its formula."""
         if not self.names & replacements.keys():
             return self
 
@@ -112,10 +112,10 @@ class Expression:
 def parse_expression(
     text: str | float, *, where: str, known: Collection[str] | None = None, logic: bool = False
 ) -> Expression:
-    """Check a formula.
+    """Return a checked formula, or raise an InputError whose message starts with `where`.
 
-    `where` starts each error message. `known` lists the names that it may read. With `logic` it may
-    also compare, combine with ``and``, ``or`` and ``not``, and hold quoted text.
+    `known` lists the names that the formula may read; None allows any. With `logic`, the formula may also
+    contain comparisons, ``and``, ``or``, ``not`` and quoted text.
     """
     text = " ".join(str(text).replace("\N{MINUS SIGN}", "-").split())
     if len(text) > MAX_LENGTH:
@@ -131,7 +131,7 @@ def parse_expression(
             f"{where}: {_quote(text)} is not a formula. Write one like 'beta * S * I / N', "
             "with * for every product and matching brackets."
         ) from None
-    _halve_long_sums(tree)
+    _balance_long_sums(tree)
     _check_size(tree, f"{where}: the formula")
     _check_nodes(tree, f"{where}: in {_quote(text)}", logic)
     expression = Expression(text, tree)
@@ -145,17 +145,20 @@ def _quote(text: str) -> str:
 
 
 @contextmanager
-def one_model() -> Iterator[None]:
-    """Limit the terms of all the formulas read inside: each use of a definition writes it out again."""
-    token = _allowance.set(MAX_MODEL_NODES)
+def model_size_limit() -> Iterator[None]:
+    """Limit the total number of terms in the formulas that are parsed within this context.
+
+    Every use of a definition copies it, so a short file could otherwise expand to fill the memory.
+    """
+    token = _remaining_nodes.set(MAX_MODEL_NODES)
     try:
         yield
     finally:
-        _allowance.reset(token)
+        _remaining_nodes.reset(token)
 
 
-def _halve_long_sums(tree: ast.expr) -> None:
-    """Python nests a sum one level a term, so that one over many states would count as too deep."""
+def _balance_long_sums(tree: ast.expr) -> None:
+    """Regroup long sums in place. Python nests one level for each term, which would exceed `MAX_DEPTH`."""
     pending: list[ast.AST] = [tree]
     while pending:
         node = link = pending.pop()
@@ -174,8 +177,8 @@ def _halve_long_sums(tree: ast.expr) -> None:
         pending.extend(ast.iter_child_nodes(node))
 
 
-def _exact_power(base: Any, exponent: Any) -> Any:
-    """SymPy works out whole powers exactly, in one call that nothing can interrupt."""
+def _exact_power(base: Operand, exponent: Operand) -> Operand:
+    """Return a SymPy power, unless it is huge: SymPy would expand it in one uninterruptible call."""
     import sympy
 
     largest = max((abs(part) for part in exponent.atoms(sympy.Rational)), default=1)
@@ -187,13 +190,14 @@ def _exact_power(base: Any, exponent: Any) -> Any:
 
 
 def _check_size(tree: ast.expr, what: str) -> None:
+    """Raise an InputError if a formula is too deep or too long, or makes the model too large."""
     pending: list[tuple[ast.AST, int]] = [(tree, 1)]
     for count in range(MAX_NODES):
         if not pending:
-            if (left := _allowance.get(None)) is not None:
+            if (left := _remaining_nodes.get(None)) is not None:
                 if count > left:
                     raise InputError(f"{what} takes the model past {MAX_MODEL_NODES:,} terms. Simplify it.")
-                _allowance.set(left - count)
+                _remaining_nodes.set(left - count)
             return
         node, depth = pending.pop()
         if depth > MAX_DEPTH:
@@ -203,6 +207,7 @@ def _check_size(tree: ast.expr, what: str) -> None:
 
 
 def _check_nodes(node: ast.expr, where: str, logic: bool) -> None:
+    """Raise an InputError if a formula contains anything that the model language does not allow."""
     allowed = _OPERATORS if logic else _ARITHMETIC
     children: list[ast.expr] = []
     match node:
@@ -241,12 +246,14 @@ def _check_nodes(node: ast.expr, where: str, logic: bool) -> None:
 
 def _interpret(
     tree: ast.expr,
-    variable: Callable[[str], Any],
-    number: Callable[[Any], Any],
-    function: Callable[[str], Callable[..., Any]],
-    exact_power: Callable[[Any, Any], Any] | None = None,
-) -> Any:
-    def visit(node: ast.expr) -> Any:
+    variable: Callable[[str], Operand],
+    number: Callable[[Operand], Operand],
+    function: Callable[[str], Callable[..., Operand]],
+    exact_power: Callable[[Operand, Operand], Operand] | None = None,
+) -> Operand:
+    """Return the value of a checked tree, given functions that look up its names, numbers and calls."""
+
+    def visit(node: ast.expr) -> Operand:
         match node:
             case ast.Name():
                 return variable(node.id)

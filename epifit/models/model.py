@@ -1,4 +1,4 @@
-"""A model: states, parameters and named flows."""
+"""The public `Model`, the checked `Structure` inside it, and the loading of model files."""
 
 import copy
 import os
@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
+from epifit.arrays import ArrayModule, Operand
 from epifit.errors import InputError, choose_from
 from epifit.models import declarations
 from epifit.models.conditions import Condition, parse_conditions
 from epifit.models.declarations import Flow
 from epifit.models.equilibria import Reduction, parse_reduction
-from epifit.models.expressions import one_model
+from epifit.models.expressions import model_size_limit
 from epifit.models.schema import ModelFile
 from epifit.models.scope import Scope
 from epifit.models.toml_files import parse_document, read_document, validate
@@ -26,12 +26,12 @@ BUILTIN = Path(__file__).parent / "builtin"
 
 
 def builtin_names() -> list[str]:
-    """The names of the models that come with epifit."""
+    """Return the names of the built-in models, in alphabetical order."""
     return sorted(path.parent.name for path in BUILTIN.glob("*/model.toml"))
 
 
 class Model:
-    """An epidemic model, from the same keys as a model file.
+    """An epidemic model, declared with the same keys as a model file.
 
     Only the constructor, `load`, `name` and `text` are public.
 
@@ -50,24 +50,24 @@ class Model:
     'sis'
     """
 
-    def __init__(self, **keys: Any) -> None:
+    def __init__(self, **keys: object) -> None:
         self.structure = Structure.declare(keys, f"Model {keys.get('name', '')}".strip())
 
     @classmethod
     def load(cls, name_or_path: str | os.PathLike[str]) -> "Model":
-        """A built-in model by name, or a model file."""
+        """Return the built-in model with this name, or the model in the file at this path."""
         model = cls.__new__(cls)
         model.structure = load_structure(name_or_path)
         return model
 
     @property
     def name(self) -> str:
-        """The model's name."""
+        """Return the model's name."""
         return self.structure.name
 
     @property
     def text(self) -> str:
-        """The model as one TOML file."""
+        """Return the model as the text of one TOML file."""
         return self.structure.text
 
     def __repr__(self) -> str:
@@ -76,19 +76,22 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Structure(Scope):
-    """A checked model, as the later stages use it. Structures with the same text are equal."""
+    """A checked model with its flows. Two structures are equal if their TOML text is equal.
+
+    `source` names the model's file in error messages.
+    """
 
     flows: tuple[Flow, ...] = field(repr=False)
     source: str
 
     @classmethod
-    def declare(cls, document: Mapping[str, Any], source: str) -> "Structure":
-        """Check the contents of a model file; `source` names it in errors."""
+    def declare(cls, document: Mapping[str, object], source: str) -> "Structure":
+        """Return the structure that a parsed model file declares. `source` names the file in errors."""
         file = validate(ModelFile, copy.deepcopy(document), source)
         try:
-            with one_model():
+            with model_size_limit():
                 structure = cls(file, *declarations.declare(file), source=source)
-                # Read now, so that a fault in either table is reported when the model is loaded.
+                # Parse now, so that an error in either table is reported when the model is loaded.
                 _ = structure.reduction, structure.conditions
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
@@ -96,11 +99,12 @@ class Structure(Scope):
 
     @classmethod
     def from_text(cls, text: str, source: str = "model") -> "Structure":
-        """Read back `Structure.text`."""
+        """Return the structure of a model in TOML text, such as `Structure.text`."""
         return cls.declare(parse_document(text, source), source)
 
     @cached_property
     def text(self) -> str:
+        """Return the model as the text of one TOML file, without the keys that have default values."""
         return tomli_w.dumps(self.file.model_dump(by_alias=True, exclude_defaults=True) | {"format": 1})
 
     def __eq__(self, other: object) -> bool:
@@ -115,30 +119,31 @@ class Structure(Scope):
 
     @cached_property
     def reduction(self) -> Reduction | None:
-        """The `[equilibria]` table, read; None if the model declares none."""
+        """Return the parsed `[equilibria]` table, or None if the model has none."""
         return None if self.file.equilibria is None else parse_reduction(self.file.equilibria, self)
 
     @cached_property
     def conditions(self) -> Mapping[str, Condition]:
-        """The `[conditions]` table, read."""
+        """Return the published sufficient conditions, by column name."""
         return parse_conditions(self.file.conditions or {}, self)
 
     @cached_property
     def infections(self) -> tuple[Flow, ...]:
-        """The flows that infect people. Infections of vectors and animal hosts are not among them."""
+        """Return the flows that infect people, without those that infect vectors and animal hosts."""
         return tuple(flow for flow in self.flows if flow.new_infection and flow.target in self.hosts)
 
     @cached_property
     def disease_deaths(self) -> tuple[Flow, ...]:
-        """The flows that are deaths from the disease, without those of vectors and animal hosts."""
+        """Return the flows that are deaths from the disease, without those of vectors and animal hosts."""
         animals = self.with_role("vector", "infected_vector")
         return tuple(flow for flow in self.flows if flow.disease_death and flow.source not in animals)
 
     @cached_property
     def vaccination_flows(self) -> tuple[Flow, ...]:
-        """The flows that vaccinate people.
+        """Return the flows that vaccinate people.
 
-        Births like `(1 - p) * mu * N` read the vaccination parameter too, but are of the unvaccinated.
+        Births such as `(1 - p) * mu * N` also read the vaccination parameter, but add unvaccinated people, so
+        they are not included.
         """
         name, unprotected = self.file.vaccination_rate, self.with_role("susceptible", "infected")
         return tuple(
@@ -150,22 +155,22 @@ class Structure(Scope):
 
     @cached_property
     def transmission(self) -> tuple[str, ...]:
-        """The parameters that a trend or season scales unless told otherwise."""
+        """Return the names of the parameters that a trend or a season scales by default."""
         if self.file.transmission:
             return tuple(self.file.transmission)
         factors = (declarations.factors(flow.rate) for flow in self.infections)
         first = (next((name for name in names if name in self.parameters), None) for names in factors)
         return tuple(dict.fromkeys(filter(None, first)))
 
-    def rates(self, values: Mapping[str, Any], xp: Any = np) -> list[Any]:
-        """Each flow's rate, given every state and parameter by name."""
+    def rates(self, values: Mapping[str, Operand], xp: ArrayModule = np) -> list[Operand]:
+        """Return each flow's total rate per day, given every state and parameter by name."""
         return [flow.rate(values, xp) for flow in self.flows]
 
-    def balance(self, rates: list[Any]) -> list[Any]:
-        """Each state's derivative: the rates in, less the rates out."""
+    def balance(self, rates: list[Operand]) -> list[Operand]:
+        """Return each state's derivative per day: the `rates` of its inflows minus those of its outflows."""
         pairs = list(zip(self.flows, rates, strict=True))
 
-        def terms(state: str) -> Iterator[Any]:
+        def terms(state: str) -> Iterator[Operand]:
             yield from (rate for flow, rate in pairs if flow.target == state)
             yield from (-rate for flow, rate in pairs if flow.source == state)
 
@@ -173,7 +178,7 @@ class Structure(Scope):
 
 
 def load_structure(model: "str | os.PathLike[str] | Model | Structure", folder: Path = Path()) -> Structure:
-    """The structure of a built-in name, a file relative to `folder`, or a `Model`."""
+    """Return the structure of a built-in model's name, a path relative to `folder`, or a `Model`."""
     if isinstance(model, Structure):
         return model
     if isinstance(model, Model):

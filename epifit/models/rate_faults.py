@@ -1,8 +1,7 @@
-"""Which flow has a rate that is not a finite number, why, and what to do about it."""
+"""Error messages for a flow whose rate is NaN or infinite, with the cause and a remedy."""
 
 import ast
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,14 @@ from epifit.models.declarations import Flow
 from epifit.models.expressions import Expression
 from epifit.models.model import Structure
 
-_LONGEST_FORMULA = 120
-_MOST_VALUES = 6
+_MAX_FORMULA_LENGTH = 120
+_MAX_VALUES = 6
 _CHECK_VALUES = "Check the values and their units"
 
 
 def non_finite_rate(
     structure: Structure,
-    values: Mapping[str, Any],
+    values: Mapping[str, float | np.ndarray],
     state: Iterable[float],
     when: str = "at the start",
     flows: Iterable[Flow] | None = None,
@@ -44,7 +43,7 @@ def describe_flow(flow: Flow) -> str:
     return f"{flow.name!r} ({' '.join(ends)}, rate {_shortened(flow.written.text)!r})"
 
 
-def _value(node: ast.expr, known: Mapping[str, Any]) -> Any:
+def _value(node: ast.expr, known: Mapping[str, np.float64]) -> np.float64:
     return Expression("", node)(known)
 
 
@@ -54,7 +53,7 @@ def _operands(node: ast.expr) -> list[ast.expr]:
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
-def _first_fault(node: ast.expr, known: Mapping[str, Any]) -> ast.expr:
+def _first_fault(node: ast.expr, known: Mapping[str, np.float64]) -> ast.expr:
     """Return the part of a formula that is not finite although all of its operands are."""
     for operand in _operands(node):
         if not np.isfinite(_value(operand, known)):
@@ -62,7 +61,7 @@ def _first_fault(node: ast.expr, known: Mapping[str, Any]) -> ast.expr:
     return node
 
 
-def _diagnose(node: ast.expr, known: Mapping[str, Any], hosts: tuple[str, ...]) -> tuple[str, str]:
+def _diagnose(node: ast.expr, known: Mapping[str, np.float64], hosts: tuple[str, ...]) -> tuple[str, str]:
     """Return the cause and the remedy for the part of a formula that `_first_fault` found."""
     text = _shortened(ast.unparse(node))
     if isinstance(node, ast.Name):
@@ -74,7 +73,7 @@ def _diagnose(node: ast.expr, known: Mapping[str, Any], hosts: tuple[str, ...]) 
     match node:
         case ast.BinOp(op=ast.Div()) if last == 0:
             fault = "is 0/0" if first == 0 else "divides by 0"
-            # A state fills past a billionth of a person faster than the solver can follow.
+            # With a floor of 1e-9 people, the rate would change too abruptly for the solver.
             floor = "0.001" if _is_sum_of(operands[-1], hosts) else "1e-9"
             remedy = f"Keep {last_text} above 0, or divide by max({last_text}, {floor}) in its place"
         case ast.Call(func=ast.Name(id="log")):
@@ -89,7 +88,7 @@ def _diagnose(node: ast.expr, known: Mapping[str, Any], hosts: tuple[str, ...]) 
         case _:
             fault = "overflows"
             remedy = f"{_CHECK_VALUES}, and that no state grows without limit"
-    names = sorted(Expression("", node).names)[:_MOST_VALUES]
+    names = sorted(Expression("", node).names)[:_MAX_VALUES]
     listed = ", ".join(f"{name} = {known[name]:.6g}" for name in names)
     return f"{text} {fault}" + (f", with {listed}" if listed else ""), remedy
 
@@ -101,4 +100,4 @@ def _is_sum_of(node: ast.expr, names: tuple[str, ...]) -> bool:
 
 
 def _shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_FORMULA else text[: _LONGEST_FORMULA - 3] + "..."
+    return text if len(text) <= _MAX_FORMULA_LENGTH else text[: _MAX_FORMULA_LENGTH - 3] + "..."

@@ -1,11 +1,11 @@
-"""The keys of a model file."""
+"""The keys of a model file, as pydantic schemas."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, StrictFloat
 
-from epifit.models.toml_files import Config
+from epifit.models.toml_files import Config, Document
 
 Role = Literal[
     "susceptible",
@@ -24,10 +24,13 @@ Given = str | StrictFloat | list[StrictFloat]
 
 
 def _short_for(key: str) -> BeforeValidator:
+    """Return a validator that reads a bare value as a table with the single entry `key`."""
     return BeforeValidator(lambda entry: entry if isinstance(entry, dict) else {key: entry})
 
 
 class StateConfig(Config):
+    """The keys of one entry of `[states]`."""
+
     role: Annotated[
         Role, BeforeValidator(lambda role: role.strip().lower() if isinstance(role, str) else role)
     ]
@@ -46,14 +49,20 @@ class _Number(Config):
 
 
 class ParameterConfig(_Number):
+    """The keys of one entry of `[parameters]`."""
+
     at_most: str | None = None
 
 
 class QuantityConfig(_Number):
+    """The keys of one entry of `[quantities]`."""
+
     sets: str | None = None
 
 
 class FlowConfig(Config):
+    """The keys of one `[[flows]]` table."""
+
     name: str | None = None
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
@@ -63,6 +72,8 @@ class FlowConfig(Config):
 
 
 class ModelFile(Config):
+    """The top-level keys of a model file."""
+
     format: Literal[1] = 1
     name: str = "model"
     title: str = ""
@@ -77,5 +88,5 @@ class ModelFile(Config):
     quantities: dict[str, Annotated[QuantityConfig, _short_for("default")]] = Field({}, max_length=1000)
     definitions: dict[str, Formula] = Field({}, max_length=1000)
     flows: list[FlowConfig] = Field(min_length=1, max_length=2000)
-    equilibria: dict[str, Any] | None = None
-    conditions: dict[str, Any] | None = None
+    equilibria: Document | None = None
+    conditions: Document | None = None

@@ -21,29 +21,31 @@ class Scope:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names that rates may read, apart from states."""
+        """Return the names that a rate may read, apart from states and definitions."""
         return tuple(self.file.parameters)
 
     @property
     def initials(self) -> tuple[str, ...]:
-        """The variables that hold each state's starting value."""
+        """Return the names of the variables that hold the states' initial values."""
         return tuple(f"initial_{name}" for name in self.states)
 
     def with_role(self, *roles: str) -> tuple[str, ...]:
+        """Return the names of the states that have one of `roles`, in the model's order."""
         return tuple(name for name, state in self.states.items() if state.role in roles)
 
     @property
     def hosts(self) -> tuple[str, ...]:
-        """The states that count people."""
+        """Return the names of the states that count people."""
         return self.with_role(*declarations.HOST_ROLES)
 
     @property
     def infected(self) -> tuple[str, ...]:
-        """The states that are zero without the disease: those of the next-generation matrix."""
+        """Return the names of the infected states, which are those of the next-generation matrix."""
         return self.with_role(*declarations.INFECTED_ROLES)
 
     @property
     def carriers(self) -> tuple[str, ...]:
+        """Return the names of the carrier states, such as flies, which can persist without the disease."""
         return self.with_role("carrier")
 
     def expression(
@@ -54,6 +56,6 @@ class Scope:
         extra: Collection[str] = (),
         logic: bool = False,
     ) -> Expression:
-        """Parse a formula in states, parameters and `extra` names, writing definitions out."""
+        """Return a parsed formula in states, parameters and `extra` names, with definitions expanded."""
         known = [*self.states, *self.parameters, *self.definitions, *extra]
         return parse_expression(text, where=where, known=known, logic=logic).substitute(self.definitions)

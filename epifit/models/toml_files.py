@@ -1,11 +1,11 @@
-"""TOML files that people write: decoding, limits, and errors that name the key."""
+"""Reading of model and study files: text encodings, size limits, and errors that name the key."""
 
 import codecs
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import pydantic
 from pydantic_core import ErrorDetails
@@ -16,11 +16,14 @@ MAX_BYTES = 1_000_000
 MAX_NESTING = 12
 MAX_DOTS = 100
 
+# A parsed TOML table, before it is checked against a schema.
+Document: TypeAlias = dict[str, Any]
+
 _DOTTED = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\]|\\.){{0,200}}+"|'[^']{{0,200}}+')[ \t]*+){{{MAX_DOTS}}}"""
 )
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,8 +40,8 @@ class Config(pydantic.BaseModel):
 T = TypeVar("T", bound=pydantic.BaseModel)
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    """Read a TOML file as an editor on any system saves it."""
+def read_document(path: Path) -> Document:
+    """Return the parsed contents of a TOML file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -46,7 +49,7 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES:,} bytes. Keep data in files of their own.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -57,8 +60,8 @@ def read_document(path: Path) -> dict[str, Any]:
     return parse_document(text, str(path))
 
 
-def parse_document(text: str, source: str) -> dict[str, Any]:
-    """Parse TOML text; `source` names it in errors."""
+def parse_document(text: str, source: str) -> Document:
+    """Return the parsed contents of TOML text. `source` names the text in errors."""
     if len(text) > MAX_BYTES:
         raise InputError(f"{source} is over {MAX_BYTES:,} bytes. Keep data in files of their own.")
     too_deep = InputError(f"{source} is nested over {MAX_NESTING} deep. Flatten it.")
@@ -75,7 +78,7 @@ def parse_document(text: str, source: str) -> dict[str, Any]:
         if "\N{NO-BREAK SPACE}" in text:
             remedy = "The file has no-break spaces, as text copied from a page does; retype them as spaces."
         raise InputError(f"{source} is not valid TOML: {error}. {remedy}") from None
-    level: list[Any] = [document]
+    level: list[object] = [document]
     for _ in range(MAX_NESTING + 1):
         level = [child for item in level for child in _children(item)]
     if level:
@@ -85,12 +88,12 @@ def parse_document(text: str, source: str) -> dict[str, Any]:
     return document
 
 
-def _children(item: Any) -> list[Any]:
+def _children(item: object) -> list[object]:
     return list(item.values()) if isinstance(item, dict) else item if isinstance(item, list) else []
 
 
-def validate(schema: type[T], document: Any, source: str) -> T:
-    """Check a document against its schema, and report its first fault in the user's terms."""
+def validate(schema: type[T], document: object, source: str) -> T:
+    """Return a document as an instance of `schema`, or raise an InputError about its first invalid key."""
     try:
         return schema.model_validate(document)
     except pydantic.ValidationError as failure:
@@ -99,7 +102,8 @@ def validate(schema: type[T], document: Any, source: str) -> T:
         raise InputError(f"{source}: {_explain(schema, document, fault)}") from None
 
 
-def _explain(schema: type[pydantic.BaseModel], document: Any, fault: ErrorDetails) -> str:
+def _explain(schema: type[pydantic.BaseModel], document: object, fault: ErrorDetails) -> str:
+    """Return one of pydantic's errors as a sentence that names the key as the user wrote it."""
     path = ".".join(_keys(document, fault["loc"], fault["type"] == "missing")) or "the top level"
     if fault["type"] == "extra_forbidden":
         keys = _valid_keys(schema, fault["loc"][:-1])
@@ -107,7 +111,7 @@ def _explain(schema: type[pydantic.BaseModel], document: Any, fault: ErrorDetail
     if fault["type"] == "missing":
         return f"{path} is missing. Add it."
     if fault["type"] == "too_long" and "max_length" in (limit := fault.get("ctx", {})):
-        return f"{path} may have at most {limit['max_length']:,} entries. Drop some."
+        return f"{path} may have at most {limit['max_length']:,} entries. Remove some of them."
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
     if isinstance(fault["input"], bool) and fault["type"] == "string_type":
         message = "Give a number, or text in quotes"
@@ -115,8 +119,8 @@ def _explain(schema: type[pydantic.BaseModel], document: Any, fault: ErrorDetail
     return f"{path}{shown}. {message.rstrip('.')}." if shown else f"{path}: {message.rstrip('.')}."
 
 
-def _keys(document: Any, location: tuple[int | str, ...], missing: bool) -> Iterator[str]:
-    """The keys along `location`, without the type names that pydantic puts between them."""
+def _keys(document: object, location: tuple[int | str, ...], missing: bool) -> Iterator[str]:
+    """Yield the keys along `location`, without the type names that pydantic puts between them."""
     for index, key in enumerate(location):
         if isinstance(document, Mapping) and key in document:
             document = document[key]
@@ -129,13 +133,15 @@ def _keys(document: Any, location: tuple[int | str, ...], missing: bool) -> Iter
 
 
 def _valid_keys(schema: type[pydantic.BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    """Return the keys that are allowed in the table at `location`."""
     for key in location:
         if key in schema.model_fields:
             schema = _table_in(schema.model_fields[str(key)].annotation) or schema
     return [info.alias or name for name, info in schema.model_fields.items()]
 
 
-def _table_in(annotation: Any) -> type[pydantic.BaseModel] | None:
+def _table_in(annotation: object) -> type[pydantic.BaseModel] | None:
+    """Return the first schema that a type annotation contains, or None."""
     if isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel):
         return annotation
     return next(filter(None, map(_table_in, getattr(annotation, "__args__", ()))), None)

@@ -1,11 +1,10 @@
-"""Values and priors as people type them: ``"5 days"``, ``"2 to 10"``, ``"Normal(2, 1)"``."""
+"""Parsing of values and priors, such as ``"5 days"``, ``"2 to 10"`` and ``"Normal(2, 1)"``."""
 
 import ast
 import math
 import numbers
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _RANGE = re.compile(r" to |\.\.| [-–] |–|(?<=\d)-(?=\d)", re.I)
 
 @dataclass(frozen=True)
 class Fixed:
-    """A known value, in days where it has a time unit."""
+    """A known value. A duration is in days, and a rate is per day."""
 
     text: str
     value: float
@@ -37,7 +36,7 @@ class Range:
 
 @dataclass(frozen=True)
 class Distribution:
-    """A PyMC distribution by name; `scale` converts its draws to days."""
+    """A prior given as a PyMC distribution. Multiplying its draws by `scale` converts them to days."""
 
     text: str
     name: str
@@ -51,15 +50,15 @@ Setting = Fixed | Range | Distribution
 
 
 def time_power(unit: str) -> int:
-    """1 for a duration, -1 for a rate, 0 for a unit without time."""
+    """Return the power of time in a unit: 1 for a duration, -1 for a rate, and otherwise 0."""
     day = re.search(r"\bday(s? ?(\^|\*\*)? ?-1|s?⁻¹)?", unit, re.I)
     if not day:
         return 0
     return -1 if day[1] or re.search(r"/|\bper\b", unit[: day.start()], re.I) else 1
 
 
-def parse_setting(given: Any, *, name: str, unit: str = "") -> Setting:
-    """Read a value or a prior for `name`, whose declared unit is `unit`."""
+def parse_setting(given: object, *, name: str, unit: str = "") -> Setting:
+    """Return `given` as a value or a prior for the variable `name`, whose declared unit is `unit`."""
     if isinstance(given, Setting):
         return given
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
@@ -85,12 +84,14 @@ def parse_setting(given: Any, *, name: str, unit: str = "") -> Setting:
     low = _number(first, unreadable) * (first_scale or scale or 1.0)
     high = _number(ends[1], unreadable) * (scale or first_scale or 1.0)
     if not low < high < math.inf:
-        raise InputError(f"{name}: the range {text!r} must be finite and rise. Put the smaller end first.")
+        raise InputError(
+            f"{name}: the range {text!r} must be finite and increasing. Put the smaller end first."
+        )
     return Range(text, low, high)
 
 
-def parse_days(given: Any, *, name: str) -> float:
-    """Read a known length of time, such as ``14`` or ``"2 weeks"``, as days."""
+def parse_days(given: object, *, name: str) -> float:
+    """Return a known length of time, such as ``14`` or ``"2 weeks"``, in days."""
     setting = parse_setting(given, name=name, unit="day")
     if not isinstance(setting, Fixed) or not 0 <= setting.value < math.inf:
         raise InputError(f"{name} is {given!r}. Give a length of time, such as '14 days'.")
@@ -98,6 +99,7 @@ def parse_days(given: Any, *, name: str) -> float:
 
 
 def _split_unit(text: str, name: str, unit: str) -> tuple[str, float | None]:
+    """Return the text without its unit, and the factor that converts it to days (None without a unit)."""
     match = _UNIT.search(text)
     if not match:
         return text, None
@@ -108,7 +110,7 @@ def _split_unit(text: str, name: str, unit: str) -> tuple[str, float | None]:
             0: "has no time unit. Give a plain number",
             1: "is a length of time. Write it like '5 days'",
         }[time_power(unit)]
-        raise InputError(f"{name}: the unit of {text!r} does not suit, as {name} {wanted}.")
+        raise InputError(f"{name}: the unit of {text!r} is wrong, because {name} {wanted}.")
     scale = 0.01 if match["percent"] else DAYS[match["unit"].lower()] ** given
     return text[: match.start()].strip(), scale
 

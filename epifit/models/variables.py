@@ -1,12 +1,13 @@
-"""Parameters, the quantities people know, and which follow from which."""
+"""Parameters and quantities such as R0: their bounds, and the order in which they are calculated."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression
@@ -18,10 +19,11 @@ Source = Setting | Expression
 
 @dataclass(frozen=True)
 class Variable:
-    """One number of a model or a fit.
+    """One named number of a model or a fit.
 
-    A parameter with a `formula` follows it unless the user sets it. A quantity has its `default`,
-    unless the user sets the parameter that it `sets`; then it follows its own `formula`.
+    A parameter with a `formula` is calculated from that formula unless the user sets the parameter. A
+    quantity takes its `default`, unless the user sets the parameter named in `sets`; the quantity is then
+    calculated from its own `formula`. `at_most` names a parameter that is an upper bound.
     """
 
     name: str
@@ -38,21 +40,22 @@ class Variable:
 
     @property
     def bounds(self) -> str:
-        """The allowed values, in words."""
+        """Return the allowed values in words, such as "above 0 and at most 1"."""
         low = "above 0" if self.positive and self.lower == 0 else f"at least {self.lower:g}"
         if self.lower == -math.inf:
             return "a number" if self.upper == math.inf else f"at most {self.upper:g}"
         return low if self.upper == math.inf else f"{low} and at most {self.upper:g}"
 
-    def allows(self, values: Any) -> Any:
-        """Whether each value is within bounds. Only a quantity, such as a lifetime, may be infinite."""
+    def allows(self, values: ArrayLike) -> np.ndarray:
+        """Return whether each value is within bounds. Only a quantity (a lifetime, say) may be infinite."""
+        values = np.asarray(values)
         inside = (values >= self.lower) & (values <= self.upper)
         if self.positive:
             inside &= values > 0
         return inside if self.kind == "quantity" else inside & np.isfinite(values)
 
-    def read(self, given: Any) -> Setting:
-        """Parse a user's value or prior, and check it against the bounds."""
+    def read(self, given: object) -> Setting:
+        """Return a user's value or prior, parsed and checked against the bounds."""
         setting = parse_setting(given, name=self.name, unit=self.unit)
         label = f"{self.name} ({self.description})" if self.description else self.name
         if isinstance(setting, Fixed) and not self.allows(setting.value):
@@ -66,7 +69,7 @@ class Variable:
 
 
 def check_names(variables: Mapping[str, Variable], names: Collection[str], owner: str) -> None:
-    """Refuse a name that is no variable."""
+    """Raise an InputError if one of `names` is not a variable. `owner` starts the message."""
     for name in names:
         if name not in variables:
             raise InputError(f"{owner} has no parameter {name!r}. {choose_from(str(name), variables)}")
@@ -75,17 +78,17 @@ def check_names(variables: Mapping[str, Variable], names: Collection[str], owner
 def derivation(
     variables: Mapping[str, Variable], given: Collection[str], wanted: Collection[str] | None = None
 ) -> dict[str, Source | None]:
-    """Where each variable comes from, in an order in which they can be worked out.
+    """Return the default or formula from which each variable is calculated, in order of evaluation.
 
-    The source is None for the `given` names, and for those that have no default. With `wanted`, only
-    those variables and what they need are listed.
+    The source is None for the `given` names, and for variables that have no default. With `wanted`, only
+    those variables and their dependencies are listed.
     """
     sources: dict[str, Source | None] = {}
     for name, variable in variables.items():
         if name in given:
             if variable.sets in given:
                 raise InputError(
-                    f"Both {name} and {variable.sets} are set, but one decides the other. Drop one."
+                    f"Both {name} and {variable.sets} are set, but one decides the other. Remove one of them."
                 )
             sources[name] = None
         elif variable.sets:
@@ -103,23 +106,23 @@ def derivation(
     try:
         return {name: sources[name] for name in TopologicalSorter(needs).static_order()}
     except CycleError as error:
-        circle = list(dict.fromkeys(error.args[1]))
-        others = [name for name in circle if variables[name].kind == "parameter"] or circle
+        cycle = list(dict.fromkeys(error.args[1]))
+        others = [name for name in cycle if variables[name].kind == "parameter"] or cycle
         raise InputError(
-            f"With these settings, {' and '.join(circle)} are each worked out from another. "
+            f"With these settings, {' and '.join(cycle)} are calculated from one another. "
             f"Set {' and '.join(others)} as well."
         ) from None
 
 
 def evaluate(
-    variables: Mapping[str, Variable], given: Mapping[str, Any], wanted: Collection[str]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Work out `wanted` from known numbers or arrays of draws, and from fixed defaults.
+    variables: Mapping[str, Variable], given: Mapping[str, ArrayLike], wanted: Collection[str]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Return the values of `wanted` and their dependencies, and the text of each default that was used.
 
-    Returns every value that was needed, and the text of each default that was used. A default prior is
-    no value: a variable that has only that is asked for.
+    `given` has numbers or arrays of draws. Fixed defaults fill in the rest. A variable whose only default is
+    a prior has no value, and raises an InputError.
     """
-    values: dict[str, Any] = {}
+    values: dict[str, np.ndarray] = {}
     assumed: dict[str, str] = {}
     missing: list[str] = []
     for name, source in derivation(variables, given, wanted).items():
@@ -138,8 +141,8 @@ def evaluate(
     return values, assumed
 
 
-def check_values(variables: Mapping[str, Variable], values: Mapping[str, Any]) -> None:
-    """Refuse values out of bounds. In arrays of draws the first bad row is named, counting from 1."""
+def check_values(variables: Mapping[str, Variable], values: Mapping[str, float | np.ndarray]) -> None:
+    """Raise an InputError if a value is out of bounds. The first such row is named, from 1."""
     faults: list[tuple[int, int, str]] = []
     for order, (name, value) in enumerate(values.items()):
         variable = variables[name]
@@ -147,7 +150,7 @@ def check_values(variables: Mapping[str, Variable], values: Mapping[str, Any]) -
         if variable.at_most in values:
             # The slack is for rounding in formulas such as beta * (1 - 0).
             ceiling = values[str(variable.at_most)] * (1 + 1e-12)
-            limits.append((~(value > ceiling), f"at most {variable.at_most}"))
+            limits.append((~np.greater(value, ceiling), f"at most {variable.at_most}"))
         for good, rule in limits:
             if not np.all(good):
                 row = int(np.argmin(np.ravel(good)))

@@ -14,24 +14,24 @@ GRID = np.r_[np.linspace(-110, -25, 500), np.linspace(-24.99, 25, 12000), np.lin
 
 
 def roots(function):
-    """Every sign change in the logit of the number infected, as a share of the most there could be."""
+    """Every sign change in the logit of the number infected, as a proportion of its maximum."""
     signs = np.sign(function(GRID))
     cells = np.flatnonzero(signs[:-1] * signs[1:] < 0)
     return [brentq(function, GRID[k], GRID[k + 1], xtol=1e-14) for k in cells]
 
 
-class Dice:
-    """Columns of random numbers. `wild` ones span many more decades than any disease does."""
+class RandomColumns:
+    """Columns of random numbers. `extreme` ones span many more orders of magnitude than any disease does."""
 
-    def __init__(self, size, seed, wild):
-        self.random, self.size, self.wild = np.random.default_rng(seed), size, wild
+    def __init__(self, size, seed, extreme):
+        self.random, self.size, self.extreme = np.random.default_rng(seed), size, extreme
 
     def __call__(self, low, high, zero=0.0):
-        stretch = 2 if self.wild else 0
+        stretch = 2 if self.extreme else 0
         values = 10 ** self.random.uniform(np.log10(low) - stretch, np.log10(high) + stretch, self.size)
         return values * (self.random.random(self.size) >= zero)
 
-    def share(self, zero=0.0):
+    def proportion(self, zero=0.0):
         return self.random.random(self.size) ** 2 * (self.random.random(self.size) >= zero)
 
     def people(self):
@@ -41,15 +41,19 @@ class Dice:
 class CarrierVaccination:
     carrier = 3
 
-    def sample(self, dice):
-        n, d, nu, s0 = dice.people(), dice(3e-5, 0.1), dice(0.01, 2), dice(0.01, 1)
-        alpha, habitat = nu * dice(1e-4, 1, 0.2), dice(1, 1e4)
-        beta, lam = dice(0.3, 12) * (nu + alpha + d) / n, d * dice(1e-5, 30, 0.15) / habitat
+    def sample(self, rand):
+        n, d, nu, s0 = rand.people(), rand(3e-5, 0.1), rand(0.01, 2), rand(0.01, 1)
+        alpha, habitat = nu * rand(1e-4, 1, 0.2), rand(1, 1e4)
+        beta, lam = rand(0.3, 12) * (nu + alpha + d) / n, d * rand(1e-5, 30, 0.15) / habitat
         return {
             **{"A": d * n, "d": d, "nu": nu, "alpha": alpha, "beta": beta, "lam": lam, "s0": s0},
-            **{"gamma": beta * dice.share(0.1), "nu1": lam * dice.share(0.1), "a": dice(0.01, 100, 0.3) / n},
-            **{"phi": d * dice(0.1, 100, 0.15), "omega": d * dice(0.1, 10, 0.7), "s1": s0 * dice(0.4, 4)},
-            **{"sN": s0 * dice(0.01, 2, 0.2) / n, "L0": habitat, "LN": habitat * dice(0.01, 2, 0.2) / n},
+            **{
+                "gamma": beta * rand.proportion(0.1),
+                "nu1": lam * rand.proportion(0.1),
+                "a": rand(0.01, 100, 0.3) / n,
+            },
+            **{"phi": d * rand(0.1, 100, 0.15), "omega": d * rand(0.1, 10, 0.7), "s1": s0 * rand(0.4, 4)},
+            **{"sN": s0 * rand(0.01, 2, 0.2) / n, "L0": habitat, "LN": habitat * rand(0.01, 2, 0.2) / n},
         }
 
     def change(self, p, state):
@@ -77,21 +81,21 @@ class CarrierVaccination:
 class CarrierDischarge:
     carrier = 3
 
-    def sample(self, dice):
+    def sample(self, rand):
         n, mu, gamma0, s, b = (
-            dice.people(),
-            dice(3e-5, 0.1),
-            dice(0.01, 2),
-            dice(0.01, 1),
-            dice(0.01, 100, 0.1),
+            rand.people(),
+            rand(3e-5, 0.1),
+            rand(0.01, 2),
+            rand(0.01, 1),
+            rand(0.01, 100, 0.1),
         )
-        alpha, habitat = gamma0 * dice(1e-4, 1, 0.2), dice(1, 1e4)
-        a0 = dice(0.2, 12) * (mu + alpha + gamma0) * (1 + b + np.sqrt(1 + 2 * b)) / n
+        alpha, habitat = gamma0 * rand(1e-4, 1, 0.2), rand(1, 1e4)
+        a0 = rand(0.2, 12) * (mu + alpha + gamma0) * (1 + b + np.sqrt(1 + 2 * b)) / n
         return {
             **{"A": mu * n, "mu": mu, "gamma0": gamma0, "alpha": alpha, "a0": a0, "b": b / n, "s": s},
-            **{"lam": mu * dice(1e-6, 30, 0.15) / habitat, "s1": s * dice(0.2, 4, 0.05), "L0": habitat},
-            **{"L1": habitat * dice(0.01, 1, 0.1), "Q0": dice(0.01, 1, 0.1), "l": dice(0.01, 1, 0.1) / n},
-            "delta0": dice(0.01, 1),
+            **{"lam": mu * rand(1e-6, 30, 0.15) / habitat, "s1": s * rand(0.2, 4, 0.05), "L0": habitat},
+            **{"L1": habitat * rand(0.01, 1, 0.1), "Q0": rand(0.01, 1, 0.1), "l": rand(0.01, 1, 0.1) / n},
+            "delta0": rand(0.01, 1),
         }
 
     def change(self, p, state):
@@ -119,19 +123,19 @@ class CarrierDischarge:
 class CarrierEcology:
     carrier = 2
 
-    def sample(self, dice):
-        n, d, nu, s, r = dice.people(), dice(3e-5, 0.1), dice(0.01, 2), dice(0.01, 1), dice(1e-3, 1)
-        alpha, L, K, s0 = nu * dice(1e-4, 1, 0.2), dice(1, 1e5), dice(1, 1e3), s * dice(0.5, 4)
+    def sample(self, rand):
+        n, d, nu, s, r = rand.people(), rand(3e-5, 0.1), rand(0.01, 2), rand(0.01, 1), rand(1e-3, 1)
+        alpha, L, K, s0 = nu * rand(1e-4, 1, 0.2), rand(1, 1e5), rand(1, 1e3), s * rand(0.5, 4)
         return {
-            **{"A": d * n, "d": d, "nu": nu, "alpha": alpha, "beta": dice(0.2, 8) * (nu + alpha + d) / n},
-            **{"lam": d * dice(1e-5, 30, 0.15) / L, "s": s, "s0": s0, "L": L, "K": K, "r": r},
-            **{"s1": s * dice(0.01, 2, 0.1) / K, "s2": s0 * dice(0.005, 2, 0.1) / (K * L)},
+            **{"A": d * n, "d": d, "nu": nu, "alpha": alpha, "beta": rand(0.2, 8) * (nu + alpha + d) / n},
+            **{"lam": d * rand(1e-5, 30, 0.15) / L, "s": s, "s0": s0, "L": L, "K": K, "r": r},
+            **{"s1": s * rand(0.01, 2, 0.1) / K, "s2": s0 * rand(0.005, 2, 0.1) / (K * L)},
             **{
-                "r0": r * dice(0.5, 4),
-                "r1": r * K * dice(0.01, 2, 0.1) / n,
-                "r2": r * dice(0.01, 2, 0.1) / n,
+                "r0": r * rand(0.5, 4),
+                "r1": r * K * rand(0.01, 2, 0.1) / n,
+                "r2": r * rand(0.01, 2, 0.1) / n,
             },
-            "control": s * dice(0.3, 10, 0.3),
+            "control": s * rand(0.3, 10, 0.3),
         }
 
     def change(self, p, state):
@@ -163,13 +167,19 @@ class CarrierEcology:
 
 
 class SaturatedSirv:
-    def sample(self, dice):
-        n, d, m, rho, born = dice.people(), dice(3e-5, 0.1), dice(0.01, 2), dice(0.1, 10), dice.share(0.15)
+    def sample(self, rand):
+        n, d, m, rho, born = (
+            rand.people(),
+            rand(3e-5, 0.1),
+            rand(0.01, 2),
+            rand(0.1, 10),
+            rand.proportion(0.15),
+        )
         return {
             **{"a": d * n * born, "mu": d * n * (1 - born), "d": d, "m": m, "rho": rho},
-            **{"lam": dice(0.3, 20) * (d + m) * rho / n, "beta": dice(1e-4, 1, 0.15)},
-            **{"alpha1": rho * dice(0.1, 1e4, 0.2) / n, "alpha2": rho * (dice(0.1, 1e4, 0.2) / n) ** 2},
-            **{"v": d * dice(0.1, 30, 0.2), "omega": d * dice(0.1, 10, 0.7)},
+            **{"lam": rand(0.3, 20) * (d + m) * rho / n, "beta": rand(1e-4, 1, 0.15)},
+            **{"alpha1": rho * rand(0.1, 1e4, 0.2) / n, "alpha2": rho * (rand(0.1, 1e4, 0.2) / n) ** 2},
+            **{"v": d * rand(0.1, 30, 0.2), "omega": d * rand(0.1, 10, 0.7)},
         }
 
     def change(self, p, state):
@@ -192,13 +202,13 @@ class SaturatedSirv:
 
 
 class DensitySir:
-    def sample(self, dice):
-        r, nu = dice(3e-5, 0.1), dice(0.01, 2)
-        alpha = nu * dice(1e-3, 20, 0.2)
+    def sample(self, rand):
+        r, nu = rand(3e-5, 0.1), rand(0.01, 2)
+        alpha = nu * rand(1e-3, 20, 0.2)
         return {
-            **{"r": r, "nu": nu, "alpha": alpha, "b": dice(0.3, 20) * (r + nu + alpha)},
-            **{"c": r * dice(0.1, 30, 0.2), "omega": r * dice(0.1, 10, 0.7)},
-            **{"f0": 1.2 * r * dice.share(0.1), "f1": r / dice.people()},
+            **{"r": r, "nu": nu, "alpha": alpha, "b": rand(0.3, 20) * (r + nu + alpha)},
+            **{"c": r * rand(0.1, 30, 0.2), "omega": r * rand(0.1, 10, 0.7)},
+            **{"f0": 1.2 * r * rand.proportion(0.1), "f1": r / rand.people()},
         }
 
     def change(self, p, state):
@@ -212,11 +222,11 @@ class DensitySir:
         ]
 
     def state(self, p, u, carriers):
-        share = expit(u) * min(1, p.r / p.alpha if p.alpha else 1)
-        f = p.r - p.alpha * share
-        immune = (p.nu * share + p.c * (1 - share)) / (f + p.omega + p.c)
-        susceptible = ((1 - share) * (f + p.omega) - p.nu * share) / (f + p.omega + p.c)
-        return [(f - p.f0) / p.f1 * part for part in (susceptible, share, immune)]
+        proportion = expit(u) * min(1, p.r / p.alpha if p.alpha else 1)
+        f = p.r - p.alpha * proportion
+        immune = (p.nu * proportion + p.c * (1 - proportion)) / (f + p.omega + p.c)
+        susceptible = ((1 - proportion) * (f + p.omega) - p.nu * proportion) / (f + p.omega + p.c)
+        return [(f - p.f0) / p.f1 * part for part in (susceptible, proportion, immune)]
 
     def threshold(self, p):
         return p.b * (p.r + p.omega) / ((p.c + p.r + p.omega) * (p.r + p.nu + p.alpha))
@@ -227,8 +237,8 @@ class Oracle:
     name: str
     equations: object
 
-    def sample(self, size, seed, wild=False):
-        return pd.DataFrame(self.equations.sample(Dice(size, seed, wild)))
+    def sample(self, size, seed, extreme=False):
+        return pd.DataFrame(self.equations.sample(RandomColumns(size, seed, extreme)))
 
     def change(self, parameters, state):
         return np.array(self.equations.change(SimpleNamespace(**parameters), state))

@@ -29,9 +29,9 @@ def same_states(found, expected, rtol=1e-6):
 
 
 @sizes(100)
-@pytest.mark.parametrize("wild", [False, True])
-def test_agrees_with_a_separate_root_search(oracle, size, wild):
-    table = oracle.sample(size, seed=11, wild=wild)
+@pytest.mark.parametrize("extreme", [False, True])
+def test_agrees_with_a_separate_root_search(oracle, size, extreme):
+    table = oracle.sample(size, seed=11, extreme=extreme)
     analysis = analyze(oracle.name, table)
     regimes, numbers = analysis.column("regime"), analysis.column("R_phi")
     for draw, (parameters, found) in enumerate(
@@ -185,7 +185,7 @@ def test_exactly_at_the_threshold_is_unresolved():
     assert (row.R_phi, row.n_equilibria, row.unresolved_reason) == (1, 1, "zero_eigenvalue")
 
 
-def test_a_wrong_reduction_is_not_believed():
+def test_a_wrong_reduction_gives_an_unresolved_regime():
     wrong = {"disease_free": {"S": "A / mu"}, "branches": [{"values": {"S": 10, "I": 5, "R": 5}}]}
     given = {"R0": 0.5, "gamma": 0.2, "mu": 0.01, "population": 1000}
     analysis = analyze(edited("sir", equilibria=wrong), given)
@@ -199,11 +199,11 @@ def test_a_wrong_reduction_is_not_believed():
         ({"unknown": "u", "equation": "u - 1"}, "two sides"),
         ({"unknown": "beta", "equation": "beta == 1"}, "has a value"),
         ({"values": {"S": "betta"}}, "Did you mean 'beta'"),
-        ({"values": {"S": "I", "I": "S"}}, "circle"),
+        ({"values": {"S": "I", "I": "S"}}, "is a circular definition"),
         ({"values": {"beta": 1}}, "already defines"),
         ({"when": "mu"}, "must compare"),
     ],
 )
-def test_faults_in_a_reduction(branch, message):
+def test_input_errors_in_a_reduction(branch, message):
     with pytest.raises(InputError, match=message):
         edited("sir", equilibria={"disease_free": {"S": "population"}, "branches": [branch]})

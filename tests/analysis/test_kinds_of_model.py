@@ -99,7 +99,7 @@ def test_no_immunity_in_people_ends_an_animal_reservoir():
     # Each animal infects k / g others, so the chain through them is 1 / (1 - k / g) times as long.
     np.testing.assert_allclose(found.column("type_R0"), [90, np.inf])
     np.testing.assert_allclose(found.column("herd_immunity_threshold"), [89 / 90, np.inf])
-    assert any("among themselves" in note for note in found.notes)
+    assert any("sustain the infection by themselves" in note for note in found.notes)
 
 
 def test_people_cannot_become_vectors():
@@ -369,7 +369,7 @@ def test_trajectories_overrule_a_search_that_misses_or_invents_a_state(monkeypat
         "unresolved",
         "trajectory_disagrees",
     ]
-    assert "does not end where the equilibria say" in repr(found)
+    assert "contradicts the equilibria found" in repr(found)
 
 
 def test_a_rate_that_is_0_over_0_without_infection_is_named():
@@ -386,7 +386,7 @@ def test_every_answer_that_is_left_out_has_a_cause(name):
     assert not any("did not converge" in reason for reason in found["omitted"].values())
 
 
-def test_a_title_above_the_draws_is_not_analysed_as_the_defaults(tmp_path):
+def test_a_title_above_the_draws_is_not_analysed_as_the_deinput_errors(tmp_path):
     (tmp_path / "draws.csv").write_text("Posterior draws,\nbeta,gamma\n0.1,0.2\n")
     flags = ["--draws", str(tmp_path / "draws.csv")]
     with pytest.raises(InputError, match="no title above"):

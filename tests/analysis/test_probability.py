@@ -78,13 +78,13 @@ def test_draws_without_the_number_are_counted(four):
         ("R_phi", "neither true nor false"),
         ("R_phi < 1 and beta", "neither true nor false"),
         ("regime == 'eliminated'", "Did you mean 'elimination'"),
-        ("regime < 1", "mixes words and numbers"),
-        ("R0 == 'a' * 9", "mixes words and numbers"),
+        ("regime < 1", "mixes text and numbers"),
+        ("R0 == 'a' * 9", "mixes text and numbers"),
         ("-(R0 < 1) < 0", "is not a number"),
         ("R0.real < 1", "not allowed"),
         ("", "not a formula"),
     ],
 )
-def test_faults_in_a_statement(four, statement, message):
+def test_input_errors_in_a_statement(four, statement, message):
     with pytest.raises(InputError, match=message):
         four.probability(statement)

@@ -81,10 +81,10 @@ def seir(p, S, E, ill, R):
 
 
 def siwr(p, S, ill, W, R):
-    share = ill / (S + ill + R)
-    new = S * (p.beta_I * share + p.beta_W * W)
+    proportion = ill / (S + ill + R)
+    new = S * (p.beta_I * proportion + p.beta_W * W)
     dS, dR = textbook(p, S, ill, R, new)
-    return new, [dS, new - (p.gamma + p.mu) * ill, p.xi * (share - W), dR]
+    return new, [dS, new - (p.gamma + p.mu) * ill, p.xi * (proportion - W), dR]
 
 
 MODELS = {
@@ -126,7 +126,7 @@ def from_the_priors(model, **more):
 
 
 @pytest.mark.parametrize("name", builtin_names())
-def test_defaults_are_valid_and_start_with_the_whole_population(name):
+def test_deinput_errors_are_valid_and_start_with_the_whole_population(name):
     model = load_structure(name)
     values = from_the_priors(model)
     check_values(model.variables, values)

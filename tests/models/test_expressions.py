@@ -75,7 +75,7 @@ def test_anything_but_arithmetic_is_refused(text):
     ],
     ids=lambda text: text[:20],
 )
-def test_a_slip_gets_its_remedy(text, message):
+def test_a_common_mistake_gets_its_remedy(text, message):
     with pytest.raises(InputError, match=message):
         parse(text)
 

@@ -50,7 +50,7 @@ def load(tmp_path):
     return load
 
 
-def test_a_file_gives_its_states_flows_and_defaults(load):
+def test_a_file_gives_its_states_flows_and_deinput_errors(load):
     model = load(TEXT)
     assert (model.name, model.infected, model.transmission) == ("mine", ("I",), ("beta",))
     assert model.variables["gamma"].default.value == pytest.approx(0.2)
@@ -113,11 +113,11 @@ def test_it_reads_as_any_editor_saves_it(load, content):
         ('"0.1 to 1"', "-1", "beta is -1, but must be finite and at least 0"),
         ('"0.1 to 1"', "true", "beta is True. Give a number"),
         ('"0.1 to 1"', '{ upper = 1, default = "0.1 to 2" }', "reaches the bounds"),
-        ('"0.1 to 1"', "{ lower = 2, upper = 1 }", "leave no room"),
+        ('"0.1 to 1"', "{ lower = 2, upper = 1 }", "allow no value"),
         ('"0.1 to 1"', '{ default = 1, formula = "gamma" }', "both a default and a formula"),
-        ('"0.1 to 1"', '{ formula = "beta * 2" }', "worked out from another"),
+        ('"0.1 to 1"', '{ formula = "beta * 2" }', "calculated from one another"),
         ('"1/day"', '"1/week"', "gamma: .* per day"),
-        ('"S + I + R"', '"M"\nM = "N"', "form a circle"),
+        ('"S + I + R"', '"M"\nM = "N"', "are circular"),
         ("title", 'vaccination_rate = "phi"\ntitle', "not a declared parameter"),
         ("title", "format = 2\ntitle", "format is 2"),
         ("title", 'include = ["absent.toml"]\ntitle', "cannot be read"),
@@ -125,7 +125,7 @@ def test_it_reads_as_any_editor_saves_it(load, content):
         ('"0.1 to 1"', "“0.1 to 1”", "line 9.* straight quotes"),
     ],
 )
-def test_a_fault_is_refused_with_the_file_and_the_cause(load, old, new, message):
+def test_an_error_is_refused_with_the_file_and_the_cause(load, old, new, message):
     assert old in TEXT
     with pytest.raises(InputError, match=message) as refusal:
         load(TEXT.replace(old, new, 1))
@@ -138,9 +138,9 @@ def test_a_fault_is_refused_with_the_file_and_the_cause(load, old, new, message)
         ('holds = ["beta - gamma"]', "must compare numbers"),
         ('holds = ["beta < gamma and beta"]', "must compare numbers"),
         ("holds = [\"beta < 'one'\"]", "must compare numbers"),
-        ('holds = ["N > 1"]', "reads the state I. Say of which equilibrium"),
+        ('holds = ["N > 1"]', "reads the state I. Say at which equilibrium"),
         ('holds = ["bta < 1"]', "Did you mean 'beta'"),
-        ('holds = ["u < 1"]\nvalues = { u = "w", w = "u" }', "form a circle"),
+        ('holds = ["u < 1"]\nvalues = { u = "w", w = "u" }', "is a circular definition"),
         ('holds = ["beta < 1"]\nvalues = { beta = 1 }', "is taken"),
         ('hold = ["beta < 1"]', "Did you mean 'holds'"),
     ],

@@ -1,21 +1,22 @@
-"""How the population of each draw renews itself: not at all, towards a fixed size, or freely."""
+"""Whether the population of each draw is closed, tends to a fixed size, or grows or shrinks freely."""
 
 from itertools import combinations, islice
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from epifit.analysis.array_types import Mask
 from epifit.analysis.equations.flow_graph import Layout
 from epifit.analysis.equations.right_hand_side import RightHandSide
-from epifit.analysis.numerics.matrices import Mask, abscissa, block
+from epifit.analysis.numerics.matrices import abscissa, block
 
 # A power of 2, so that multiplying by it rounds nothing.
 _ENLARGEMENT = 2.0**20
-_MOST_CHOICES = 64
+_MAX_CHOICES = 64
 
 
 def closed(system: RightHandSide) -> Mask:
-    """Return where nobody is born or dies without the disease, and nobody can be infected twice."""
+    """Return which draws have no births or deaths without the disease, and no reinfection."""
     layout, model = system.layout, system.model
     gain = layout.moves[:, np.isin(list(model.states), model.hosts)].sum(axis=1)
     renewing = (layout.moves[:, layout.susceptible].sum(axis=1) > 0) | (gain > 0)
@@ -34,12 +35,12 @@ def closed(system: RightHandSide) -> Mask:
 
 
 def unreachable(system: RightHandSide) -> Mask:
-    """Return, by row, the states of uninfected people that start empty and that nobody ever enters."""
+    """Return which states of uninfected people start empty and are never entered, as (draw, state)."""
     layout = system.layout
     found = (system.start == 0) & np.isin(np.arange(system.start.shape[1]), layout.hosts)
     found[:, layout.infected] = False
     while found.any():
-        flowing = system.probe([], 2, system.sizes * ~found).any(axis=0)
+        flowing = system.sample_flows([], 2, system.sizes * ~found).any(axis=0)
         entered = found & (flowing.T @ (layout.stoichiometry > 0))
         if not entered.any():
             break
@@ -70,7 +71,7 @@ def scaled_states(system: RightHandSide) -> Mask:
     gain, moves = layout.host_gain, layout.stoichiometry
     if not gain.any():
         return scaled
-    flows = system.probe([], 2)
+    flows = system.sample_flows([], 2)
     pending = (np.abs(gain @ flows) > 1e-13 * (np.abs(gain) @ np.abs(flows))).any(axis=0)
     if not pending.any():
         return scaled
@@ -80,12 +81,12 @@ def scaled_states(system: RightHandSide) -> Mask:
     with_people = [i for group in layout.groups if group not in others for i in group]
     # The fewest states first: vectors whose number is constant are left so, if the rates allow that.
     choices = (choice for count in range(len(others) + 1) for choice in combinations(others, count))
-    for choice in [*islice(choices, _MOST_CHOICES), others] if others else [()]:
+    for choice in [*islice(choices, _MAX_CHOICES), others] if others else [()]:
         if not pending.any():
             break
         states = np.isin(np.arange(moves.shape[1]), with_people + [i for group in choice for i in group])
         factor = np.where(states, _ENLARGEMENT, 1.0)
-        gap = (moves / factor).T @ system.probe([], 2, system.sizes * factor) - moves.T @ flows
+        gap = (moves / factor).T @ system.sample_flows([], 2, system.sizes * factor) - moves.T @ flows
         homogeneous = (np.abs(gap) <= 1e-11 * (np.abs(moves).T @ np.abs(flows))).all(axis=(0, 1))
         scaled[pending & homogeneous] = states
         pending &= ~homogeneous

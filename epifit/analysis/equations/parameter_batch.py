@@ -3,16 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from epifit.analysis.array_types import Mask, PerDraw
 from epifit.analysis.equations import demography
-from epifit.analysis.equations.conserved_totals import Totals, find_totals
+from epifit.analysis.equations.conserved_totals import ConservedTotals, find_totals
 from epifit.analysis.equations.right_hand_side import RightHandSide
 from epifit.analysis.numerics.dual import select
-from epifit.analysis.numerics.matrices import Array, Mask
+from epifit.arrays import Operand
 from epifit.models.equilibria import Branch, Choice
+from epifit.models.expressions import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +21,15 @@ class ParameterBatch(RightHandSide):
     """Many parameter sets of one model. What follows from the parameters alone is calculated once."""
 
     @property
-    def quick(self) -> bool:
-        """Whether a regime costs so little that summaries need not thin the draws much."""
+    def is_cheap(self) -> bool:
+        """Return whether regimes are cheap enough to find that summaries can use thousands of draws."""
         return self.reduction is not None and not self.seasonal
 
-    def at(self, name: str | None, value: Any) -> "ParameterBatch":
-        """With another value of one parameter. A seasonal one keeps its shape around the new mean."""
+    def at(self, name: str | None, value: PerDraw | float) -> "ParameterBatch":
+        """Return the batch with a new value of one parameter, or the same batch if `name` is None.
+
+        A seasonal parameter keeps its relative variation around the new mean.
+        """
         if name is None:
             return self
         seasonal = dict(self.seasonal)
@@ -35,20 +39,22 @@ class ParameterBatch(RightHandSide):
         values = {**self.values, name: np.asarray(value, dtype=float)}
         return replace(self, values=values, seasonal=seasonal).in_proportions()
 
-    def vaccinating(self, rate: Any) -> "ParameterBatch":
+    def vaccinating(self, rate: PerDraw | float) -> "ParameterBatch":
+        """Return the batch with this value of the vaccination parameter."""
         return self.at(self.model.file.vaccination_rate, rate)
 
     def averaged(self) -> "ParameterBatch":
+        """Return the batch with each seasonal parameter fixed at its mean."""
         return replace(self, seasonal={}) if self.seasonal else self
 
     def in_numbers(self) -> "ParameterBatch":
-        """Return the system with the model's own equations."""
+        """Return the batch with the model's own equations, which describe numbers of people."""
         return self if self.scaled is None else replace(self, scaled=None)
 
     def in_proportions(self) -> "ParameterBatch":
-        """Return the system in which a population that grows or shrinks freely keeps its starting size.
+        """Return the batch in which a freely growing or shrinking population is rescaled to its initial size.
 
-        An `[equilibria]` table describes numbers of people, so a model that has one is left as it is.
+        An `[equilibria]` table describes numbers of people, so a model that has one is left unchanged.
         """
         if self.reduction:
             return self
@@ -57,24 +63,26 @@ class ParameterBatch(RightHandSide):
 
     @property
     def proportional(self) -> Mask:
-        """Which rows are analysed in proportions."""
+        """Return which draws are analysed in proportions."""
         return np.zeros(self.size, bool) if self.scaled is None else np.asarray(self.scaled.any(axis=1))
 
-    def work_out(self, branch: Branch, wanted: Collection[str], **known: Any) -> dict[str, Any]:
-        """The system's values, with those formulas of a branch that `wanted` needs."""
-        return work_out(branch.steps(wanted), {**self.values, **known})
+    def evaluate_branch(
+        self, branch: Branch, wanted: Collection[str], **known: Operand
+    ) -> dict[str, Operand]:
+        """Return the batch's values and `known`, with the formulas of `branch` that `wanted` needs."""
+        return evaluate_steps(branch.steps(wanted), {**self.values, **known})
 
     @cached_property
     def closed(self) -> Mask:
-        """Where an outbreak must end, because nothing renews those whom it can infect."""
+        """Return which draws have a closed population, in which nothing replaces the susceptible."""
         return demography.closed(self.in_numbers())
 
     @cached_property
-    def maximum_vaccination(self) -> Array:
+    def maximum_vaccination(self) -> PerDraw:
         """Return the upper bound of the vaccination parameter in each row, which is infinite for a rate."""
         return upper_bound(self, self.model.file.vaccination_rate)
 
-    def conserved_totals(self, absent: list[int]) -> Totals:
+    def conserved_totals(self, absent: list[int]) -> ConservedTotals:
         """Return the totals that each row conserves while the `absent` states are zero."""
         key = frozenset(absent)
         if key not in self._totals:
@@ -82,28 +90,34 @@ class ParameterBatch(RightHandSide):
         return self._totals[key]
 
     @cached_property
-    def _totals(self) -> dict[frozenset[int], Totals]:
+    def _totals(self) -> dict[frozenset[int], ConservedTotals]:
         return {}
 
 
-def upper_bound(system: ParameterBatch, name: str | None) -> Array:
-    """Return the most that a parameter can be in each draw.
+def upper_bound(system: ParameterBatch, name: str | None) -> PerDraw:
+    """Return the maximum value of a parameter in each draw.
 
-    That is its declared bound, or 1 for a proportion that declares none, as `p` in `(1 - p) * mu * N`.
+    That is its declared bound. Without one, it is 1 if the parameter acts as a proportion, as `p` does in `(1
+    - p) * mu * N`: some flow is negative at a large value of the parameter, and at the value 1 that flow is
+    zero or is a positive birth rate. Otherwise the bound is infinite.
     """
     variable = system.model.variables[str(name)]
     bound = np.minimum(variable.upper, system[variable.at_most] if variable.at_most else np.inf)
     bound = np.broadcast_to(bound, system.size).copy()
     if np.isinf(bound).any():
         mean = system.averaged().in_numbers()
-        at_1, far = (replace(mean, values={**mean.values, str(name): x}).probe([])[0] for x in (1.0, 1e6))
+        at_1, far = (
+            replace(mean, values={**mean.values, str(name): x}).sample_flows([])[0] for x in (1.0, 1e6)
+        )
         births = mean.layout.host_gain[:, None] > 0
         bound[(((at_1 == 0) | (births & (at_1 > 0))) & (far < 0)).any(axis=0) & np.isinf(bound)] = 1
     return bound
 
 
-def work_out(steps: list[tuple[str, Any]], values: dict[str, Any]) -> dict[str, Any]:
-    """Add each formula's value to `values`, in turn."""
+def evaluate_steps(
+    steps: list[tuple[str, Expression | Choice]], values: dict[str, Operand]
+) -> dict[str, Operand]:
+    """Return `values`, after adding the value of each named formula to it in turn."""
     for name, formula in steps:
         if isinstance(formula, Choice):
             values[name] = select(formula.condition(values), formula.then(values), formula.otherwise(values))

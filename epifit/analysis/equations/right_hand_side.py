@@ -1,47 +1,50 @@
-"""A model with many parameter sets: its right-hand side and its Jacobian."""
+"""The right-hand side of a model's equations and its Jacobian, for many parameter sets at once."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Float
 
+from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
 from epifit.analysis.equations.flow_graph import Layout, layout_of
 from epifit.analysis.numerics.dual import Dual, split
-from epifit.analysis.numerics.matrices import Array, Mask, Rows
+from epifit.arrays import Operand
 from epifit.models import Structure
 from epifit.models.equilibria import Reduction
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The right-hand side at some states, a row each."""
+    """The derivatives per day, `change`, and their Jacobian, at one state for each draw."""
 
-    change: Array
-    jacobian: Array
-    # What rounding errors are relative to: the flows through each state, and its rate per head.
-    throughput: Array
-    turnover: Array
+    change: States
+    jacobian: Matrices
+    # Scales for rounding errors: the gross flow through each state, and its per-capita rate, per day.
+    throughput: States
+    turnover: States
 
     @property
-    def imbalance(self) -> Array:
-        """How far each row is from an equilibrium, relative to the flows that should cancel."""
+    def imbalance(self) -> PerDraw:
+        """Return each draw's distance from equilibrium: its largest derivative relative to gross flow."""
         return np.where(self.change == 0, 0.0, np.abs(self.change) / self.throughput).max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class RightHandSide:
-    """`size` parameter sets of one model.
+    """The equations of one model with `size` parameter sets, which are called draws or rows.
 
-    `values` holds the parameters, `population` and the initial states, each one number or one a row.
-    `seasonal` holds, for some parameters, a row of values over a cycle of `cycle` days. `scaled` marks the
-    states that are taken in proportion to a growing or shrinking population, by row and state. `counted`
-    names states to follow although they only accumulate.
+    `values` has the parameters, `population` and the initial states, each one number or one for each draw.
+    `reduction` is the `[equilibria]` table, or None to use the general search. `seasonal` has the values of
+    some parameters over a cycle of `cycle` days, shaped (draw, phase). `scaled`, shaped (draw, state),
+    selects the states that are taken in proportion to a growing or shrinking population. `counted` names
+    cumulative states that are to be integrated like the others.
     """
 
     model: Structure
-    values: Mapping[str, Any]
+    values: Mapping[str, Operand]
     size: int
     reduction: Reduction | None
     seasonal: Mapping[str, Array] = field(default_factory=dict)
@@ -51,33 +54,36 @@ class RightHandSide:
 
     @cached_property
     def layout(self) -> Layout:
+        """Return the positions of the states and the stoichiometry of the flows."""
         return layout_of(self.model, self.counted, self.scaled is not None)
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> PerDraw:
+        """Return the value of a parameter in each draw."""
         return np.broadcast_to(self.values[name], self.size)
 
     def take(self, rows: Rows | Mask) -> Self:
-        """Some of the rows, repeated if need be."""
+        """Return the selected draws. An index may be repeated."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         values = {k: value[rows] if getattr(value, "ndim", 0) else value for k, value in self.values.items()}
         seasonal = {name: value[rows] for name, value in self.seasonal.items()}
         scaled = None if self.scaled is None else self.scaled[rows]
         return replace(self, values=values, size=len(rows), seasonal=seasonal, scaled=scaled)
 
-    def stack(self, columns: Collection[Any]) -> Array:
-        """Numbers and arrays side by side, a row for each parameter set."""
+    def stack(self, columns: Collection[Operand]) -> Float[np.ndarray, "draw column"]:
+        """Return `columns`, each one number or one for each draw, side by side."""
         stacked = np.empty((len(columns), self.size))
         for row, column in zip(stacked, columns, strict=True):
             row[:] = column
         return stacked.T
 
     @cached_property
-    def start(self) -> Array:
+    def start(self) -> States:
+        """Return the initial states."""
         return self.stack([self.values[name] for name in self.model.initials])
 
     @cached_property
-    def sizes(self) -> Array:
-        """What is a large amount of each state: the population, or all that its group starts with."""
+    def sizes(self) -> States:
+        """Return a scale for each state: the population, or the initial total of the state's group."""
         sizes = np.ones_like(self.start)
         for group in self.layout.groups:
             total = self.start[:, group].sum(axis=1, keepdims=True)
@@ -85,8 +91,8 @@ class RightHandSide:
         sizes[:, self.layout.hosts] = self["population"][:, None]
         return sizes
 
-    def returned(self, states: list[int]) -> Array:
-        """Return the starting state, with the members of `states` put back where they came from."""
+    def start_without(self, states: list[int]) -> States:
+        """Return the initial states, with the members of `states` moved back to the states they came from."""
         start = self.start.copy()
         start[:, states] = 0
         for k in states:
@@ -97,12 +103,12 @@ class RightHandSide:
         return start
 
     @cached_property
-    def uninfected_start(self) -> Array:
-        """The starting state, with the infected counted among the susceptible."""
-        return self.returned(self.layout.infected)
+    def uninfected_start(self) -> States:
+        """Return the initial states, with the infected counted as susceptible."""
+        return self.start_without(self.layout.infected)
 
-    def flows(self, states: Any) -> list[Any]:
-        """Each flow's rate, from an array with a row of states each, or a list with an entry a state."""
+    def flows(self, states: States | list[Operand]) -> list[Operand]:
+        """Return each flow's rate per day. `states` may be a list with an array or a dual for each state."""
         columns = states.T if isinstance(states, np.ndarray) else states
         rates = self.layout.program({**self.values, **dict(zip(self.model.states, columns, strict=True))})
         if self.scaled is not None:
@@ -110,26 +116,27 @@ class RightHandSide:
             rates += [growth * (x * scaled) for x, scaled in zip(columns, self.scaled.T, strict=True)]
         return rates
 
-    def _growth(self, columns: Any, rates: list[Any]) -> Any:
+    def _growth(self, columns: Operand, rates: list[Operand]) -> Operand:
         gain = self.layout.host_gain
         added, removed = (sum(rates[k] for k in np.flatnonzero(gain == sign)) for sign in (1, -1))
         return (added - removed) / sum(columns[i] for i in self.layout.hosts)
 
-    def population_growth(self, states: Array) -> Array:
-        """Return the rate per day at which the number of people grows at `states`."""
+    def population_growth(self, states: States) -> PerDraw:
+        """Return the per-capita growth rate of the number of people at `states`, per day."""
         return np.asarray(self._growth(states.T, self.flows(states)))
 
-    def balance(self, rates: list[Any]) -> list[Any]:
+    def balance(self, rates: list[Operand]) -> list[Operand]:
         """Return each state's derivative from the rates of `flows`, which may be duals."""
         return [
             sum(moves[k] * rates[k] for k in np.flatnonzero(moves)) for moves in self.layout.stoichiometry.T
         ]
 
-    def change(self, states: Array) -> Array:
+    def change(self, states: States) -> States:
+        """Return the derivative of each state per day."""
         return self.stack(self.flows(states)) @ self.layout.stoichiometry
 
-    def linearise(self, states: Array, weights: Sequence[Any] | None = None) -> Linearisation:
-        """Differentiate at `states`; `weights` multiply the flows."""
+    def linearise(self, states: States, weights: Sequence[Operand] | None = None) -> Linearisation:
+        """Return the derivatives and their Jacobian at `states`, with each flow multiplied by its weight."""
         n = states.shape[1]
         columns = np.ascontiguousarray(states.T)
         rates = self.flows([Dual(column, {j: 1.0}) for j, column in enumerate(columns)])
@@ -149,11 +156,13 @@ class RightHandSide:
         throughput += np.abs(jacobian * columns).sum(axis=1)
         return Linearisation(change.T, jacobian.transpose(2, 0, 1), throughput.T, turnover.T)
 
-    def probe(self, absent: list[int], count: int = 1, sizes: Array | None = None) -> Array:
-        """Return each flow at `count` arbitrary states without `absent`, as (state tried, flow, row).
+    def sample_flows(
+        self, absent: list[int], count: int = 1, sizes: States | None = None
+    ) -> Float[np.ndarray, "count flow draw"]:
+        """Return each flow's rate at `count` arbitrary states in which the `absent` states are zero.
 
         A flow that is zero at all of them is switched off by the parameters. The states are always the same
-        fractions of `sizes`, which are the system's own by default.
+        fractions of `sizes`, which default to the system's own.
         """
         fractions = np.exp(np.random.default_rng(0).uniform(-3, 0, (count, len(self.model.states))))
         fractions[:, absent] = 0
@@ -165,5 +174,5 @@ class RightHandSide:
         return found
 
     def active(self, absent: list[int]) -> Mask:
-        """Return, by row, which of the model's own flows move anything while the `absent` states are 0."""
-        return np.asarray(self.probe(absent, 2)[:, : len(self.model.flows)].any(axis=0)).T
+        """Return a (draw, flow) mask of the model's own flows that are not 0 while `absent` states are."""
+        return np.asarray(self.sample_flows(absent, 2)[:, : len(self.model.flows)].any(axis=0)).T

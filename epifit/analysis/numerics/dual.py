@@ -1,6 +1,9 @@
-"""Forward-mode automatic differentiation of NumPy formulas.
+"""Forward-mode automatic differentiation of NumPy formulas, with dual numbers.
 
-JAX would compile for longer than a whole analysis takes, and again for each number of draws.
+The analysis does not use JAX, because JAX compiles again for each batch size. For the Jacobians of 4,000
+draws, `jax.jacfwd` under `vmap` and `jit` is as fast as this module once compiled, and agrees to rounding,
+but its first call takes 400 times as long. One analysis of those draws differentiates at 10 batch sizes, and
+one compilation alone takes over half as long as the whole analysis (`benchmarks/analysis_numerics.py`).
 """
 
 from collections.abc import Callable, Hashable
@@ -9,8 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-# For each function, its slope in each argument, from the arguments and the result.
-_SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
+from epifit.analysis.array_types import Mask
+from epifit.arrays import Operand
+
+# For each function, its partial derivative in each argument, as a function of the arguments and the result.
+_DERIVATIVES: dict[np.ufunc, tuple[Callable[..., Operand], ...]] = {
     np.add: (lambda a, b, y: 1.0, lambda a, b, y: 1.0),
     np.subtract: (lambda a, b, y: 1.0, lambda a, b, y: -1.0),
     np.multiply: (lambda a, b, y: b, lambda a, b, y: a),
@@ -32,23 +38,22 @@ _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, 
 
 
 class Dual(NDArrayOperatorsMixin):
-    """An array with its non-zero partial derivatives.
+    """An array with its non-zero partial derivatives, keyed by variable.
 
-    To a dual of a higher `level`, one of a lower level is a constant; nested, they give second
-    derivatives.
+    A dual treats one of a lower `level` as a constant, so nested duals give second derivatives.
     """
 
-    def __init__(self, value: Any, partials: dict[Hashable, Any], level: int = 0) -> None:
+    def __init__(self, value: Operand, partials: dict[Hashable, Operand], level: int = 0) -> None:
         self.value, self.partials, self.level = value, partials, level
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: object) -> Operand:
         if ufunc in _COMPARISONS:
-            return ufunc(*map(plain, inputs))
+            return ufunc(*map(primal, inputs))
         level = max(x.level for x in inputs if isinstance(x, Dual))
         values, partials = zip(*(split(x, level) for x in inputs), strict=True)
         result = ufunc(*values)
-        total: dict[Hashable, Any] = {}
-        for rule, own in zip(_SLOPES[ufunc], partials, strict=True):
+        total: dict[Hashable, Operand] = {}
+        for rule, own in zip(_DERIVATIVES[ufunc], partials, strict=True):
             slope = rule(*values, result) if own else None
             for key, partial in own.items():
                 term = partial if _is_one(slope) else slope if _is_one(partial) else slope * partial
@@ -56,22 +61,22 @@ class Dual(NDArrayOperatorsMixin):
         return Dual(result, total, level)
 
 
-def _is_one(x: Any) -> bool:
+def _is_one(x: Operand) -> bool:
     return isinstance(x, float) and x == 1
 
 
-def split(x: Any, level: int = 0) -> tuple[Any, dict[Any, Any]]:
-    """The value of `x` and its partial derivatives at one level."""
+def split(x: Operand, level: int = 0) -> tuple[Operand, dict[Any, Operand]]:
+    """Return the value of `x` and its partial derivatives at one level, which are empty for a constant."""
     return (x.value, x.partials) if isinstance(x, Dual) and x.level == level else (x, {})
 
 
-def plain(x: Any) -> Any:
-    """The value of `x` without any derivative."""
-    return plain(x.value) if isinstance(x, Dual) else x
+def primal(x: Operand) -> Operand:
+    """Return the value of `x` without its derivatives at any level."""
+    return primal(x.value) if isinstance(x, Dual) else x
 
 
-def select(condition: Any, a: Any, b: Any) -> Any:
-    """`numpy.where` for duals."""
+def select(condition: Mask | bool, a: Operand, b: Operand) -> Operand:
+    """Return `a` where `condition` is true and `b` elsewhere, like `numpy.where` but also for duals."""
     levels = [x.level for x in (a, b) if isinstance(x, Dual)]
     if not levels:
         return np.where(condition, a, b)

@@ -1,15 +1,13 @@
-"""Linear algebra on stacks of small matrices, where one bad matrix must not stop the rest."""
+"""Linear algebra on stacks of small matrices. A singular or non-finite one gives NaN, not an error."""
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Complex
 
-Array = NDArray[np.float64]
-Rows = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from epifit.analysis.array_types import Array, Matrices, Rows
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """Solve each system for a vector or a matrix; NaN where it is singular."""
+def solve(matrix: Matrices, right: Array) -> Array:
+    """Return the solution of each linear system, for a vector or a matrix; NaN where it is singular."""
     if right.ndim < matrix.ndim:
         return solve(matrix, right[..., None])[..., 0]
     if matrix.shape[-1] == 1:
@@ -22,8 +20,8 @@ def solve(matrix: Array, right: Array) -> Array:
         return np.where(regular, solved, np.nan)
 
 
-def eigenvalues(matrix: Array) -> NDArray[np.complex128]:
-    """Each matrix's eigenvalues; NaN where an entry is not finite."""
+def eigenvalues(matrix: Matrices) -> Complex[np.ndarray, "*batch n"]:
+    """Return the eigenvalues of each matrix; NaN for a matrix with an entry that is not finite."""
     if matrix.shape[-1] == 1:
         return matrix[..., 0].astype(complex)
     values = np.full(matrix.shape[:-1], np.nan, dtype=complex)
@@ -32,29 +30,29 @@ def eigenvalues(matrix: Array) -> NDArray[np.complex128]:
     return values
 
 
-def abscissa(matrix: Array) -> Array:
-    """The largest real part of an eigenvalue."""
+def abscissa(matrix: Matrices) -> Array:
+    """Return the spectral abscissa of each matrix: the largest real part of an eigenvalue."""
     return eigenvalues(matrix).real.max(axis=-1)
 
 
-def null_vectors(matrix: Array) -> tuple[Array, Array]:
-    """The left and right null vectors of singular Metzler matrices, which are non-negative."""
+def null_vectors(matrix: Matrices) -> tuple[Array, Array]:
+    """Return the left and right null vectors of singular Metzler matrices, which are non-negative."""
     left, _, right = np.linalg.svd(np.where(np.isfinite(matrix), matrix, 0.0))
     finite = np.where(np.isfinite(matrix).all(axis=(-2, -1)), 1.0, np.nan)[..., None]
     return np.abs(left[..., -1]) * finite, np.abs(right[..., -1, :]) * finite
 
 
-def block(matrix: Array, rows: list[int], columns: list[int] | None = None) -> Array:
-    """The same rows and columns of each matrix."""
+def block(matrix: Matrices, rows: list[int], columns: list[int] | None = None) -> Array:
+    """Return the given rows and columns of each matrix. The columns default to the rows."""
     return matrix[..., rows, :][..., rows if columns is None else columns]
 
 
 def quantiles(values: Array, levels: list[float]) -> Array:
-    """Quantiles of the values that exist. None is interpolated, so infinite values do no harm."""
+    """Return quantiles of `values`, ignoring NaN. There is no interpolation, so values may be infinite."""
     known = values[~np.isnan(values)]
     return np.quantile(known, levels, method="inverted_cdf") if len(known) else np.full(len(levels), np.nan)
 
 
-def spread(size: int, most: int) -> Rows:
-    """At most `most` rows, evenly spaced."""
-    return np.linspace(0, size - 1, min(size, most)).round().astype(np.intp)
+def spread(size: int, maximum: int) -> Rows:
+    """Return at most `maximum` evenly spaced indices into an array of length `size`."""
+    return np.linspace(0, size - 1, min(size, maximum)).round().astype(np.intp)

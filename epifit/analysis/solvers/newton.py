@@ -1,19 +1,29 @@
-"""Equilibria of a model that declares no reduction: Newton's method from many starts."""
+"""The general search for equilibria, by Newton's method from many starts, for all draws at once.
+
+It is used for a model without an `[equilibria]` table. It keeps the states non-negative, imposes the
+conserved totals, and divides out the disease-free root. From the same starts, a loop over
+`scipy.optimize.root` takes 7 times as long, and finds 88% of the endemic equilibria where this module finds
+all (`benchmarks/analysis_numerics.py`).
+"""
 
 import numpy as np
 
+from epifit.analysis.array_types import Array, Mask, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, Mask, Rows, abscissa, block, solve
-from epifit.analysis.solvers.rosenbrock import follow, seeded
+from epifit.analysis.numerics.matrices import abscissa, block, solve
+from epifit.analysis.solvers.rosenbrock import integrate, with_trace_amounts
 
-BALANCED = 1e-10
+MAX_IMBALANCE = 1e-10
 _PREVALENCES = (1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5, 0.9)
 
 
-def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], *, steps: int = 50) -> Array:
-    """An equilibrium near each start with the `absent` states at zero; NaN where none was reached.
+def newton(
+    batch: ParameterBatch, draws: Rows, start: States, absent: list[int], *, steps: int = 50
+) -> States:
+    """Return an equilibrium near each start, with the `absent` states at zero; NaN where none is reached.
 
-    It has the conserved totals of the system's own starting state.
+    `draws` gives the draw of `batch` to which each row of `start` belongs. The equilibrium has the same
+    conserved totals as that draw's initial state.
     """
     system, layout = batch.take(draws), batch.layout
     states = start.copy()
@@ -29,7 +39,7 @@ def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], 
         if diseased
         else (batch.conserved_totals(gone).take(draws), system.uninfected_start)
     )
-    # Dividing these equations by these totals removes the root at zero, which would draw most starts.
+    # Dividing these equations by these totals removes the root at zero, which would attract most starts.
     divided = [(layout.infected, layout.cases)] if diseased else []
     divided += [([i], [i]) for i in layout.carriers if i not in absent]
     found = np.full_like(states, np.nan)
@@ -46,10 +56,10 @@ def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], 
                 matrix[:, equations, j] -= change[:, equations] / x[:, total].sum(axis=1, keepdims=True)
         totals.take(rows).impose(matrix, change, totals.take(rows).of(x - own[rows]))
         # A state that nothing moves stays where it is.
-        still = ~matrix.any(axis=2) & (change == 0)
-        still[:, absent] = True
-        change[still] = 0
-        matrix = np.where(still[:, :, None] | still[:, None, :], identity, matrix)
+        constant = ~matrix.any(axis=2) & (change == 0)
+        constant[:, absent] = True
+        change[constant] = 0
+        matrix = np.where(constant[:, :, None] | constant[:, None, :], identity, matrix)
         size = np.where(x > 0, x, 1.0)
         matrix *= size[:, None, :]
         weight = np.abs(matrix).max(axis=2)
@@ -58,11 +68,11 @@ def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], 
         crossed = moved < 0
         blocked[rows] = np.where(crossed.any(axis=1), blocked[rows] + 1, 0)
         states[rows] = np.where(crossed, 0.1 * x, moved)
-        settled = (np.abs(moved - x) <= 1e-7 * x + 1e-15 * _scale(system, x)).all(axis=1)
-        found[rows[settled]] = np.maximum(moved[settled], 0)
-        rows = rows[~settled & np.isfinite(moved).all(axis=1) & (blocked[rows] < 14)]
+        converged = (np.abs(moved - x) <= 1e-7 * x + 1e-15 * _scale(system, x)).all(axis=1)
+        found[rows[converged]] = np.maximum(moved[converged], 0)
+        rows = rows[~converged & np.isfinite(moved).all(axis=1) & (blocked[rows] < 14)]
     found[~(always.agree(found, own) & totals.agree(found, own))] = np.nan
-    # Where the disease-free states form a line, the one at which R = 1 passes for endemic by rounding.
+    # Where the disease-free states form a line, the one at which R = 1 can appear endemic by rounding.
     traces = np.flatnonzero(
         (found[:, layout.infected] < 1e-10 * system.sizes[:, layout.infected]).all(axis=1)
     )
@@ -72,8 +82,8 @@ def newton(batch: ParameterBatch, draws: Rows, start: Array, absent: list[int], 
     return _verified(system, found)
 
 
-def _scale(system: ParameterBatch, states: Array) -> Array:
-    """What a state is negligible beside: the uninfected beside all hosts, the infected beside all cases."""
+def _scale(system: ParameterBatch, states: States) -> States:
+    """Return the scale of each state: all infected people for a case, and all people for another host."""
     layout = system.layout
     scale = states.copy()
     scale[:, layout.hosts] = states[:, layout.hosts].sum(axis=1, keepdims=True)
@@ -81,20 +91,24 @@ def _scale(system: ParameterBatch, states: Array) -> Array:
     return scale
 
 
-def _verified(system: ParameterBatch, states: Array) -> Array:
+def _verified(system: ParameterBatch, states: States) -> States:
+    """Return `states`, with NaN in the rows at which the flows do not balance."""
     rows = np.flatnonzero(np.isfinite(states).all(axis=1))
     verified = np.full_like(states, np.nan)
     # A state that should be exactly zero is left as rounding error, which never balances.
     for trial in (states, np.where(states < 1e-13 * _scale(system, states), 0.0, states)):
         if len(rows):
-            good = system.take(rows).linearise(trial[rows]).imbalance <= BALANCED
+            good = system.take(rows).linearise(trial[rows]).imbalance <= MAX_IMBALANCE
             verified[rows[good]] = trial[rows[good]]
             rows = rows[~good]
     return verified
 
 
-def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
-    """The state that the initial population settles in without infection; NaN if there is none."""
+def disease_free(system: ParameterBatch, *, carriers: bool = False) -> States:
+    """Return the state that the initial population reaches without infection; NaN if there is none.
+
+    Carriers are absent from it unless `carriers` is true.
+    """
     layout = system.layout
     start = system.uninfected_start.copy()
     absent = layout.infected + ([] if carriers else layout.carriers)
@@ -114,15 +128,15 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
     rows = np.flatnonzero(np.isnan(found[:, 0]))
     found[rows] = newton(system, rows, start[rows], absent, steps=12)
 
-    def repels(part: ParameterBatch, states: Array) -> Mask:
+    def repels(part: ParameterBatch, states: States) -> Mask:
         local = part.linearise(states)
         return np.asarray(abscissa(block(local.jacobian, rest)) > 1e-13 * local.turnover.max(axis=1))
 
     rows = np.flatnonzero(repels(system, found) | ~(found[:, layout.hosts].sum(axis=1) > 1e-9 * people))
     if len(rows):
         part = system.take(rows)
-        first = np.where(kept_empty[rows], 0.0, seeded(part, start[rows], absent))
-        ends, _ = follow(
+        first = np.where(kept_empty[rows], 0.0, with_trace_amounts(part, start[rows], absent))
+        ends, _ = integrate(
             part, first, lambda _, x, days: days > 1e9, tolerance=1e-2, steps=300, like=own[rows]
         )
         ends[ends < 1e-30] = 0
@@ -133,12 +147,12 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> Array:
     return found
 
 
-def disease_free_with_carriers(system: ParameterBatch) -> Array:
-    """The same with carriers, which is an equilibrium only where they cause no infection by themselves."""
+def disease_free_with_carriers(system: ParameterBatch) -> States:
+    """Return the disease-free state with carriers; NaN if carriers die out or alone cause infection."""
     layout = system.layout
     found = np.full_like(system.start, np.nan)
     if layout.carriers:
-        trial = seeded(system, system.uninfected_start, layout.infected, 0.1)
+        trial = with_trace_amounts(system, system.uninfected_start, layout.infected, 0.1)
         harmless = np.asarray(~system.change(trial)[:, layout.infected].any(axis=1))
         if harmless.any():
             found[harmless] = disease_free(system.take(harmless), carriers=True)
@@ -147,49 +161,52 @@ def disease_free_with_carriers(system: ParameterBatch) -> Array:
 
 
 def search(system: ParameterBatch) -> tuple[Rows, Array]:
-    """The rows and states of every equilibrium that some start leads to."""
+    """Return the draw and the states of each distinct equilibrium that is reached from some start."""
     layout = system.layout
-    empty, infested = disease_free(system), disease_free_with_carriers(system)
+    empty, with_carriers = disease_free(system), disease_free_with_carriers(system)
     base = np.where(np.isnan(empty), system.uninfected_start, empty)
     base[:, layout.carriers] = np.where(system.start > 0, system.start, 1.0)[:, layout.carriers]
-    base = np.where(np.isnan(infested), base, infested)
+    base = np.where(np.isnan(with_carriers), base, with_carriers)
     everyone = np.arange(system.size)
-    found = [(everyone, empty), (everyone, infested)]
+    found = [(everyone, empty), (everyone, with_carriers)]
     if layout.carriers:
-        # Carriers may also have a threshold above which they take off.
+        # Carriers may also have a threshold above which they grow.
         found.append((everyone, newton(system, everyone, base, layout.infected, steps=15)))
     base[:, layout.accumulating] = system.start[:, layout.accumulating]
     rows, starts = _starts(system, base, np.flatnonzero(~system.closed))
-    faces = [[], layout.carriers] if layout.carriers else [[]]
-    faces += [[i] for i in layout.carriers if len(layout.carriers) > 1]
-    found += [(rows, newton(system, rows, starts, absent)) for absent in faces]
+    absent_sets = [[], layout.carriers] if layout.carriers else [[]]
+    absent_sets += [[i] for i in layout.carriers if len(layout.carriers) > 1]
+    found += [(rows, newton(system, rows, starts, absent)) for absent in absent_sets]
     if layout.carriers:
-        at, swarms = _swarms(system, base, np.flatnonzero(~system.closed))
-        found.append((at, newton(system, at, swarms, [])))
+        at, carrier_starts = _carrier_starts(system, base, np.flatnonzero(~system.closed))
+        found.append((at, newton(system, at, carrier_starts, [])))
     others = [i for i in range(base.shape[1]) if i not in layout.hosts + layout.infected + layout.carriers]
     for i in (i for i in others if i not in layout.accumulating):
-        found += [_bare(system, *_real(system, found, base), i), _bare(system, rows, starts, i)]
-    return _real(system, found, base)
+        found += [
+            _without_habitat(system, *_populated(system, found, base), i),
+            _without_habitat(system, rows, starts, i),
+        ]
+    return _populated(system, found, base)
 
 
-def _real(system: ParameterBatch, found: list[tuple[Rows, Array]], base: Array) -> tuple[Rows, Array]:
-    """The distinct states that have people in them."""
+def _populated(system: ParameterBatch, found: list[tuple[Rows, Array]], base: States) -> tuple[Rows, Array]:
+    """Return the draws and states of the distinct equilibria in `found` that contain people."""
     rows, states = (np.concatenate(part) for part in zip(*found, strict=True))
     hosts = system.layout.hosts
-    real = states[:, hosts].sum(axis=1) > 1e-12 * base[rows][:, hosts].sum(axis=1)
-    return distinct(rows[real], states[real])
+    populated = states[:, hosts].sum(axis=1) > 1e-12 * base[rows][:, hosts].sum(axis=1)
+    return distinct(rows[populated], states[populated])
 
 
-def _bare(system: ParameterBatch, rows: Rows, states: Array, habitat: int) -> tuple[Rows, Array]:
-    """Equilibria near `states` without a habitat, where one that is empty stays so."""
-    bare = states.copy()
-    bare[:, habitat] = 0
-    stays = system.take(rows).change(bare)[:, habitat] == 0
-    return rows[stays], refine(system.take(rows[stays]), bare[stays])
+def _without_habitat(system: ParameterBatch, rows: Rows, states: States, habitat: int) -> tuple[Rows, Array]:
+    """Return the draws and states of equilibria with the state `habitat` empty, where it stays empty."""
+    emptied = states.copy()
+    emptied[:, habitat] = 0
+    stays = system.take(rows).change(emptied)[:, habitat] == 0
+    return rows[stays], refine(system.take(rows[stays]), emptied[stays])
 
 
-def refine(system: ParameterBatch, states: Array) -> Array:
-    """An equilibrium near each state, in which what has died out stays absent; NaN if there is none."""
+def refine(system: ParameterBatch, states: States) -> States:
+    """Return an equilibrium near each state, in which extinct states stay zero; NaN if there is none."""
     layout = system.layout
     empty = states == 0
     empty[:, layout.hosts + layout.infected + layout.accumulating] = False
@@ -201,8 +218,8 @@ def refine(system: ParameterBatch, states: Array) -> Array:
     return found
 
 
-def _swarms(system: ParameterBatch, base: Array, rows: Rows) -> tuple[Rows, Array]:
-    """Starts at which the disease has thinned the population, with enough carriers to keep it so."""
+def _carrier_starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Array]:
+    """Return draws and starts with a population reduced by the disease, and enough carriers to sustain it."""
     layout = system.layout
     starts = []
     for left, prevalence in ((0.5, 0.1), (0.1, 0.01), (0.1, 0.5), (1e-3, 0.5)):
@@ -218,8 +235,11 @@ def _swarms(system: ParameterBatch, base: Array, rows: Rows) -> tuple[Rows, Arra
     return np.tile(rows, len(starts)), np.concatenate(starts)
 
 
-def _starts(system: ParameterBatch, base: Array, rows: Rows) -> tuple[Rows, Array]:
-    """A ladder of prevalences, the uninfected being spread as without disease, and then evenly."""
+def _starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Array]:
+    """Return draws and starts over a range of prevalences.
+
+    The uninfected are distributed as in `base` and, in further starts, evenly over their states.
+    """
     layout = system.layout
     base = base[rows]
     people = base[:, layout.hosts].sum(axis=1, keepdims=True)
@@ -242,8 +262,8 @@ def _starts(system: ParameterBatch, base: Array, rows: Rows) -> tuple[Rows, Arra
     return np.tile(rows, len(starts)), np.concatenate(starts)
 
 
-def distinct(rows: Rows, states: Array) -> tuple[Rows, Array]:
-    """Each draw's states, once each."""
+def distinct(rows: Rows, states: States) -> tuple[Rows, Array]:
+    """Return `rows` and `states` without the states that repeat within a draw, to six digits."""
     kept_rows, kept = [rows[:0]], [states[:0]]
     while len(rows):
         unique, first, position = np.unique(rows, return_index=True, return_inverse=True)

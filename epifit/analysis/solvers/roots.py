@@ -1,18 +1,25 @@
-"""Every positive root of one equation, for many parameter sets at once."""
+"""Every positive root of one equation, for many parameter sets at once.
+
+SciPy's `elementwise.find_root` refines each root. This module only finds the brackets, which no SciPy
+function does for all roots. Near a fold two roots share one grid cell: a plain grid of 70 points finds 35% of
+the roots there, and one of 4,000 points finds them all in 12 times the time of this scan. Optimistix's
+bisection refines the roots 3 times as fast as SciPy once compiled, but its first call takes 150 times as long
+(`benchmarks/analysis_numerics.py`).
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch, work_out
-from epifit.analysis.numerics.matrices import Array, Rows
+from epifit.analysis.array_types import Array, PerDraw, Rows
+from epifit.analysis.equations.parameter_batch import ParameterBatch, evaluate_steps
+from epifit.arrays import Operand
 from epifit.models.equilibria import Branch
 
 Function = Callable[[Array, Rows], Array]
 
-# Logarithms of the unknown: close where models bend, then out to where a float ends. The shift
+# Logarithms of the unknown: dense where roots are usual, then sparse to the limits of a float. The shift
 # keeps round numbers, which are often roots, off the grid.
 _GRID = 0.0123 + np.concatenate(
     [
@@ -28,7 +35,7 @@ _BLOCK = 512
 
 
 def root_between(function: Function, low: Array, high: Array, rows: Rows, tolerance: float = 1e-15) -> Array:
-    """The root of `function(x, rows)` in each bracket; NaN where there is none."""
+    """Return the root of `function(x, rows)` in each bracket, by SciPy's solver; NaN where there is none."""
     if not len(rows):
         return np.empty(0)
     tolerances = {"xatol": tolerance, "xrtol": 4e-16, "fatol": tolerance / 4}
@@ -36,23 +43,24 @@ def root_between(function: Function, low: Array, high: Array, rows: Rows, tolera
     return np.where(found.success, found.x, np.nan)
 
 
-def _equation(branch: Branch) -> Callable[[Mapping[str, Any], Array], tuple[Array, Array]]:
-    """Both sides of a branch's equation, as a function of the parameters and the unknown."""
+def _equation(branch: Branch) -> Callable[[Mapping[str, Operand], Array], tuple[Array, Array]]:
+    """Return a function of the parameters and the unknown that gives both sides of a branch's equation."""
     assert branch.equation and branch.unknown
     (left, right), unknown = branch.equation, branch.unknown
     steps = branch.steps(left.names | right.names)
 
-    def sides(given: Mapping[str, Any], guess: Array) -> tuple[Array, Array]:
-        values = work_out(steps, {**given, unknown: guess})
+    def sides(given: Mapping[str, Operand], guess: Array) -> tuple[Array, Array]:
+        values = evaluate_steps(steps, {**given, unknown: guess})
         return left(values), right(values)
 
     return sides
 
 
-def fold(system: ParameterBatch, branch: Branch, name: str) -> Array:
-    """The value of a parameter at which a branch's last two roots meet, by Newton's method from here.
+def fold(system: ParameterBatch, branch: Branch, name: str) -> PerDraw:
+    """Return an estimate of the value of a parameter at which a branch's two largest roots merge.
 
-    It is a guess, which the caller must check; NaN where there are not two roots.
+    Newton's method starts from the system's own value and may fail, so the caller must check the estimate. It
+    is NaN where there are fewer than two roots.
     """
     found = np.full(system.size, np.nan)
     rows, roots = branch_roots(system, branch)
@@ -66,12 +74,12 @@ def fold(system: ParameterBatch, branch: Branch, name: str) -> Array:
         moved = {**part.values, name: value * np.exp([[[0.0]], [[step]]])}
         gaps = sign * np.subtract(*sides(moved, unknown * np.array([[1 - step], [1], [1 + step]])))
         below, middle, above = np.broadcast_to(gaps, (2, 3, part.size)).swapaxes(0, 1)
-        slope, bend = (above - below) / (2 * step), np.abs(above - 2 * middle + below)[0] / step**2
-        # Climb to the top of the hump between the roots, and from near there lower it to zero.
-        across = slope[0] / bend
+        slope, curvature = (above - below) / (2 * step), np.abs(above - 2 * middle + below)[0] / step**2
+        # Move to the extremum between the roots; near it, change the parameter to bring it to zero.
+        across = slope[0] / curvature
         along = -(middle[0] + slope[0] * across / 2) * step / (middle[1] - middle[0])
         along = np.where(np.abs(across) < 0.3, np.clip(along, -1, 1), 0)
-        across = np.clip(across + (slope[1] - slope[0]) / step * along / bend, -0.6, 1)
+        across = np.clip(across + (slope[1] - slope[0]) / step * along / curvature, -0.6, 1)
         unknown, value = unknown * (1 + across), value * np.exp(along)
         if not ((np.abs(along) > 1e-10) | (np.abs(across) > 1e-3)).any():
             break
@@ -80,7 +88,7 @@ def fold(system: ParameterBatch, branch: Branch, name: str) -> Array:
 
 
 def branch_roots(system: ParameterBatch, branch: Branch) -> tuple[Rows, Array]:
-    """The rows and roots of a branch's equation. A root that could not be refined is NaN."""
+    """Return the draw and the value of each positive root of a branch's equation; NaN if refinement fails."""
     assert branch.equation
     equation = _equation(branch)
     read = branch.equation[0].names | branch.equation[1].names
@@ -93,28 +101,28 @@ def branch_roots(system: ParameterBatch, branch: Branch) -> tuple[Rows, Array]:
         return left, right
 
     def gap(logarithm: Array, rows: Rows) -> Array:
-        return _relative(*sides(logarithm, rows))
+        return _relative_difference(*sides(logarithm, rows))
 
     def difference(logarithm: Array, rows: Rows) -> Array:
         return np.subtract(*sides(logarithm, rows))
 
-    everyone = np.arange(system.size)
+    all_rows = np.arange(system.size)
     scan, signed = np.empty((len(_GRID), system.size)), False
     for first in range(0, system.size, _BLOCK):
-        a, b = sides(_GRID[:, None], everyone[first : first + _BLOCK])
-        scan[:, first : first + _BLOCK] = _relative(a, b)
+        a, b = sides(_GRID[:, None], all_rows[first : first + _BLOCK])
+        scan[:, first : first + _BLOCK] = _relative_difference(a, b)
         signed = signed or bool((a < 0).any() or (b < 0).any())
     blank = np.flatnonzero(np.isnan(scan).all(axis=0))
     found = _with_hidden_pairs(gap, scan, *_crossings(gap, scan))
     if signed:
         # Where a side passes through zero, the relative gap is a spike that the grid cannot see.
-        scan = np.where(np.isnan(scan), np.nan, difference(_GRID[:, None], everyone))
+        scan = np.where(np.isnan(scan), np.nan, difference(_GRID[:, None], all_rows))
         found = _with_hidden_pairs(difference, scan, *found, relative=gap)
     return np.r_[found[0], blank], np.r_[np.exp(found[1]), np.full(len(blank), np.nan)]
 
 
-def _relative(a: Array, b: Array) -> Array:
-    """A gap within [-1, 1] at any scale; an infinite side still has a sign."""
+def _relative_difference(a: Array, b: Array) -> Array:
+    """Return (a - b) / (|a| + |b|), or the sign of a - b where that ratio is not finite."""
     relative = (a - b) / (np.abs(a) + np.abs(b))
     return (
         relative if np.isfinite(relative).all() else np.where(np.isfinite(relative), relative, np.sign(a - b))
@@ -122,7 +130,10 @@ def _relative(a: Array, b: Array) -> Array:
 
 
 def _crossings(gap: Function, scan: Array) -> tuple[Rows, Array]:
-    """The roots that show as a change of sign. Blanks the parts of `scan` that are only rounding."""
+    """Return the draw and log root for each change of sign in `scan`, shaped (grid point, draw).
+
+    Ends of `scan` that are only rounding error are set to NaN in place.
+    """
     # Exactly at a threshold the equation holds in the limit, and rounding would give it roots there.
     for view in (scan, scan[::-1]):
         flat = np.flatnonzero(np.abs(view[0]) < _ROUNDING)
@@ -136,9 +147,10 @@ def _crossings(gap: Function, scan: Array) -> tuple[Rows, Array]:
 def _with_hidden_pairs(
     gap: Function, scan: Array, rows: Rows, roots: Array, relative: Function | None = None
 ) -> tuple[Rows, Array]:
-    """Add two roots in one cell, as near a fold: they show as a dip towards zero.
+    """Return `rows` and `roots`, with the pairs of roots that lie within one grid cell, as near a fold.
 
-    The known roots are divided out first, or one of them nearby would hide the dip.
+    Such a pair shows as a dip of `scan` towards zero. The known roots are divided out first, because a nearby
+    one would hide the dip.
     """
     rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
     known = np.full((rank.max(initial=-1) + 1, scan.shape[1]), np.nan)

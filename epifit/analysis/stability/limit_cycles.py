@@ -3,25 +3,28 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
+from jaxtyping import Float
 
+from epifit.analysis.array_types import Array, Mask, PerDraw, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, Mask, Rows, eigenvalues, solve
-from epifit.analysis.solvers.rosenbrock import advanced, follow
+from epifit.analysis.numerics.matrices import eigenvalues, solve
+from epifit.analysis.solvers.rosenbrock import integrate, single_step
 
 # The change in a state's logarithm from which the slope of the map is taken.
 _SHIFT = 1e-3
 _TOLERANCE = 1e-6
-# Trajectories are not followed truly through a trough that is deeper than this.
-_DEEPEST = 1e-250
+# The integration is inaccurate through a trough with fewer people infected than this.
+_MIN_TROUGH = 1e-250
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """A row for each draw; NaN where no stable cycle was found.
+    """The stable limit cycle of each draw; NaN where none was found.
 
-    `minimum`, `maximum` and `infected` are of the number of people infected. `infected`, `people`,
-    `incidence` (per day) and the population's `growth` are means over the `period`. `multiplier` is the
-    factor by which the slowest disturbance shrinks in one period.
+    `period` is in days. `minimum`, `maximum` and `infected` are numbers of people infected. `infected`,
+    `people`, `incidence` (per day) and the population's `growth` (per day) are means over the period.
+    `multiplier` is the largest Floquet multiplier: the factor by which the slowest perturbation shrinks in
+    one period.
     """
 
     period: Array
@@ -34,8 +37,11 @@ class Cycles:
     multiplier: Array
 
 
-def limit_cycles(system: ParameterBatch, near: Array, level: Array) -> Array:
-    """Return the stable cycle close to each state of `near`, on which the number infected passes `level`."""
+def limit_cycles(system: ParameterBatch, near: States, level: PerDraw) -> Float[np.ndarray, "draw field"]:
+    """Return the fields of `Cycles` for the stable cycle close to each state in `near`.
+
+    `level` is a number of people infected that the cycle passes through.
+    """
     found = np.full((system.size, len(fields(Cycles))), np.nan)
     # Two strains that take turns, or large and small epidemics that alternate, rise twice in a cycle.
     for rises in (1, 2):
@@ -45,8 +51,8 @@ def limit_cycles(system: ParameterBatch, near: Array, level: Array) -> Array:
     return found
 
 
-def _fixed_points(system: ParameterBatch, near: Array, level: Array, rises: int) -> Array:
-    """Newton's method on the return map, whose slope comes from neighbouring trajectories."""
+def _fixed_points(system: ParameterBatch, near: States, level: PerDraw, rises: int) -> Array:
+    """Return the fields of `Cycles`, by Newton's method on the return map with finite differences."""
     n = near.shape[1]
     found = np.full((system.size, len(fields(Cycles))), np.nan)
     states = _return_map(system, near, near, level, 1)[0]
@@ -65,34 +71,36 @@ def _fixed_points(system: ParameterBatch, near: Array, level: Array, rises: int)
         states[rows] *= np.exp(change / np.maximum(largest / 0.5, 1)[:, None])
         multiplier, own = np.abs(eigenvalues(slope)).max(axis=1), measures[:: n + 1]
         converged = largest < 2e-4
-        # Newton's method is as content with an unstable cycle, or with the equilibrium inside it.
+        # Newton's method also converges to an unstable cycle, or to the equilibrium inside a cycle.
         stable = converged & (multiplier < 1) & (own[:, 2] > 1.01 * own[:, 1])
-        stable &= own[:, 1] > _DEEPEST
+        stable &= own[:, 1] > _MIN_TROUGH
         found[rows[stable]] = np.c_[own, multiplier][stable]
         rows = rows[~converged]
     return found
 
 
 def _return_map(
-    system: ParameterBatch, start: Array, like: Array, level: Array, rises: int
+    system: ParameterBatch, start: States, like: States, level: PerDraw, rises: int
 ) -> tuple[Array, Array]:
-    """Return the states at which the number infected has risen through `level` so many times, and all but
-    the last of the measures of `Cycles` on the way there."""
+    """Return the states after the number infected has risen through `level` `rises` times.
+
+    The second result has the fields of `Cycles` along the way, without the multiplier.
+    """
     layout = system.layout
     infections = layout.marks(system.model.infections)
 
-    def measure(rows: Rows, states: Array) -> Array:
+    def measure(rows: Rows, states: States) -> Array:
         part = system.take(rows)
         incidence = part.stack(part.flows(states))[:, infections].sum(axis=1)
         counts = (states[:, group].sum(axis=1) for group in (layout.cases, layout.hosts))
         return np.c_[*counts, incidence, part.population_growth(states)]
 
-    everyone = np.arange(system.size)
-    last, elapsed = measure(everyone, start), np.zeros(system.size)
+    all_rows = np.arange(system.size)
+    last, elapsed = measure(all_rows, start), np.zeros(system.size)
     sums, lowest, highest = np.zeros_like(last), last[:, 0].copy(), last[:, 0].copy()
     fallen, count = np.zeros(system.size, dtype=bool), np.zeros(system.size, dtype=int)
 
-    def arrived(rows: Rows, states: Array, days: Array) -> Mask:
+    def finished(rows: Rows, states: States, days: PerDraw) -> Mask:
         now = measure(rows, states)
         sums[rows] += _mean_between(last[rows], now) * (days - elapsed[rows])[:, None]
         lowest[rows], highest[rows] = np.fmin(lowest[rows], now[:, 0]), np.fmax(highest[rows], now[:, 0])
@@ -102,13 +110,13 @@ def _return_map(
         last[rows], elapsed[rows] = now, days
         return np.asarray((count[rows] == rises) | (days > 1e9))
 
-    states, _ = follow(system, start, arrived, tolerance=_TOLERANCE, steps=2000 * rises, like=like)
+    states, _ = integrate(system, start, finished, tolerance=_TOLERANCE, steps=2000 * rises, like=like)
     # The last step went past the level, and these go back to it.
     for _ in range(3):
         rate = system.change(states)[:, layout.cases].sum(axis=1) / last[:, 0]
         days = np.log(level / last[:, 0]) / rate
-        states = advanced(system, states, days)
-        now = measure(everyone, states)
+        states = single_step(system, states, days)
+        now = measure(all_rows, states)
         sums += _mean_between(last, now) * days[:, None]
         last, elapsed = now, elapsed + days
     states[count < rises] = np.nan

@@ -7,18 +7,21 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
+from epifit.analysis.array_types import Array, PerDraw, States
 from epifit.analysis.equations.conserved_totals import totals_at
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, block, eigenvalues, solve
+from epifit.analysis.numerics.matrices import block, eigenvalues, solve
 
 
 def orbit(
     system: ParameterBatch, settle: Callable[[ParameterBatch], tuple[ParameterBatch, Array]]
 ) -> tuple[ParameterBatch, Array]:
-    """A row for each draw and phase, with the mean state in that phase; NaN if no stable orbit is found.
+    """Return the batch with one row for each draw and phase, and the mean disease-free state in each row.
 
-    `settle` gives the disease-free state of constant rates, and the parameters that go with it.
+    The states are NaN if no stable orbit is found. `settle` returns the parameters and the disease-free state
+    of a batch with constant rates.
     """
     count = next(iter(system.seasonal.values())).shape[1]
     repeated = np.repeat(np.arange(system.size), count)
@@ -37,8 +40,8 @@ def orbit(
     return phases, states
 
 
-def _shoot(phases: ParameterBatch, states: Array, count: int, step: float) -> Array:
-    """Linearise around the present guess, solve that periodic system exactly, and repeat."""
+def _shoot(phases: ParameterBatch, states: States, count: int, step: float) -> Array:
+    """Return the periodic orbit, by repeatedly solving the linearisation around the current estimate."""
     size, n = phases.size // count, states.shape[1]
     absent = phases.layout.infected + [i for i in phases.layout.carriers if not states[:, i].any()]
     centre = states[::count].copy()
@@ -79,8 +82,8 @@ def _shoot(phases: ParameterBatch, states: Array, count: int, step: float) -> Ar
     return np.where((settled & stable)[:, None, None], found, np.nan).reshape(-1, n)
 
 
-def floquet_exponent(matrices: Array, cycle: float) -> Array:
-    """The growth rate per day of x' = A(t) x, from A shaped (draws, phases, n, n)."""
+def floquet_exponent(matrices: Float[np.ndarray, "draw phase n n"], cycle: float) -> PerDraw:
+    """Return the growth rate per day of x' = A(t) x, where A steps through `matrices` in `cycle` days."""
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0].mean(axis=1)
     factors, scales = _exponential(matrices * (cycle / matrices.shape[1]))
@@ -101,9 +104,10 @@ def _normalised(matrices: Array) -> tuple[Array, Array]:
 
 
 def _exponential(matrices: Array) -> tuple[Array, Array]:
-    """Matrix exponentials with their two indices first, and the logarithm of a factor taken out.
+    """Return matrix exponentials with the two matrix axes first, and the logarithm of a factor taken out.
 
-    SciPy's goes matrix by matrix, and overflows on a year of unchecked growth.
+    `scipy.linalg.expm` overflows on a year of unchecked growth, and takes 80 times as long for a stack of 2
+    by 2 matrices (`benchmarks/analysis_numerics.py`).
     """
     a = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
     # Powers of the matrix decide the scaling: states in different units inflate its own norm.

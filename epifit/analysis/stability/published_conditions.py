@@ -1,17 +1,17 @@
-"""A model's published sufficient conditions, draw by draw."""
+"""Evaluation of a model's published sufficient conditions in each draw."""
 
 import numpy as np
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch, work_out
-from epifit.analysis.numerics.matrices import Mask
+from epifit.analysis.array_types import Mask
+from epifit.analysis.equations.parameter_batch import ParameterBatch, evaluate_steps
 from epifit.analysis.stability.equilibria import Equilibria
 from epifit.models.conditions import Condition
 
 
 def evaluate_conditions(system: ParameterBatch, equilibria: Equilibria) -> dict[str, Mask]:
-    """For each of the model's conditions, the draws in which it holds at mean rates.
+    """Return a mask for each of the model's conditions, of the draws that satisfy it at mean rates.
 
-    One about an equilibrium holds if the draw has such an equilibrium and every one of them meets it.
+    A condition on an equilibrium is satisfied if the draw has such equilibria and all of them satisfy it.
     """
     system = system.averaged()
     results = {}
@@ -34,7 +34,7 @@ def _meets(condition: Condition, system: ParameterBatch, states: dict[str, np.nd
     # A paper may divide by a parameter that is 0 here; a comparison with NaN is then not met.
     with np.errstate(all="ignore"):
         parameters = {name: system[name] for name in system.model.parameters}
-        values = work_out(list(condition.steps), parameters | states)
+        values = evaluate_steps(list(condition.steps), parameters | states)
         for test in condition.holds:
             meets &= test(values)
     return meets

@@ -1,25 +1,28 @@
 """The regime of each draw, from its equilibria, its trajectories and, under seasons, its thresholds."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from epifit.analysis.array_types import Labels, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Mask
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
-from epifit.analysis.stability.equilibria import Equilibria, declared_fates, examine, locate
+from epifit.analysis.stability.equilibria import (
+    Equilibria,
+    assess_stability,
+    declared_regimes,
+    find_equilibria,
+)
 from epifit.analysis.stability.trajectory_check import check_bistability, check_elimination
-from epifit.analysis.stability.trajectory_outcomes import Fates
+from epifit.analysis.stability.trajectory_outcomes import Trajectories
 from epifit.analysis.stability.unresolved_draws import (
-    follow_from_unstable,
-    follow_outbreak,
+    add_reached_equilibria,
+    has_unstable_endemic,
+    infection_changes_totals,
+    integrate_from_unstable,
+    integrate_outbreak,
     long_run_growth,
-    moved_by_infection,
-    repelling,
-    with_ends,
 )
 from epifit.models.equilibria import RULES
 
@@ -30,73 +33,76 @@ REASONS = {
     "outbreak": "an outbreak grows and burns out, with no endemic state to settle in",
     "unstable_endemic": "every endemic state is unstable, so cycles are possible",
     "no_stable_state": "no stable equilibrium was found",
-    "seasonal": "the seasons could change the answer that mean rates give",
-    "trajectory_disagrees": "a trajectory from the starting state does not end where the equilibria say",
-    "trajectory_unfinished": "a trajectory from the starting state could not be followed to its end",
+    "seasonal": "seasonal forcing could change the regime found at mean rates",
+    "trajectory_disagrees": "a trajectory from the starting state contradicts the equilibria found",
+    "trajectory_unfinished": "a trajectory from the starting state could not be integrated to its end",
 }
 
 
 @dataclass(frozen=True)
 class Classification:
-    """The regime of each draw. `fragile` marks those that some start could still take out of bounds.
+    """The equilibria and the regime of each draw, and the `reason` for each unresolved one.
 
-    `followed` says where a small outbreak went, in the draws whose equilibria leave that open.
+    `only_locally_stable` selects the draws in which a distant start could still grow without limit or die
+    out. `trajectories` has the outcome of a small outbreak in the draws that the equilibria do not decide.
     """
 
     equilibria: Equilibria
-    regime: NDArray[Any]
-    reason: NDArray[Any]
-    fragile: Mask
-    followed: Fates
+    regime: Labels
+    reason: Labels
+    only_locally_stable: Mask
+    trajectories: Trajectories
 
     @property
     def oscillates(self) -> Mask:
-        """The draws in which infection persists without coming to rest."""
-        return np.asarray(self.followed.outcome == "oscillates")
+        """Return the draws in which infection persists without reaching an equilibrium."""
+        return np.asarray(self.trajectories.outcome == "oscillates")
 
 
 def classify(system: ParameterBatch) -> Classification:
-    """Find each draw's equilibria and regime."""
+    """Return the equilibria and the regime of each draw."""
     if system.seasonal:
         return _with_seasons(system, classify(system.averaged()))
     size = system.size
-    rows, states, failed = locate(system)
-    found = examine(system, rows, states)
-    dies, grows, fragile = np.zeros((3, size), dtype=bool)
+    rows, states, failed = find_equilibria(system)
+    found = assess_stability(system, rows, states)
+    dies, grows, only_locally_stable = np.zeros((3, size), dtype=bool)
     undecided = (found.count(found.stable, size) == 0) & ~system.closed
     if system.reduction:
-        (dies, grows), fragile = declared_fates(system, rows, states)
-        # A rule that holds at only some equilibria leaves it to the trajectory, and so does a cycle.
-        undecided &= (fragile | repelling(found, size)) & ~dies & ~grows & ~failed
+        (dies, grows), only_locally_stable = declared_regimes(system, rows, states)
+        # A trajectory is needed if a rule holds at only some equilibria, or if there may be a cycle.
+        undecided &= (only_locally_stable | has_unstable_endemic(found, size)) & ~dies & ~grows & ~failed
     else:
         # Vectors may keep an infection that a closed population of people cannot.
         undecided |= (found.count(found.stable, size) == 0) & system.layout.has_vectors
         only_endemic = found.count(found.stable & ~found.endemic, size) == 0
-        undecided |= only_endemic & moved_by_infection(system) & ~system.closed
-    followed = follow_outbreak(system, found, undecided)
+        undecided |= only_endemic & infection_changes_totals(system) & ~system.closed
+    trajectories = integrate_outbreak(system, found, undecided)
     if system.reduction is None:
-        followed = follow_from_unstable(system, found, followed)
-        found = with_ends(system, found, followed)
-    dies, grows = dies | (followed.outcome == RULES[0]), grows | (followed.outcome == RULES[1])
-    clear = found.count(found.stable & ~found.endemic, size) > 0
+        trajectories = integrate_from_unstable(system, found, trajectories)
+        found = add_reached_equilibria(system, found, trajectories)
+    dies, grows = dies | (trajectories.outcome == RULES[0]), grows | (trajectories.outcome == RULES[1])
+    stable_disease_free = found.count(found.stable & ~found.endemic, size) > 0
     at_threshold = found.count(found.marginal & ~found.endemic, size) > 0
     # Long implicit steps also come to rest on an equilibrium that a slow spiral would leave.
     spirals = found.count(found.endemic & (found.leading.real > 0) & (found.leading.imag != 0), size) > 0
-    rests = (followed.outcome == "persists") & ~spirals & ~clear
-    unsettled = (rests | (followed.outcome == "oscillates")) & ~at_threshold
-    burns_out = ~clear & (followed.outcome == "cleared") & (found.count(~found.endemic, size) > 0)
+    rests = (trajectories.outcome == "persists") & ~spirals & ~stable_disease_free
+    unsettled = (rests | (trajectories.outcome == "oscillates")) & ~at_threshold
+    burns_out = (
+        ~stable_disease_free & (trajectories.outcome == "cleared") & (found.count(~found.endemic, size) > 0)
+    )
     persists = ((found.count(found.stable & found.endemic, size) > 0) | unsettled) & ~burns_out
-    adrift = ~clear & ~persists
-    declines = ~clear & (persists | grows) & (long_run_growth(system, found, followed) < 0)
+    no_attractor = ~stable_disease_free & ~persists
+    declines = ~stable_disease_free & (persists | grows) & (long_run_growth(system, found, trajectories) < 0)
     outcomes = {
         "failed_search": failed,
-        "host_extinction": (adrift & dies) | declines,
-        "unbounded": adrift & grows,
+        "host_extinction": (no_attractor & dies) | declines,
+        "unbounded": no_attractor & grows,
         "zero_eigenvalue": (found.count(found.marginal, size) > 0) & ~unsettled,
-        "bistable": clear & persists,
+        "bistable": stable_disease_free & persists,
         "endemic": persists,
         "unstable_endemic": (found.count(found.endemic, size) > 0) & ~burns_out,
-        "elimination": clear,
+        "elimination": stable_disease_free,
         "outbreak": system.closed | burns_out,
         "no_stable_state": np.ones(size, dtype=bool),
     }
@@ -107,24 +113,24 @@ def classify(system: ParameterBatch) -> Classification:
                 names[chosen] = check(system.take(chosen))
     resolved = np.isin(names, REGIMES)
     regime, reason = np.where(resolved, names, "unresolved"), np.where(resolved, "", names)
-    return Classification(found, regime, reason, fragile & ~adrift, followed)
+    return Classification(found, regime, reason, only_locally_stable & ~no_attractor, trajectories)
 
 
 def _with_seasons(system: ParameterBatch, mean: Classification) -> Classification:
-    """Let the Floquet multipliers at the disease-free orbit overrule the verdict of mean rates."""
+    """Return the classification at mean rates, corrected by the Floquet multipliers of the seasonal model."""
     found, averaged = mean.equilibria, system.averaged()
     invades, spreads = reproduction.excess(system), reproduction.carrier_growth(system)
     same_carriers = np.ones(system.size, dtype=bool)
     if system.layout.carriers:
         same_carriers = spreads * reproduction.carrier_growth(averaged) > 0
     # Carriers that persist and infect people by themselves keep the disease going whatever R is.
-    driven = (spreads > 0) & (found.count(found.infested & ~found.endemic, system.size) == 0)
+    driven = (spreads > 0) & (found.count(found.with_carriers & ~found.endemic, system.size) == 0)
     usual = same_carriers & np.isin(mean.regime, ("elimination", "bistable", "endemic"))
     # Where only the seasons bring R below 1, the endemic state of mean rates goes with it.
     lone = found.count(found.endemic, system.size) == 1
     fades = usual & (invades < 0) & ~driven & (mean.regime != "bistable")
     fades &= (mean.regime == "elimination") | (lone & (reproduction.excess(averaged) > 0))
-    fades[fades] = _safe_in_every_season(system.take(fades))
+    fades[fades] = _eliminated_in_every_season(system.take(fades))
     outcomes = {
         "endemic": usual & ((invades > 0) | (driven & (mean.regime == "endemic"))) & ~averaged.closed,
         "bistable": usual & (invades < 0) & (mean.regime == "bistable"),
@@ -133,33 +139,33 @@ def _with_seasons(system: ParameterBatch, mean: Classification) -> Classificatio
     }
     regime = np.select(list(outcomes.values()), list(outcomes), "unresolved").astype(object)
     reason = np.where(regime != "unresolved", "", np.where(mean.reason == "", "seasonal", mean.reason))
-    empty = ~found.endemic & ~found.infested
+    empty = ~found.endemic & ~found.with_carriers
     stable = np.where(empty, ((invades < 0) & ~(spreads >= 0))[found.draw], found.stable)
     return replace(
         mean, equilibria=replace(found, stable=stable), regime=regime, reason=reason.astype(object)
     )
 
 
-def _safe_in_every_season(system: ParameterBatch) -> Mask:
-    """Past a backward bifurcation, seasons might sustain an infection that mean rates do not."""
-    safe = np.ones(system.size, dtype=bool)
+def _eliminated_in_every_season(system: ParameterBatch) -> Mask:
+    """Return False where the bifurcation is backward and the worst season alone would sustain infection."""
+    robust = np.ones(system.size, dtype=bool)
     if system.size and (rows := bifurcation_direction(system.averaged()) == "backward").any():
-        safe[rows] = eliminated(reproduction.worst_season(system.take(rows)))
-    return safe
+        robust[rows] = eliminated(reproduction.worst_season(system.take(rows)))
+    return robust
 
 
 @np.errstate(all="ignore")
 def eliminated(system: ParameterBatch) -> Mask:
-    """Whether each draw's regime is elimination: `classify`, without the work that cannot change that."""
+    """Return whether each draw's regime is elimination. This agrees with `classify`, but is faster."""
     result = np.zeros(system.size, dtype=bool)
     candidates = np.flatnonzero(reproduction.excess(system) < 0) if system.size else result
     if len(candidates) and system.seasonal:
         result[candidates] = classify(system.take(candidates)).regime == "elimination"
     elif len(candidates):
         part = system.take(candidates)
-        rows, states, excluded = locate(part)
+        rows, states, excluded = find_equilibria(part)
         excluded[rows[states[:, system.layout.infected].any(axis=1)]] = True
-        found = examine(part, rows[~excluded[rows]], states[~excluded[rows]])
+        found = assess_stability(part, rows[~excluded[rows]], states[~excluded[rows]])
         result[candidates] = (found.count(found.stable, part.size) > 0) & (
             found.count(found.marginal, part.size) == 0
         )

@@ -1,47 +1,51 @@
 """Reproduction numbers and invasion rates at the disease-free state, constant or periodic."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from epifit.analysis.array_types import Array, Matrices, PerDraw, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.dual import Dual, split
-from epifit.analysis.numerics.matrices import Array, Rows, abscissa, block, eigenvalues, solve
+from epifit.analysis.numerics.matrices import abscissa, block, eigenvalues, solve
 from epifit.analysis.solvers import newton
 from epifit.analysis.solvers.roots import root_between
 from epifit.analysis.stability import periodic
+from epifit.arrays import Operand
 
 
-def disease_free(system: ParameterBatch) -> Array:
-    """The state without infection or carriers. It is not finite, or is negative, where there is none."""
+def disease_free(system: ParameterBatch) -> States:
+    """Return the state without infection or carriers. It is negative or not finite where there is none."""
     if system.reduction is None:
         return newton.disease_free(system)
-    values = system.work_out(system.reduction.disease_free, system.model.states)
+    values = system.evaluate_branch(system.reduction.disease_free, system.model.states)
     return system.stack([values[name] for name in system.model.states])
 
 
-def declared_threshold(system: ParameterBatch) -> tuple[ParameterBatch, list[Any]]:
-    """The reduction's threshold state, and the parameters that go with it. Duals pass through."""
+def declared_threshold(system: ParameterBatch) -> tuple[ParameterBatch, list[Operand]]:
+    """Return the parameters and the threshold state from the `[equilibria]` table. Values may be duals."""
     assert system.reduction
     branch = system.reduction.threshold
-    values = system.work_out(branch, [*system.model.states, *system.model.parameters])
+    values = system.evaluate_branch(branch, [*system.model.states, *system.model.parameters])
     replaced = replace(system, values={name: values[name] for name in system.values})
     return replaced, [values[name] for name in system.model.states]
 
 
-def threshold_state(system: ParameterBatch) -> tuple[ParameterBatch, Array]:
-    """Where the next-generation matrix is taken."""
+def threshold_state(system: ParameterBatch) -> tuple[ParameterBatch, States]:
+    """Return the parameters and the state at which the next-generation matrix is evaluated."""
     if system.reduction:
         system, states = declared_threshold(system)
         return system, system.stack(states)
     # Carriers that only pass infection on belong to the disease-free state.
-    infested = newton.disease_free_with_carriers(system)
-    return system, np.where(np.isnan(infested), newton.disease_free(system), infested)
+    with_carriers = newton.disease_free_with_carriers(system)
+    return system, np.where(np.isnan(with_carriers), newton.disease_free(system), with_carriers)
 
 
-def next_generation(system: ParameterBatch, states: Array) -> tuple[Array, Array]:
-    """New infections F and transitions V among the infected (van den Driessche and Watmough 2002)."""
+def next_generation(system: ParameterBatch, states: States) -> tuple[Matrices, Matrices]:
+    """Return the matrices F of new infections and V of transitions, per day, over the infected states.
+
+    The definitions are those of van den Driessche and Watmough (2002).
+    """
     layout, infected = system.layout, system.layout.infected
     columns = [Dual(x, {infected.index(i): 1.0}) if i in infected else x for i, x in enumerate(states.T)]
     infections, transitions = np.zeros((2, len(infected), len(infected), system.size))
@@ -56,8 +60,8 @@ def next_generation(system: ParameterBatch, states: Array) -> tuple[Array, Array
     return infections.transpose(2, 0, 1), transitions.transpose(2, 0, 1)
 
 
-def spectral_radius(infections: Array, transitions: Array) -> Array:
-    """The spectral radius of F / V; infinite where an infection never ends, or multiplies without F."""
+def spectral_radius(infections: Matrices, transitions: Matrices) -> Array:
+    """Return the spectral radius of F V⁻¹. It is infinite if an infection never ends, or grows without F."""
     solved = solve(transitions, np.concatenate([infections, np.ones_like(infections[..., :1])], axis=-1))
     radius = np.abs(eigenvalues(solved[..., :-1])).max(axis=-1)
     endless = np.isnan(radius) & np.isfinite(infections + transitions).all(axis=(-2, -1))
@@ -83,19 +87,19 @@ def _matrices(system: ParameterBatch) -> tuple[Array, Array]:
     return infections[:, None], transitions[:, None]
 
 
-def reproduction_number(system: ParameterBatch) -> Array:
-    """R at the system's own vaccination rate.
+def reproduction_number(system: ParameterBatch) -> PerDraw:
+    """Return R at each draw's own vaccination rate.
 
-    Under seasonality it is the number by which transmission must be divided for the largest Floquet
-    multiplier to be 1 (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+    With seasons, R is the number by which transmission must be divided for the largest Floquet multiplier to
+    be 1 (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
     """
     return _threshold(*_matrices(system), system.cycle)
 
 
-def type_reproduction_number(system: ParameterBatch) -> Array:
-    """Return the people whom one person infects, directly or by way of any chain of vectors and animals.
+def type_reproduction_number(system: ParameterBatch) -> PerDraw:
+    """Return the number of people whom one person infects, directly or through vectors and animals.
 
-    It is infinite where those keep the infection without people (Roberts and Heesterbeek 2003).
+    It is infinite if vectors and animals sustain the infection without people (Roberts and Heesterbeek 2003).
     """
     infections, transitions = _matrices(system)
     of_people = infections * np.isin(system.layout.infected, system.layout.cases)[:, None]
@@ -111,7 +115,7 @@ def strain_reproduction_numbers(system: ParameterBatch) -> dict[str, Array]:
     }
 
 
-def _threshold(infections: Array, transitions: Array, cycle: float) -> Array:
+def _threshold(infections: Matrices, transitions: Matrices, cycle: float) -> Array:
     """Return the number by which `infections` must be divided for the infection not to grow."""
     radius = spectral_radius(infections.mean(axis=1), transitions.mean(axis=1))
     if infections.shape[-1] == 1 or infections.shape[1] == 1:
@@ -129,8 +133,8 @@ def _threshold(infections: Array, transitions: Array, cycle: float) -> Array:
     return radius
 
 
-def excess(system: ParameterBatch) -> Array:
-    """A number with the sign of R - 1 that is quicker to compute under seasonality."""
+def excess(system: ParameterBatch) -> PerDraw:
+    """Return a number between -1 and 1 with the sign of R - 1. With seasons it is cheaper than R."""
     if not system.seasonal or not system.size:
         return 1 - 2 / (1 + reproduction_number(system))
     infections, transitions = _over_cycle(system)
@@ -142,18 +146,18 @@ def fully_susceptible(system: ParameterBatch) -> ParameterBatch:
     """Return the system in which nobody is vaccinated, and everyone starts susceptible in their own group."""
     model = system.model
     others = [k for k, name in enumerate(model.states) if name in model.hosts + model.infected]
-    start = system.returned([k for k in others if k not in system.layout.susceptible])
+    start = system.start_without([k for k in others if k not in system.layout.susceptible])
     values = {**system.values, **dict(zip(model.initials, start.T, strict=True))}
     return replace(system, values=values).vaccinating(0.0)
 
 
-def number_at_start(system: ParameterBatch) -> Array:
-    """Return R at the starting state itself, which the population need not stay in, at mean rates."""
+def number_at_start(system: ParameterBatch) -> PerDraw:
+    """Return R at mean rates in the initial state, which need not be an equilibrium."""
     return spectral_radius(*next_generation(system.averaged(), system.uninfected_start))
 
 
-def carrier_growth(system: ParameterBatch) -> Array:
-    """The rate per day at which a few carriers multiply at the disease-free state."""
+def carrier_growth(system: ParameterBatch) -> PerDraw:
+    """Return the growth rate per day of a few carriers at the disease-free state; NaN without carriers."""
     carriers = system.layout.positions(system.model.carriers)
     if not carriers or not system.size:
         return np.full(system.size, np.nan)
@@ -172,11 +176,12 @@ def carrier_growth(system: ParameterBatch) -> Array:
 
 
 def worst_season(system: ParameterBatch) -> ParameterBatch:
-    """The model held for ever at the time of the cycle that most favours infection."""
+    """Return the batch with its seasonal parameters fixed at the phase in which R is highest."""
     phase = np.nan_to_num(spectral_radius(*_over_cycle(system))).argmax(axis=1)
-    held = {name: values[np.arange(system.size), phase] for name, values in system.seasonal.items()}
-    return replace(system, values={**system.values, **held}, seasonal={})
+    fixed = {name: values[np.arange(system.size), phase] for name, values in system.seasonal.items()}
+    return replace(system, values={**system.values, **fixed}, seasonal={})
 
 
-def threshold_weights(system: ParameterBatch, radius: Array) -> list[Any]:
+def threshold_weights(system: ParameterBatch, radius: PerDraw) -> list[Operand]:
+    """Return the factor for each flow that makes R equal to 1: 1 / `radius` for infections, and else 1."""
     return [1 / radius if new else 1.0 for new in system.layout.new_infections]

@@ -1,24 +1,29 @@
-"""The check of elimination and bistability on trajectories, which does not rely on the search."""
-
-from typing import Any
+"""A check of elimination and bistability by integration, independent of the search for equilibria."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from epifit.analysis.array_types import Labels, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Mask
-from epifit.analysis.stability.trajectory_outcomes import HEAVY, LIGHT, fates, with_seed
+from epifit.analysis.stability.trajectory_outcomes import (
+    HIGH_PREVALENCE,
+    LOW_PREVALENCE,
+    integrate_to_outcome,
+    with_infection,
+)
 
 
-def _seeded_outcomes(system: ParameterBatch) -> NDArray[Any]:
-    """Return the outcomes of a light and of a heavy seed in the starting state, as (seed, row)."""
-    starts = [with_seed(system, system.uninfected_start, proportion) for proportion in (LIGHT, HEAVY)]
+def _low_and_high_outcomes(system: ParameterBatch) -> Labels:
+    """Return the outcomes from a low and a high initial prevalence, shaped (2, draw)."""
+    starts = [
+        with_infection(system, system.uninfected_start, proportion)
+        for proportion in (LOW_PREVALENCE, HIGH_PREVALENCE)
+    ]
     both = system.take(np.tile(np.arange(system.size), 2))
-    return fates(both, np.concatenate(starts)).outcome.reshape(2, -1)
+    return integrate_to_outcome(both, np.concatenate(starts)).outcome.reshape(2, -1)
 
 
-def _verdict(regime: str, agrees: Mask, outcomes: NDArray[Any]) -> NDArray[Any]:
-    """Return `regime` where every trajectory agrees with it, and elsewhere the reason for doubt."""
+def _regime_or_reason(regime: str, agrees: Mask, outcomes: Labels) -> Labels:
+    """Return `regime` where every trajectory agrees with it, and elsewhere the reason it is unresolved."""
     disagrees = (~agrees & (outcomes != "unfinished")).any(axis=0)
     names = np.select(
         [agrees.all(axis=0), disagrees], [regime, "trajectory_disagrees"], "trajectory_unfinished"
@@ -26,18 +31,23 @@ def _verdict(regime: str, agrees: Mask, outcomes: NDArray[Any]) -> NDArray[Any]:
     return names.astype(object)
 
 
-def check_elimination(system: ParameterBatch) -> NDArray[Any]:
-    """The search can miss an endemic state, so infection must be seen to die out from both seeds."""
-    outcomes = _seeded_outcomes(system)
-    return _verdict("elimination", outcomes == "cleared", outcomes)
+def check_elimination(system: ParameterBatch) -> Labels:
+    """Return "elimination" where infection dies out from a low and a high prevalence, or else a reason."""
+    outcomes = _low_and_high_outcomes(system)
+    return _regime_or_reason("elimination", outcomes == "cleared", outcomes)
 
 
-def check_bistability(system: ParameterBatch) -> NDArray[Any]:
-    """Either seed may go either way, but a trace of infection must die out in the settled population."""
-    outcomes = _seeded_outcomes(system)
-    start = with_seed(system, system.uninfected_start, 1e-12)
+def check_bistability(system: ParameterBatch) -> Labels:
+    """Return "bistable" where a trace of infection dies out at the disease-free state, or else a reason.
+
+    Trajectories from a low and from a high prevalence may each clear the infection or keep it.
+    """
+    outcomes = _low_and_high_outcomes(system)
+    start = with_infection(system, system.uninfected_start, 1e-12)
     start[:, system.layout.infected] = 0
-    trace = fates(system, with_seed(system, fates(system, start).ends, 1e-12)).outcome
+    trace = integrate_to_outcome(
+        system, with_infection(system, integrate_to_outcome(system, start).ends, 1e-12)
+    ).outcome
     # A trajectory that still oscillates has not left the endemic state that the search found.
     agrees = np.r_[np.isin(outcomes, ("cleared", "persists", "unfinished")), [trace == "cleared"]]
-    return _verdict("bistable", agrees, np.r_[outcomes, [trace]])
+    return _regime_or_reason("bistable", agrees, np.r_[outcomes, [trace]])

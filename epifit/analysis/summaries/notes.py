@@ -1,22 +1,23 @@
-"""What a reader must know about an analysis: what limits its answers, and why any is left out."""
+"""Sentences on the limitations of an analysis, and on the reasons for missing values."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from epifit.analysis.array_types import Array, Mask
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import Array, Mask, quantiles
+from epifit.analysis.numerics.matrices import quantiles
 from epifit.analysis.stability import reproduction
-from epifit.analysis.stability.long_run import CYCLE_RANGE, LEVELS, needs_first_cases
+from epifit.analysis.stability.long_run import CYCLE_RANGE, LEVELS, needs_initial_cases
 from epifit.models.rate_faults import non_finite_rate
 from epifit.models.values import DAYS
 
-_PROGRAMMES = ("phi_", "coverage_", "doses_")
+_VACCINATION_COLUMNS = ("phi_", "coverage_", "doses_")
 
 
 def caveats(table: DrawTable) -> Iterator[str]:
-    """Return a sentence or two on each thing that limits the answers."""
+    """Yield a sentence or two on each limitation of the results."""
     system = table.system
     if system.reduction is None:
         yield (
@@ -36,11 +37,11 @@ def caveats(table: DrawTable) -> Iterator[str]:
             "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
             "and published conditions are those of mean rates."
         )
-    fragile = np.concatenate([batch.verdict.fragile for batch in table.batches])
-    if fragile.any():
+    only_locally_stable = np.concatenate([batch.verdict.only_locally_stable for batch in table.batches])
+    if only_locally_stable.any():
         yield (
-            f"In {100 * fragile.mean():.3g}% of draws a state is stable, but a start far enough from it "
-            "could still grow without limit or die out."
+            f"In {100 * only_locally_stable.mean():.3g}% of draws a state is stable, but a start far "
+            "enough from it could still grow without limit or die out."
         )
     if names := [list(table.model.states)[k] for k in system.layout.accumulating]:
         yield (
@@ -51,8 +52,8 @@ def caveats(table: DrawTable) -> Iterator[str]:
         yield from part(table)
 
 
-def _where(draws: Mask, sentence: str) -> str:
-    """Return a sentence that holds in some draws, with their proportion unless it is all of them."""
+def _in_draws(draws: Mask, sentence: str) -> str:
+    """Return `sentence`, prefixed by the percentage of `draws` to which it applies unless that is all."""
     if draws.all():
         return sentence
     start = sentence if sentence[1].isdigit() or sentence[1].isupper() else sentence[0].lower() + sentence[1:]
@@ -60,35 +61,36 @@ def _where(draws: Mask, sentence: str) -> str:
 
 
 def _typical(values: Array) -> str:
-    """Return the one value, or the median of several."""
+    """Return the common value as text, or the median if the values differ."""
     median = quantiles(values, [0.5])[0]
     text = f"{median:,.0f}" if 1e3 <= median < 1e12 else f"{median:.4g}"
     return text if np.allclose(values, median, equal_nan=True) else f"{text} (median)"
 
 
 def _oscillation(table: DrawTable) -> Iterator[str]:
+    """Yield sentences on the draws in which infection oscillates."""
     if not (cycling := table.column("oscillates")).any():
         return
     period, low, high = (table.column(name) for name in ("oscillation_period", *CYCLE_RANGE))
     if (regular := cycling & np.isfinite(period)).any():
-        yield _where(
+        yield _in_draws(
             regular,
             f"Infection oscillates for ever on a limit cycle, with a period of {_typical(period[regular])} "
             f"days and from {_typical(low[regular])} to {_typical(high[regular])} people infected. The "
             "endemic levels are means over the cycle.",
         )
     if (irregular := cycling & ~regular).any():
-        yield _where(
+        yield _in_draws(
             irregular, "Infection persists and oscillates, but no cycle that repeats itself was found."
         )
 
 
 def _population(table: DrawTable) -> Iterator[str]:
-    """Describe a population that grows or shrinks freely."""
+    """Yield sentences on a population that grows or shrinks freely."""
     system = table.system
     if not system.proportional.any():
         return
-    yield _where(
+    yield _in_draws(
         system.proportional,
         "The size of the population can change without limit, so the analysis is of proportions. Numbers of "
         "people are given for a population of the starting size.",
@@ -96,22 +98,22 @@ def _population(table: DrawTable) -> Iterator[str]:
     growth, regime = table.column("long_run_population_growth"), table.column("regime")
     years = np.log(2) / np.abs(growth) / DAYS["year"]
     if (rows := growth > 0).any():
-        yield _where(rows, f"The population doubles every {_typical(years[rows])} years in the long run.")
+        yield _in_draws(rows, f"The population doubles every {_typical(years[rows])} years in the long run.")
     if (rows := (growth < 0) & (regime == "host_extinction")).any():
-        yield _where(
+        yield _in_draws(
             rows,
             "Infection persists in proportions while the population declines: it halves every "
             f"{_typical(years[rows])} years. The disease is endemic for as long as there are people.",
         )
     if (rows := (growth < 0) & (regime != "host_extinction")).any():
-        yield _where(rows, f"The population halves every {_typical(years[rows])} years in the long run.")
+        yield _in_draws(rows, f"The population halves every {_typical(years[rows])} years in the long run.")
     rows = (growth > 0) & (regime == "elimination")
     if rows.any():
         part = system.averaged().take(rows)
         numbers = reproduction.next_generation(part.in_numbers(), reproduction.disease_free(part))
         rows[rows] = reproduction.spectral_radius(*numbers) > 1
     if rows.any():
-        yield _where(
+        yield _in_draws(
             rows,
             "The proportion infected falls to zero, but only because the population outgrows the infection: "
             "the number infected still rises.",
@@ -119,38 +121,38 @@ def _population(table: DrawTable) -> Iterator[str]:
 
 
 def _thresholds(table: DrawTable) -> Iterator[str]:
-    """Say why R is missing, or why it may not be the number that a reader expects."""
+    """Yield sentences on why R is missing, or may differ from what a reader expects."""
     system, number = table.system, table.column("R0")
     missing = np.isnan(number) | np.isnan(table.column("R_phi"))
-    for draws, reason in _without_threshold(system, missing):
-        yield _where(draws, f"R0 or R_phi is left out. {reason}")
+    for draws, reason in _why_r_is_undefined(system, missing):
+        yield _in_draws(draws, f"R0 or R_phi is left out. {reason}")
     if system.reduction is None and not system.seasonal:
         early = table.column("R0_at_start")
         if (rows := np.isfinite(early) & ~np.isclose(early, number, rtol=0.01)).any():
             later = (
                 f", and {_typical(number[rows])} in the long run" if np.isfinite(number[rows]).any() else ""
             )
-            yield _where(
+            yield _in_draws(
                 rows,
                 f"R0 is {_typical(early[rows])} at the start{later}, because the model moves away from its "
                 "starting state even without infection. The regime is that of the long run, and does not "
                 "rule out an early outbreak.",
             )
     if system.layout.has_vectors and (rows := np.isinf(table.column("type_R0"))).any():
-        yield _where(
+        yield _in_draws(
             rows,
-            "Vectors or animal hosts keep the infection among themselves, so no immunity in people ends it.",
+            "Vectors or animal hosts sustain the infection by themselves, so no immunity in people ends it.",
         )
     if system.layout.has_vectors and (rows := number == 0).any():
-        yield _where(
+        yield _in_draws(
             rows,
-            "R0 is 0: nothing passes the infection on. If that is not meant, check that the vectors have a "
-            "starting value or births, and keep pace with the people.",
+            "R0 is 0: nothing passes the infection on. If that is not intended, check that the vectors have "
+            "a starting value or births, and keep pace with the people.",
         )
 
 
-def _without_threshold(system: ParameterBatch, draws: Mask) -> Iterator[tuple[Mask, str]]:
-    """Return those of `draws` in which each cause leaves R undefined, and a sentence on the cause."""
+def _why_r_is_undefined(system: ParameterBatch, draws: Mask) -> Iterator[tuple[Mask, str]]:
+    """Yield each cause of an undefined R among `draws`, as a mask of the draws and a sentence."""
     if not draws.any():
         return
     system = system.averaged().in_numbers()
@@ -172,7 +174,7 @@ def _without_threshold(system: ParameterBatch, draws: Mask) -> Iterator[tuple[Ma
 
 
 def omissions(table: DrawTable) -> dict[str, str]:
-    """Return, for each column that some draw has no value in, the reasons as sentences."""
+    """Return the reasons for the missing values in each column that has any, as sentences."""
     found = {}
     for name in table.columns:
         column = table.column(name)
@@ -181,7 +183,7 @@ def omissions(table: DrawTable) -> dict[str, str]:
         sentences = []
         for draws, reason in _causes(table, name):
             if (rows := left & draws).any():
-                sentences.append(_where(rows, reason))
+                sentences.append(_in_draws(rows, reason))
                 left &= ~rows
             if not left.any():
                 break
@@ -190,15 +192,15 @@ def omissions(table: DrawTable) -> dict[str, str]:
 
 
 def _causes(table: DrawTable, name: str) -> Iterator[tuple[Mask | bool, str]]:
-    """Return the reasons for which a column can be empty, each with its draws; the first that holds is it."""
+    """Yield (draws, sentence) for each possible cause of missing values in a column, in order of priority."""
     system, regime = table.system, table.column("regime")
-    if name.startswith(_PROGRAMMES):
+    if name.startswith(_VACCINATION_COLUMNS):
         yield not table.model.file.vaccination_rate, "The model has no vaccination."
         yield system.closed, "In a closed population any rate of vaccination reaches everyone in the end."
     if name == "final_size":
         yield ~system.closed, "The population is not closed, so an outbreak has no final size."
         yield (
-            needs_first_cases(system.averaged()),
+            needs_initial_cases(system.averaged()),
             "The outbreak can grow only for a time, so its size depends on the number infected at the start. "
             f"Give initial_{table.model.infections[0].target}.",
         )
@@ -210,14 +212,14 @@ def _causes(table: DrawTable, name: str) -> Iterator[tuple[Mask | bool, str]]:
             np.isfinite(table.column("return_time")),
             "The stable state is approached without oscillation.",
         )
-        yield regime == "endemic", "Infection persists, but at no equilibrium that stands apart from others."
-        yield True, "There is no stable state to take it at."
+        yield regime == "endemic", "Infection persists, but not at an isolated equilibrium."
+        yield True, "There is no stable state at which to calculate it."
     if name == "long_run_population_growth":
         yield ~system.proportional, "The population does not grow or shrink freely."
-        yield True, "There is no stable state to take it at."
+        yield True, "There is no stable state at which to calculate it."
     if name != "final_size":
         lacking = np.isnan(table.column("R0")) | np.isnan(table.column("R_phi"))
-        yield from _without_threshold(system, lacking)
+        yield from _why_r_is_undefined(system, lacking)
     if name.startswith("doses_"):
         yield True, "The population has no steady size to count doses in."
     yield True, "The numerical search for it did not converge."

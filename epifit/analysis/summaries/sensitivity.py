@@ -1,47 +1,54 @@
-"""Which parameters drive the answers."""
+"""The sensitivity of the results to the parameters: elasticities and rank correlations."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from epifit.analysis.array_types import Array, States
 from epifit.analysis.draw_table import Batch, DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.dual import Dual, split
-from epifit.analysis.numerics.matrices import Array, null_vectors, quantiles
+from epifit.analysis.numerics.matrices import null_vectors, quantiles
 from epifit.analysis.stability import long_run, reproduction
 from epifit.analysis.stability.equilibria import equilibrium_response
 from epifit.analysis.stability.reproduction import threshold_weights
+from epifit.arrays import Operand
 
-_ANSWERS = ("R_phi", "phi_elimination", "carrier_growth", "endemic_prevalence", "final_size")
+_OUTPUTS = ("R_phi", "phi_elimination", "carrier_growth", "endemic_prevalence", "final_size")
 
 
 def _perturbed(system: ParameterBatch) -> ParameterBatch:
-    """Each parameter as a dual that moves by its own size, so that derivatives are in its logarithm."""
+    """Return the batch with each parameter as a dual, for derivatives with respect to its logarithm."""
     duals = {name: Dual(system[name], {name: system[name]}) for name in system.model.parameters}
     return replace(system, values={**system.values, **duals})
 
 
-def _by_parameter(system: ParameterBatch, value: Any) -> Array:
+def _by_parameter(system: ParameterBatch, value: Operand) -> Array:
     partials = split(value)[1]
     return system.stack([partials.get(name, 0.0) for name in system.model.parameters])
 
 
-def _shift(system: ParameterBatch, states: Array, fixed: list[int]) -> Array:
+def _state_derivatives(
+    system: ParameterBatch, states: States, fixed: list[int]
+) -> Float[np.ndarray, "draw state parameter"]:
+    """Return d state / d log(parameter) at equilibria, with the `fixed` states constant."""
     changes = system.balance(_perturbed(system).flows(states))
-    push = np.stack([_by_parameter(system, change) for change in changes], axis=1)
-    return equilibrium_response(system, states, system.linearise(states).jacobian, push, fixed, 0.0)
+    forcing = np.stack([_by_parameter(system, change) for change in changes], axis=1)
+    return equilibrium_response(system, states, system.linearise(states).jacobian, forcing, fixed, 0.0)
 
 
-def endemic_elasticities(system: ParameterBatch, states: Array) -> Array:
-    """d log(number infected) / d log(parameter) at an endemic state, by the implicit function theorem."""
+def endemic_elasticities(system: ParameterBatch, states: States) -> Float[np.ndarray, "draw parameter"]:
+    """Return d log(number infected) / d log(parameter) at endemic states, by implicit differentiation."""
     cases = system.layout.cases
-    return _shift(system, states, [])[:, cases].sum(axis=1) / states[:, cases].sum(axis=1, keepdims=True)
+    return _state_derivatives(system, states, [])[:, cases].sum(axis=1) / states[:, cases].sum(
+        axis=1, keepdims=True
+    )
 
 
-def reproduction_elasticities(system: ParameterBatch) -> Array:
-    """d log R / d log(parameter), a column for each parameter."""
+def reproduction_elasticities(system: ParameterBatch) -> Float[np.ndarray, "draw parameter"]:
+    """Return d log R / d log(parameter)."""
     model, infected = system.model, system.layout.infected
     part, states = reproduction.threshold_state(system)
     infections, transitions = reproduction.next_generation(part, states)
@@ -50,7 +57,7 @@ def reproduction_elasticities(system: ParameterBatch) -> Array:
     if system.reduction:
         moving, columns = reproduction.declared_threshold(_perturbed(system))
     else:
-        moving, shift = _perturbed(system), _shift(system, states, infected)
+        moving, shift = _perturbed(system), _state_derivatives(system, states, infected)
         columns = [
             Dual(column, dict(zip(model.parameters, slopes.T, strict=True)))
             for column, slopes in zip(states.T, shift.transpose(1, 0, 2), strict=True)
@@ -68,7 +75,7 @@ def reproduction_elasticities(system: ParameterBatch) -> Array:
 
 def _endemic(batch: Batch) -> Array:
     system = batch.system.averaged()
-    top = long_run.highest(system, batch.verdict.equilibria)
+    top = long_run.highest_stable(system, batch.verdict.equilibria)
     top = top.take(top.endemic)
     if not len(top.draw):
         return np.empty((0, len(system.model.parameters)))
@@ -77,19 +84,20 @@ def _endemic(batch: Batch) -> Array:
 
 @np.errstate(all="ignore")
 def elasticities(table: DrawTable) -> pd.DataFrame:
+    """Return quantiles over the draws of each parameter's elasticity of R_phi and of the endemic level."""
     slopes = {
         "R_phi": [reproduction_elasticities(batch.system.averaged()) for batch in table.batches],
         "endemic_infected": [_endemic(batch) for batch in table.batches],
     }
     rows = []
-    for answer, parts in slopes.items():
+    for output, parts in slopes.items():
         for name, column in zip(table.model.parameters, np.concatenate(parts).T, strict=True):
             known = column[np.isfinite(column)]
             # Terms that cancel leave rounding, whose sign means nothing.
             known[np.abs(known) < 1e-12] = 0
             if len(known):
                 rows.append(
-                    (answer, name, *quantiles(known, [0.5, 0.025, 0.975]), np.mean(known > 0), len(known))
+                    (output, name, *quantiles(known, [0.5, 0.025, 0.975]), np.mean(known > 0), len(known))
                 )
     return pd.DataFrame(
         rows, columns=["answer", "parameter", "median", "q025", "q975", "p_positive", "draws"]
@@ -97,7 +105,7 @@ def elasticities(table: DrawTable) -> pd.DataFrame:
 
 
 def _varying(columns: dict[str, Array]) -> dict[str, Array]:
-    """Those that differ between draws by more than rounding."""
+    """Return the columns that differ between draws by more than rounding."""
     known = {name: column[~np.isnan(column)] for name, column in columns.items()}
     return {
         k: columns[k] for k, v in known.items() if len(v) and not np.allclose(v, v[0], rtol=1e-12, atol=0)
@@ -105,14 +113,15 @@ def _varying(columns: dict[str, Array]) -> dict[str, Array]:
 
 
 def rank_correlations(table: DrawTable) -> pd.DataFrame:
-    inputs = _varying({name: table.column(name) for name in table.values if name not in _ANSWERS})
-    answers = {name: table.column(name) for name in _ANSWERS if name in table.columns}
-    answers = _varying(answers | {"elimination": table.indicator("elimination").astype(float)})
+    """Return Spearman's correlations, with a row for each varying input and a column for each result."""
+    inputs = _varying({name: table.column(name) for name in table.values if name not in _OUTPUTS})
+    outputs = {name: table.column(name) for name in _OUTPUTS if name in table.columns}
+    outputs = _varying(outputs | {"elimination": table.indicator("elimination").astype(float)})
     # Ranked first, because pandas takes an infinite rate for a missing one.
     ranks = pd.DataFrame(inputs).rank()
     with np.errstate(all="ignore"):
         found = {
             name: ranks[~np.isnan(column)].rank().corrwith(pd.Series(column).rank())
-            for name, column in answers.items()
+            for name, column in outputs.items()
         }
     return pd.DataFrame(found, index=pd.Index(list(inputs), name="parameter"))

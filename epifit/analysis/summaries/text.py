@@ -1,44 +1,44 @@
-"""An analysis in words."""
+"""The printed summary of an analysis, as plain text and as HTML."""
 
 import html
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from epifit.analysis.draw_table import STRAIN, WORDS, DrawTable
+from epifit.analysis.array_types import Array
+from epifit.analysis.draw_table import CATEGORIES, STRAIN, DrawTable
 from epifit.analysis.numerics.matrices import quantiles
 from epifit.analysis.probability import Probability
 from epifit.analysis.stability.long_run import CYCLE_RANGE
 
 MEANINGS = {
     "R0": "with nobody vaccinated or immune",
-    "R0_at_start": "the same at the starting state, at mean rates",
+    "R0_at_start": "R0 at the starting state, at mean rates",
     "R_phi": "at the present vaccination rate",
     "type_R0": "type reproduction number: people infected by one person, by way of vectors too",
-    "type_R_phi": "the same at the present vaccination rate",
+    "type_R_phi": "type reproduction number at the present vaccination rate",
     "R_limit": "at an unlimited vaccination rate",
-    "phi_critical": "per day; past it R is below 1",
+    "phi_critical": "per day; above it R is below 1",
     "coverage_critical": "that rate as long-run coverage",
     "doses_critical": "that rate as doses a year",
-    "phi_elimination": "per day; past it the regime is elimination",
+    "phi_elimination": "per day; above it the regime is elimination",
     "coverage_elimination": "that rate as long-run coverage",
     "doses_elimination": "that rate as doses a year",
     "carrier_growth": "per day; carriers invade if it is above 0",
-    "control_critical": "the control past which they cannot",
-    "bifurcation": "its direction at R = 1",
+    "control_critical": "the control above which carriers cannot invade",
+    "bifurcation": "direction of the bifurcation at R = 1",
     "endemic_infected": "people",
-    "endemic_prevalence": "share of the population",
+    "endemic_prevalence": "proportion of the population",
     "endemic_incidence": "infections a year",
     "return_time": "days for a disturbance to shrink by a factor e",
     "oscillation_period": "days",
     "cycle_minimum": "people infected at the lowest point of the cycle",
     "cycle_maximum": "people infected at its highest point",
     "long_run_population_growth": "per day",
-    "herd_immunity_threshold": "share immune that brings R0 to 1",
-    "final_size": "share ever infected",
+    "herd_immunity_threshold": "proportion immune that brings R0 to 1",
+    "final_size": "proportion ever infected",
     "heading": "where the epidemic goes from its present state",
 }
 
@@ -77,8 +77,8 @@ def summarise(
     return Summary(*_rows(table, probabilities), _remarks(table, notes, omitted))
 
 
-def renamed(states: Mapping[str, Any], taken: Collection[str]) -> dict[str, Any]:
-    """Columns of states, under names that do not clash with a table's own."""
+def state_columns(states: Mapping[str, Array], taken: Collection[str]) -> dict[str, Array]:
+    """Return the columns of states, with an underscore added to each name that is already `taken`."""
     return {f"{name}_" if name in taken else name: column for name, column in states.items()}
 
 
@@ -87,7 +87,7 @@ def meanings(table: DrawTable) -> dict[str, str]:
     found = dict(MEANINGS)
     if table.system.layout.has_vectors:
         found["herd_immunity_threshold"] = "proportion of people immune that brings type_R0 to 1"
-        found["control_critical"] = "the control past which R is below 1"
+        found["control_critical"] = "the control above which R is below 1"
     if not table.system.layout.carriers:
         del found["carrier_growth"]
     if table.bounded_vaccination:
@@ -95,8 +95,8 @@ def meanings(table: DrawTable) -> dict[str, str]:
         found |= {
             "R_phi": f"at the present value of {name}",
             "R_limit": f"at the highest value of {name}",
-            "phi_critical": f"the value of {name} past which R is below 1",
-            "phi_elimination": f"the value of {name} past which the regime is elimination",
+            "phi_critical": f"the value of {name} above which R is below 1",
+            "phi_elimination": f"the value of {name} above which the regime is elimination",
         }
         found = {key: text.replace("that rate", "that value") for key, text in found.items()}
     if table.column("oscillates").any():
@@ -120,10 +120,14 @@ def meanings(table: DrawTable) -> dict[str, str]:
 
 
 def _summary(name: str, column: np.ndarray) -> str:
-    if name in WORDS:
-        words, counts = np.unique(column, return_counts=True)
-        shares = (f"{word} {count / len(column):.1%}" for word, count in zip(words, counts, strict=True))
-        return str(words[0]) if len(words) == 1 else ", ".join(shares)
+    """Return a column as text: one value, a median and 95% interval, or the frequency of each category."""
+    if name in CATEGORIES:
+        categories, counts = np.unique(column, return_counts=True)
+        proportions = (
+            f"{category} {count / len(column):.1%}"
+            for category, count in zip(categories, counts, strict=True)
+        )
+        return str(categories[0]) if len(categories) == 1 else ", ".join(proportions)
     missing = np.isnan(column)
     if missing.all():
         return ""
@@ -137,6 +141,7 @@ def _summary(name: str, column: np.ndarray) -> str:
 def _rows(
     table: DrawTable, probabilities: Mapping[str, Probability]
 ) -> tuple[str, list[tuple[str, str, str]]]:
+    """Return the title, and a (name, value, meaning) row for each result."""
     if table.size == 1:
         title = f"{table.model.name}, one parameter set"
         cycle = "infection oscillates" if table.column("oscillates")[0] else ""
@@ -144,7 +149,10 @@ def _rows(
     else:
         title = f"{table.model.name}, {table.size:,} draws: probabilities, then medians (95% intervals)"
         rows = [(f"P({name})", str(found), "") for name, found in probabilities.items()]
-        rows += [("  unresolved", f"{100 * share:.3g}%", why) for why, share in table.unresolved().items()]
+        rows += [
+            ("  unresolved", f"{100 * proportion:.3g}%", why)
+            for why, proportion in table.unresolved().items()
+        ]
     for name, meaning in meanings(table).items():
         if text := _summary(name, table.column(name)):
             rows.append((name, text, meaning))
@@ -152,7 +160,7 @@ def _rows(
 
 
 def _remarks(table: DrawTable, notes: Sequence[str], omitted: Mapping[str, str]) -> list[str]:
-    """Return the notes, and then why answers are left out, with those of one reason together."""
+    """Return the notes, followed by the reasons for missing results, grouped by reason."""
     reasons: dict[str, list[str]] = {}
     for name in meanings(table):
         if name in omitted:

@@ -1,16 +1,18 @@
-"""What vaccination and carrier control would achieve, over all draws."""
+"""The probability of elimination under vaccination and carrier control, over all draws."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from epifit.analysis import control_thresholds
+from epifit.analysis.array_types import Array, Mask, Rows
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
-from epifit.analysis.numerics.matrices import Array, Mask, Rows, quantiles, spread
+from epifit.analysis.numerics.matrices import quantiles, spread
 from epifit.analysis.probability import effective_size
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.regimes import classify, eliminated
@@ -21,14 +23,14 @@ _LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975
 
 @dataclass(frozen=True)
 class LeastRate:
-    """The least routine vaccination that makes elimination as probable as asked.
+    """The minimum routine vaccination rate that gives a required probability of elimination.
 
     Attributes
     ----------
     probability : float
-        What was asked for.
+        The required probability of elimination.
     rate : float
-        Per day; infinite if no rate is enough.
+        The rate per day; infinite if no rate is enough.
     interval : (float, float)
         A 95% interval for `rate`, for Monte Carlo error alone.
     coverage, doses_per_year : float
@@ -36,7 +38,7 @@ class LeastRate:
     ceiling : float
         The probability of elimination at an unlimited rate.
     reason : str
-        What stands in the way in the draws where no rate is enough; empty if there are none.
+        What prevents elimination in the draws where no rate is enough; empty if there are none.
     """
 
     probability: float
@@ -52,12 +54,12 @@ class LeastRate:
         if self.rate == 0:
             return f"No vaccination is needed for {aim}."
         if math.isinf(self.rate):
-            most = (
+            maximum = (
                 f"it is enough in {100 * self.ceiling:.3g}% of draws"
                 if self.ceiling
                 else "in no draw is it enough"
             )
-            return f"No rate of vaccination gives {aim}: even without limit, {most}. {self.reason}"
+            return f"No rate of vaccination gives {aim}: even without limit, {maximum}. {self.reason}"
         return (
             f"{self._programme(f'{self.rate:.3g}').capitalize()} gives {aim}. In the long run that is a "
             f"coverage of {self.coverage:.1%}, or {self.doses_per_year:,.0f} doses a year."
@@ -67,8 +69,8 @@ class LeastRate:
         return f"vaccinating {rate} of the susceptible a day"
 
 
-class _LeastValue(LeastRate):
-    """The same for a bounded parameter, such as the proportion vaccinated at birth."""
+class _BoundedLeastRate(LeastRate):
+    """A `LeastRate` for a bounded parameter, such as the proportion vaccinated at birth."""
 
     def _programme(self, rate: str) -> str:
         return f"a vaccination parameter of {rate}"
@@ -84,15 +86,16 @@ def _require_vaccination(table: DrawTable) -> None:
         )
 
 
-def _grid(given: Any, name: str, most: Array) -> Array:
+def _grid(given: ArrayLike, name: str, maximum: Array) -> Array:
+    """Return the user's values sorted and without repeats, after checking them against 0 and `maximum`."""
     try:
         values = np.unique(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
         values = np.empty(0)
     if not (len(values) and np.isfinite(values).all() and values[0] >= 0):
         raise InputError(f"{name} must be numbers per day, finite and at least 0. Correct them.")
-    if values[-1] > most.min():
-        raise InputError(f"{name} reach {values[-1]:g}, but can be at most {most.min():g}. Correct them.")
+    if values[-1] > maximum.min():
+        raise InputError(f"{name} reach {values[-1]:g}, but can be at most {maximum.min():g}. Correct them.")
     return values
 
 
@@ -105,52 +108,57 @@ class _Columns(Protocol):
 
 
 def default_rates(table: _Columns, count: int) -> Array:
-    """From no vaccination to past what nearly every draw needs, in about even steps of coverage."""
-    if math.isfinite(most := float(table.system.maximum_vaccination.min())):
-        return np.linspace(0, most, count)
-    scale = float(np.median(control_thresholds.turnover(_sample(table.system, 200))))
+    """Return `count` vaccination rates per day, from 0 to more than nearly every draw needs.
+
+    The rates are about evenly spaced in long-run coverage.
+    """
+    if math.isfinite(maximum := float(table.system.maximum_vaccination.min())):
+        return np.linspace(0, maximum, count)
+    scale = float(np.median(control_thresholds.vaccination_scale(_sample(table.system, 200))))
     needs = [table.column(name) for name in ("phi_critical", "phi_elimination")]
     tops = [1.5 * quantiles(rates[np.isfinite(rates)], [0.99])[0] for rates in needs]
     present = 1.2 * np.median(table.system[str(table.system.model.file.vaccination_rate)])
-    hopeless = np.isinf(needs[0]).mean() > 0.5
-    top = float(np.nanmax([*tops, present, 19 * scale if hopeless else scale]))
+    unattainable = np.isinf(needs[0]).mean() > 0.5
+    top = float(np.nanmax([*tops, present, 19 * scale if unattainable else scale]))
     return scale * np.expm1(np.linspace(0, np.log1p(top / scale), count))
 
 
-def _sample(system: ParameterBatch, most: int) -> ParameterBatch:
-    return system.take(spread(system.size, most))
+def _sample(system: ParameterBatch, maximum: int) -> ParameterBatch:
+    return system.take(spread(system.size, maximum))
 
 
-def _programmes(table: DrawTable, rates: Array) -> tuple[Array, Array]:
-    """The median coverage and doses a year at each rate."""
+def _median_coverage_and_doses(table: DrawTable, rates: Array) -> tuple[Array, Array]:
+    """Return the median coverage and the median doses a year at each rate."""
     rows = spread(table.size, 1000 if table.system.reduction else 50)
     part = table.system.averaged().take(np.tile(rows, len(rates)))
     coverage, doses = (
         np.array([quantiles(row, [0.5])[0] for row in values.reshape(len(rates), -1)])
-        for values in control_thresholds.programme(part, np.repeat(rates, len(rows)))
+        for values in control_thresholds.coverage_and_doses(part, np.repeat(rates, len(rows)))
     )
     return coverage, doses
 
 
 def _eliminated_at(table: DrawTable, rate: float) -> Mask:
-    least = table.column("phi_elimination")
-    holds = (least < rate) | (least == 0)
-    # Where more vaccination can undo elimination, one threshold does not tell.
-    uneven = np.concatenate([batch.uneven for batch in table.batches]) | np.isnan(least)
-    if uneven.any():
-        holds[uneven] = eliminated(table.system.take(uneven).vaccinating(rate))
-    return holds
+    """Return whether each draw's regime is elimination at this vaccination rate."""
+    minimum = table.column("phi_elimination")
+    succeeds = (minimum < rate) | (minimum == 0)
+    # Where more vaccination can undo elimination, the regime must be found at this rate.
+    non_monotone = np.concatenate([batch.non_monotone for batch in table.batches]) | np.isnan(minimum)
+    if non_monotone.any():
+        succeeds[non_monotone] = eliminated(table.system.take(non_monotone).vaccinating(rate))
+    return succeeds
 
 
 @np.errstate(all="ignore")
-def vaccination_curve(table: DrawTable, rates: Any) -> pd.DataFrame:
+def vaccination_curve(table: DrawTable, rates: ArrayLike | None) -> pd.DataFrame:
+    """Return quantiles of R_phi and the probability of elimination, with a row for each rate per day."""
     _require_vaccination(table)
     system = table.system
     rates = default_rates(table, 41) if rates is None else _grid(rates, "rates", system.maximum_vaccination)
     part = _sample(table.system, 200 if system.seasonal else 4000 if system.reduction else 500)
     critical = table.column("phi_critical")
     rows = []
-    for rate, coverage, doses in zip(rates, *_programmes(table, rates), strict=True):
+    for rate, coverage, doses in zip(rates, *_median_coverage_and_doses(table, rates), strict=True):
         numbers = reproduction.reproduction_number(part.vaccinating(rate))
         below = numbers < 1 if part.size == table.size else (critical < rate) | (critical == 0)
         found = table.proportion(_eliminated_at(table, rate))
@@ -162,6 +170,7 @@ def vaccination_curve(table: DrawTable, rates: Any) -> pd.DataFrame:
 
 @np.errstate(all="ignore")
 def least_rate(table: DrawTable, probability: float) -> LeastRate:
+    """Return the minimum vaccination rate at which elimination has this probability."""
     _require_vaccination(table)
     if not (isinstance(probability, int | float) and 0 < probability < 1):
         raise InputError(f"The probability is {probability!r}. Give one between 0 and 1, such as 0.9.")
@@ -172,37 +181,43 @@ def least_rate(table: DrawTable, probability: float) -> LeastRate:
     rate = min(rate, float(table.system.maximum_vaccination.max())) if math.isfinite(rate) else rate
     error = 1.96 * table.proportion(rates <= rate if math.isfinite(rate) else np.isfinite(rates)).mcse
     low, high = quantiles(rates, [max(probability - error, 0), min(probability + error, 1)]).tolist()
-    coverage, doses = (float(values[0]) for values in _programmes(table, np.array([rate])))
+    coverage, doses = (float(values[0]) for values in _median_coverage_and_doses(table, np.array([rate])))
     ceiling, reason = float(np.isfinite(rates).mean()), _obstacles(table, np.isinf(rates))
-    kind = _LeastValue if table.bounded_vaccination else LeastRate
+    kind = _BoundedLeastRate if table.bounded_vaccination else LeastRate
     return kind(probability, rate, (low, max(high, rate)), coverage, doses, ceiling, reason)
 
 
-def _obstacles(table: DrawTable, hopeless: Mask) -> str:
-    if not hopeless.any():
+def _obstacles(table: DrawTable, unattainable: Mask) -> str:
+    """Return a sentence on why no vaccination rate gives elimination in the `unattainable` draws."""
+    if not unattainable.any():
         return ""
-    part = table.system.averaged().take(hopeless)
-    verdict = classify(
-        part.vaccinating(np.minimum(1e6 * control_thresholds.turnover(part), part.maximum_vaccination))
+    part = table.system.averaged().take(unattainable)
+    classification = classify(
+        part.vaccinating(
+            np.minimum(1e6 * control_thresholds.vaccination_scale(part), part.maximum_vaccination)
+        )
     )
-    found = verdict.equilibria
-    weak = table.column("R_limit")[hopeless] >= 1
+    found = classification.equilibria
+    weak = table.column("R_limit")[unattainable] >= 1
     causes = {
         "the vaccine is too weak to bring R below 1": weak,
-        "carriers persist and infect people": found.count(found.endemic & found.infested, part.size) > 0,
-        "the population dies out": verdict.regime == "host_extinction",
-        "a state grows without limit": verdict.regime == "unbounded",
+        "carriers persist and infect people": found.count(found.endemic & found.with_carriers, part.size) > 0,
+        "the population dies out": classification.regime == "host_extinction",
+        "a state grows without limit": classification.regime == "unbounded",
         "an endemic state survives below R = 1": ~weak
-        & (found.count(found.endemic & ~found.infested, part.size) > 0),
+        & (found.count(found.endemic & ~found.with_carriers, part.size) > 0),
     }
     causes["the regime is unresolved"] = ~np.any(list(causes.values()), axis=0)
-    shares = sorted(((rows.sum() / table.size, cause) for cause, rows in causes.items()), reverse=True)
-    text = "; ".join(f"in {100 * share:.3g}% of draws {cause}" for share, cause in shares if share)
+    proportions = sorted(((rows.sum() / table.size, cause) for cause, rows in causes.items()), reverse=True)
+    text = "; ".join(
+        f"in {100 * proportion:.3g}% of draws {cause}" for proportion, cause in proportions if proportion
+    )
     return f"I{text[1:]}."
 
 
 @np.errstate(all="ignore")
-def control_map(table: DrawTable, rates: Any, controls: Any) -> pd.DataFrame:
+def control_map(table: DrawTable, rates: ArrayLike | None, controls: ArrayLike | None) -> pd.DataFrame:
+    """Return the probability of elimination, with a row for each vaccination rate and extra control."""
     name, system = table.model.file.carrier_control, table.system
     if not name or "control_critical" not in table.columns:
         raise InputError(f"{table.model.name} has no carrier control. Use a model with a carrier_control.")
@@ -213,7 +228,7 @@ def control_map(table: DrawTable, rates: Any, controls: Any) -> pd.DataFrame:
         rates = default_rates(table, 13) if table.vaccinates else np.zeros(1)
     room = upper_bound(system, name) - system[name]
     if controls is None:
-        controls = np.linspace(0, min(_most_control(table, name), room.min()), 13)
+        controls = np.linspace(0, min(_maximum_control(table, name), room.min()), 13)
     controls = _grid(controls, "controls", room)
 
     def works(rows: Rows, rate: Rows, extra: Rows) -> Mask:
@@ -226,34 +241,35 @@ def control_map(table: DrawTable, rates: Any, controls: Any) -> pd.DataFrame:
         return works(rows[at], rate, extra).reshape(len(rows), len(rates), -1)
 
     def staircase(rows: Rows) -> Mask:
-        """If more of either never harms, a walk along the edge of elimination decides every cell."""
-        least = np.full((len(rows), len(rates)), len(controls))
+        """Return elimination as (draw, rate, control) by tracing its boundary, assuming it is monotone."""
+        minimum = np.full((len(rows), len(rates)), len(controls))
         rate, extra = np.full(len(rows), len(rates) - 1), np.zeros(len(rows), dtype=np.intp)
         while len(at := np.flatnonzero((rate >= 0) & (extra < len(controls)))):
             good = works(rows[at], rate[at], extra[at])
-            least[at[good], rate[at[good]]] = extra[at[good]]
+            minimum[at[good], rate[at[good]]] = extra[at[good]]
             rate[at[good]] -= 1
             extra[at[~good]] += 1
-        return np.arange(len(controls)) >= least[:, :, None]
+        return np.arange(len(controls)) >= minimum[:, :, None]
 
-    rows = spread(table.size, 4000 if system.quick else 200)
-    cells, trial = staircase(rows), spread(len(rows), 16 if system.quick else 4)
+    rows = spread(table.size, 4000 if system.is_cheap else 200)
+    cells, trial = staircase(rows), spread(len(rows), 16 if system.is_cheap else 4)
     if not np.array_equal(cells[trial], every_cell(rows[trial])):
         cells = every_cell(spread(table.size, 200))
-    share = cells.mean(axis=0).ravel()
+    proportion = cells.mean(axis=0).ravel()
     size = min(
         len(cells),
         effective_size(table.column("carrier_growth" if system.layout.carriers else "R_phi"), table.chains),
     )
-    error = np.maximum(np.sqrt(share * (1 - share) / size), 1 / (size + 2)) * (table.size > 1)
-    coverage = _programmes(table, rates)[0] if table.vaccinates else rates
+    error = np.maximum(np.sqrt(proportion * (1 - proportion) / size), 1 / (size + 2)) * (table.size > 1)
+    coverage = _median_coverage_and_doses(table, rates)[0] if table.vaccinates else rates
     axes = {"rate": np.repeat(rates, len(controls)), "coverage": np.repeat(coverage, len(controls))}
     return pd.DataFrame(
-        axes | {"control": np.tile(controls, len(rates)), "p_elimination": share, "mcse": error}
+        axes | {"control": np.tile(controls, len(rates)), "p_elimination": proportion, "mcse": error}
     )
 
 
-def _most_control(table: DrawTable, name: str) -> float:
+def _maximum_control(table: DrawTable, name: str) -> float:
+    """Return an extra control that is a little more than nearly every draw needs to reach its threshold."""
     lacking = table.column("control_critical") - table.system[name]
     lacking = lacking[np.isfinite(lacking) & (lacking > 0)]
     top = 1.2 * np.quantile(lacking, 0.98) if len(lacking) else np.median(table.system[name])

@@ -1,1 +1,1 @@
-"""A model's equations and thresholds as formulas, worked out with SymPy."""
+"""A model's equations and reproduction numbers as formulas, derived with SymPy."""

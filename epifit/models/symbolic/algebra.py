@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import sympy
 from sympy.printing.str import StrPrinter
@@ -19,21 +19,23 @@ from epifit.models.expressions import Expression, parse_expression
 from epifit.models.model import Structure
 
 T = TypeVar("T")
-Values = dict[str, Any]
-READABLE = 1500
+# A SymPy expression or matrix. SymPy has no type annotations.
+Symbolic: TypeAlias = Any
+Values = dict[str, Symbolic]
+MAX_READABLE_LENGTH = 1500
 
 
 class _OutOfTime(BaseException):
-    """No Exception, which SymPy would catch."""
+    """The signal that a step took too long. It is not an Exception, because SymPy would catch that."""
 
 
-class _Watch:
+class _TimeLimit:
     """A trace function that stops SymPy. Unlike an alarm signal, it works on every thread and system."""
 
     def __init__(self, seconds: float) -> None:
         self.deadline, self.calls, self.late = time.thread_time() + seconds, itertools.count(), False
 
-    def __call__(self, frame: FrameType, event: str, argument: Any) -> Any:
+    def __call__(self, frame: FrameType, event: str, argument: object) -> Callable[..., Any] | None:
         code = frame.f_code
         if code.co_name == "_find_and_load" and self.deadline < math.inf:
             # The clock stops while SymPy imports more of itself, which is slow without bytecode.
@@ -47,16 +49,16 @@ class _Watch:
         # Its number theory has long loops that call nothing, so there every line is watched.
         return self if "ntheory" in code.co_filename else None
 
-    def resume(self, frame: FrameType, event: str, argument: Any) -> Any:
+    def resume(self, frame: FrameType, event: str, argument: object) -> Callable[..., Any] | None:
         if event == "return":
             self.deadline = time.thread_time() + self.left
         return self.resume
 
 
-def attempt(seconds: float, step: Callable[..., T], *arguments: Any) -> T | None:
-    """The result of `step`; None if it needs more processor time than that, or SymPy cannot do it."""
+def attempt(seconds: float, step: Callable[..., T], *arguments: object) -> T | None:
+    """Return `step(*arguments)`, or None if that fails or needs more than `seconds` of processor time."""
     earlier = sys.gettrace()
-    sys.settrace(_Watch(seconds))
+    sys.settrace(_TimeLimit(seconds))
     try:
         return step(*arguments)
     except (_OutOfTime, Exception):
@@ -66,11 +68,11 @@ def attempt(seconds: float, step: Callable[..., T], *arguments: Any) -> T | None
         sys.settrace(earlier)
 
 
-def symbols(model: Structure, *, naive: bool) -> Values:
-    """A symbol for every name. With `naive`, nobody is vaccinated or starts immune."""
+def symbols(model: Structure, *, fully_susceptible: bool) -> Values:
+    """Return a symbol for every name. With `fully_susceptible`, nobody is vaccinated or starts immune."""
     values = {name: sympy.Symbol(name, positive=True) for name in (*model.states, *model.variables)}
     values |= {name: sympy.Symbol(name, real=True) for name, v in model.variables.items() if v.lower < 0}
-    if naive:
+    if fully_susceptible:
         starts = {f"initial_{name}": values[f"initial_{name}"] for name in model.with_role("susceptible")}
         values |= {f"initial_{name}": sympy.S.Zero for name in model.hosts}
         values |= {name: values["population"] * s / sum(starts.values()) for name, s in starts.items()}
@@ -79,13 +81,16 @@ def symbols(model: Structure, *, naive: bool) -> Values:
     return values
 
 
-def declared_state(model: Structure, values: Values, unusual: Expression | None) -> Values:
-    """The states and parameters of the reduction's threshold: the usual case, but for one condition."""
+def declared_state(model: Structure, values: Values, negated: Expression | None) -> Values:
+    """Return `values` at the threshold state of the `[equilibria]` table.
+
+    Every conditional formula takes its usual case, except those whose condition is `negated`.
+    """
     assert model.reduction
     values = dict(values)
     for name, formula in model.reduction.threshold.steps([*model.states, *model.parameters]):
         if isinstance(formula, Choice):
-            formula = formula.otherwise if formula.condition == unusual else formula.then
+            formula = formula.otherwise if formula.condition == negated else formula.then
         values[name] = formula.symbolic(values)
     return values
 
@@ -96,15 +101,18 @@ def _change(model: Structure, values: Values) -> Values:
 
 
 def without_infection(model: Structure, values: Values) -> Values:
-    """Nobody infected, and no carriers unless they only pass on what they catch."""
+    """Return `values` with the infected states at 0, and the carriers too if they alone cause infection."""
     values = values | dict.fromkeys(model.infected, sympy.S.Zero)
     if any(flow.rate.symbolic(values) != 0 for flow in model.flows if flow.new_infection):
         values |= dict.fromkeys(model.carriers, sympy.S.Zero)
     return values
 
 
-def solved_state(model: Structure, values: Values, matrices: "Generation") -> Values | None:
-    """As much of the disease-free state as the matrices read, if the equations have just one."""
+def solved_state(model: Structure, values: Values, matrices: "NextGeneration") -> Values | None:
+    """Return `values` at the disease-free state, or None unless exactly one such state is found.
+
+    Only the states that `matrices` depend on are solved for.
+    """
     change = _change(model, values)
     groups = {name: {name} for name in model.states}
     for flow in model.flows:
@@ -140,20 +148,20 @@ def solved_state(model: Structure, values: Values, matrices: "Generation") -> Va
 
 
 @dataclass(frozen=True)
-class Generation:
+class NextGeneration:
     """New infections F and transitions V among the infected (van den Driessche and Watmough 2002)."""
 
-    infections: Any
-    transitions: Any
+    infections: Symbolic
+    transitions: Symbolic
 
-    def at(self, plain: Values, values: Mapping[str, Any]) -> "Generation":
-        """With `values` in place of the `plain` symbols."""
+    def at(self, plain: Values, values: Mapping[str, Symbolic]) -> "NextGeneration":
+        """Return the matrices with `values` substituted for the `plain` symbols."""
         replacements = {symbol: values[name] for name, symbol in plain.items()}
-        return Generation(self.infections.xreplace(replacements), self.transitions.xreplace(replacements))
+        return NextGeneration(self.infections.xreplace(replacements), self.transitions.xreplace(replacements))
 
 
-def generation(model: Structure, plain: Values) -> Generation:
-    """F and V at any state."""
+def next_generation(model: Structure, plain: Values) -> NextGeneration:
+    """Return F and V as functions of the symbols in `plain`, at a general state."""
     position = {name: index for index, name in enumerate(model.infected)}
     infections, transitions = (sympy.SparseMatrix(len(position), len(position), {}) for _ in range(2))
     for flow in model.flows:
@@ -166,11 +174,11 @@ def generation(model: Structure, plain: Values) -> Generation:
                     infections[index, position[name]] += sign * slope
                 else:
                     transitions[index, position[name]] -= sign * slope
-    return Generation(infections, transitions)
+    return NextGeneration(infections, transitions)
 
 
-def spectral_radius(matrices: Generation) -> Any:
-    """The spectral radius of F / V, where it has a closed form: rank one, triangular or two by two."""
+def spectral_radius(matrices: NextGeneration) -> Symbolic:
+    """Return the spectral radius of F V⁻¹, or None unless it has rank one or is triangular or 2 by 2."""
     size = matrices.infections.rows
     entered = sorted({i for i, _ in matrices.infections.todok()})
     if not entered:
@@ -190,8 +198,8 @@ def spectral_radius(matrices: Generation) -> Any:
     return (a + d) / 2 + sympy.sqrt((a - d) ** 2 / 4 + b * c)
 
 
-def tidy(value: Any) -> Any:
-    """As one fraction of factors, unless that is much longer or pulls a root apart."""
+def tidy(value: Symbolic) -> Symbolic:
+    """Return `value` as one factorised fraction, unless that is much longer or splits a square root."""
     short, factored = min(sympy.factor_terms(value), value, key=sympy.count_ops), sympy.factor(value)
     if factored.could_extract_minus_sign():
         return short
@@ -200,28 +208,30 @@ def tidy(value: Any) -> Any:
 
 
 class _Printer(StrPrinter):
-    def _as_ordered_terms(self, total: Any, order: Any = None) -> list[Any]:
+    """A printer of SymPy expressions in the model language."""
+
+    def _as_ordered_terms(self, total: Symbolic, order: object = None) -> list[Symbolic]:
         return sorted(total.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
 
-    def _print_Function(self, call: Any) -> str:
+    def _print_Function(self, call: Symbolic) -> str:
         return f"{call.func.__name__.lower()}({self.stringify(call.args, ', ')})"
 
-    def _print_LatticeOp(self, call: Any) -> str:
+    def _print_LatticeOp(self, call: Symbolic) -> str:
         *others, text = sorted(map(self._print, call.args))
         for other in reversed(others):
             text = f"{call.func.__name__.lower()}({other}, {text})"
         return text
 
-    def _print_Exp1(self, _: Any) -> str:
+    def _print_Exp1(self, _: Symbolic) -> str:
         return "exp(1)"
 
 
-def written(value: Any) -> Expression | None:
-    """Back in the model language; None for what it cannot say, or is too long to read."""
+def written(value: Symbolic) -> Expression | None:
+    """Return `value` in the model language, or None if it cannot be expressed or is too long to read."""
     if value.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I, sympy.pi):
         return None
     text = _Printer().doprint(value)
     try:
-        return parse_expression(text, where="") if len(text) <= READABLE else None
+        return parse_expression(text, where="") if len(text) <= MAX_READABLE_LENGTH else None
     except InputError:
         return None

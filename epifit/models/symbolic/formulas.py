@@ -1,14 +1,18 @@
 """A model's equations and reproduction numbers as formulas, in plain text and in MathML."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epifit.models.equilibria import Choice
 from epifit.models.expressions import Expression, parse_expression
 from epifit.models.model import Structure
 from epifit.models.symbolic import mathml
+
+if TYPE_CHECKING:
+    from epifit.models.symbolic.algebra import NextGeneration, Values
 
 # Processor time for each of the dozen or so steps of the algebra.
 STEP_SECONDS = 2.0
@@ -16,7 +20,7 @@ STEP_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class Formula:
-    """One displayed line. `value` is its right side in the model language, and holds when `case` does."""
+    """One displayed equation. `value` is its right side in the model language, valid under `case`."""
 
     name: str
     value: str
@@ -25,12 +29,13 @@ class Formula:
 
     @property
     def text(self) -> str:
+        """Return the equation as one line of plain text."""
         return f"{self.name} = {self.value}" + (f", {self.case}" if self.case else "")
 
 
 @dataclass(frozen=True)
 class Reproduction:
-    """R0 and R_phi, or else the entries of F and V. `note` says what a reader must know about them."""
+    """Formulas for R0 and R_phi, or else for the entries of F and V. `note` states their limitations."""
 
     formulas: tuple[Formula, ...]
     note: str = ""
@@ -45,7 +50,7 @@ def _formula(name: str, left: str, value: Expression) -> Formula:
 
 
 def equations(model: Structure) -> tuple[Formula, ...]:
-    """Each state's derivative, then the definitions that they use."""
+    """Return each state's differential equation, followed by the definitions that the equations use."""
     lines = []
     for state in model.states:
         terms = _terms(model, state)
@@ -71,7 +76,7 @@ def _term(term: ast.expr) -> str:
 
 
 def _terms(model: Structure, state: str) -> list[tuple[bool, ast.expr]]:
-    """The flows in, then the flows out, with those at a constant rate per head as one term."""
+    """Return (is an inflow, rate) for a state's flows, with constant per-capita outflows combined."""
     terms = [(True, flow.written.tree) for flow in model.flows if flow.target == state]
     per_head: list[ast.expr] = []
     for rate in (flow.written.tree for flow in model.flows if flow.source == state):
@@ -92,27 +97,29 @@ def _terms(model: Structure, state: str) -> list[tuple[bool, ast.expr]]:
 
 @lru_cache(maxsize=16)
 def reproduction_formulas(model: Structure) -> Reproduction:
-    """R0, and R_phi for a model with vaccination, from the next-generation matrix at constant rates."""
+    """Return formulas for R0, and for R_phi if the model has vaccination, at constant rates."""
     return _Derivation(model).result()
 
 
 class _Derivation:
+    """The symbolic derivation of one model's reproduction numbers, each step under a time limit."""
+
     def __init__(self, model: Structure) -> None:
         from epifit.models.symbolic import algebra
 
         self.algebra, self.model, self.unsolved = algebra, model, False
-        self.plain = algebra.symbols(model, naive=False)
+        self.plain = algebra.symbols(model, fully_susceptible=False)
         steps = model.reduction.threshold.steps([*model.states, *model.parameters]) if model.reduction else []
         self.conditions = list(dict.fromkeys(f.condition for _, f in steps if isinstance(f, Choice)))
 
-    def attempt(self, step: Any, *arguments: Any) -> Any:
-        """Once a step has failed, so do those that need its result."""
+    def attempt(self, step: Callable[..., object], *arguments: object) -> Any:
+        """Return the result of `step`, or None if it fails or an earlier failure left an argument None."""
         if any(argument is None for argument in arguments):
             return None
         return self.algebra.attempt(STEP_SECONDS, step, *arguments)
 
     def result(self) -> Reproduction:
-        self.matrices = self.attempt(self.algebra.generation, self.model, self.plain)
+        self.matrices = self.attempt(self.algebra.next_generation, self.model, self.plain)
         vaccinates = bool(self.model.file.vaccination_rate)
         formulas: list[Formula] = []
         for name in ("R0", "R_phi") if vaccinates else ("R0",):
@@ -123,7 +130,8 @@ class _Derivation:
         return Reproduction(tuple(formulas), self.note(formulas))
 
     def lines(self, name: str) -> list[Formula]:
-        values = self.algebra.symbols(self.model, naive=name == "R0")
+        """Return the formula for R0 or R_phi, with one line for each case; empty if none was found."""
+        values = self.algebra.symbols(self.model, fully_susceptible=name == "R0")
         left = mathml.symbol(name)
         if name == "R_phi":
             left = mathml.row(
@@ -143,10 +151,10 @@ class _Derivation:
             for value, case, shown in cases
         ]
 
-    def radius(self, values: dict[str, Any], unusual: Expression | None) -> Expression | None:
+    def radius(self, values: "Values", negated: Expression | None) -> Expression | None:
         algebra, model = self.algebra, self.model
         if model.reduction:
-            state = self.attempt(lambda: algebra.declared_state(model, values, unusual))
+            state = self.attempt(lambda: algebra.declared_state(model, values, negated))
         else:
             state = self.attempt(algebra.without_infection, model, values)
             solved = self.attempt(algebra.solved_state, model, state, self.matrices)
@@ -161,7 +169,7 @@ class _Derivation:
         if unsolved := [name for name in self.model.states if name in read]:
             without = ", without vaccination for R0" if self.model.file.vaccination_rate else ""
             notes.append(
-                f"Take {', '.join(unsolved)} at the disease-free state{without}; no formula was found."
+                f"Evaluate {', '.join(unsolved)} at the disease-free state{without}; no formula was found."
             )
         if self.unsolved:
             notes.append("If the population grows or shrinks, add its growth rate to every death rate.")
@@ -177,6 +185,7 @@ class _Derivation:
         return " ".join(notes)
 
     def fallback(self) -> Reproduction:
+        """Return the entries of F and V, or only a note, for a model without a short formula for R."""
         entries = self.attempt(self.entries, self.matrices)
         if not entries:
             return Reproduction(
@@ -190,7 +199,7 @@ class _Derivation:
             "(for R0, without vaccination), and is computed numerically. Entries not shown are 0.",
         )
 
-    def entries(self, matrices: Any) -> tuple[Formula, ...] | None:
+    def entries(self, matrices: "NextGeneration") -> tuple[Formula, ...] | None:
         names = self.model.infected
         matrices = matrices.at(self.plain, self.algebra.without_infection(self.model, self.plain))
         lines = []

@@ -1,4 +1,4 @@
-"""Formulas as MathML Core, which browsers draw without a script or a network."""
+"""Formulas as MathML Core, which browsers display without a script or a network connection."""
 
 import ast
 import re
@@ -26,21 +26,22 @@ _SIGNS: dict[type, str] = {
     ast.NotEq: "≠",
 }
 _THIN = '<mspace width="0.17em"></mspace>'
-# How tightly each form holds together; one that is looser than its place needs gets brackets.
+# Operator precedences. A formula is bracketed if its precedence is lower than its context requires.
 _LOGIC, _SUM, _QUOTIENT, _PRODUCT, _POWER, _ATOM = range(6)
 
 
 def row(*parts: str) -> str:
+    """Return MathML elements grouped in one row."""
     return f"<mrow>{''.join(parts)}</mrow>"
 
 
 def words(text: str) -> str:
-    """Upright text with a space on each side."""
+    """Return MathML for upright text with a space on each side."""
     return f"<mtext>&#160;{escape(text)}&#160;</mtext>"
 
 
 def symbol(name: str) -> str:
-    """A name as the papers print it: `alpha1` is α with a subscript."""
+    """Return MathML for a name as papers print it: `alpha1` becomes α with the subscript 1."""
     match = re.fullmatch(r"([A-Za-z]+)(?:(\d+)|_(\w+))?", name)
     if not match or (len(match[1]) > 1 and match[1] not in _GREEK):
         return f"<mi>{escape(name)}</mi>"
@@ -53,20 +54,22 @@ def symbol(name: str) -> str:
 
 
 def brackets(inside: str) -> str:
+    """Return MathML elements between round brackets."""
     return row("<mo>(</mo>", inside, "<mo>)</mo>")
 
 
 def markup(node: ast.expr, place: int = _LOGIC, *, flat: bool = False) -> str:
-    """The elements of a checked formula, in the order in which it was written.
+    """Return MathML for a checked formula, bracketed if its precedence is lower than `place`.
 
-    A `flat` one divides with a slash: without a mathematical font, brackets and roots do not stretch.
+    With `flat`, division is written with a slash, because brackets and roots do not stretch around a fraction
+    unless a mathematical font is installed.
     """
     text, binding = _form(node, flat)
     return text if binding >= place else brackets(text if flat else _form(node, True)[0])
 
 
 def signed_sum(terms: list[tuple[bool, ast.expr]]) -> str:
-    """Terms that are added (True) or taken away. A loop, as there may be more than Python can nest."""
+    """Return MathML for a sum of (is added, term) pairs, which may be too many to nest in one tree."""
     parts: list[str] = []
     for added, term in terms:
         if parts or not added:
@@ -76,6 +79,7 @@ def signed_sum(terms: list[tuple[bool, ast.expr]]) -> str:
 
 
 def _form(node: ast.expr, flat: bool) -> tuple[str, int]:
+    """Return MathML for a formula without outer brackets, and the precedence of its outermost operation."""
     part, tight = partial(markup, flat=flat), partial(markup, flat=True)
     match node:
         case ast.Name():

@@ -8,7 +8,7 @@ import pytest
 import sympy
 from scipy.integrate import solve_ivp
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch, work_out
+from epifit.analysis.equations.parameter_batch import ParameterBatch, evaluate_steps
 from epifit.analysis.stability.published_conditions import evaluate_conditions
 from epifit.analysis.stability.regimes import classify
 from epifit.models import builtin_names, load_structure
@@ -66,15 +66,15 @@ def study(name, parameters):
         model, values | dict.fromkeys(("population", *model.initials), 1.0), size, model.reduction
     )
     with np.errstate(all="ignore"):
-        verdict = classify(system)
-    found = verdict.equilibria
+        classification = classify(system)
+    found = classification.equilibria
     return SimpleNamespace(
         name=name,
         model=model,
         system=system,
         found=found,
-        regime=verdict.regime,
-        interior=found.endemic & (found.infested | (not model.carriers)),
+        regime=classification.regime,
+        interior=found.endemic & (found.with_carriers | (not model.carriers)),
         count=lambda where: found.count(where, size),
         holds={k.removeprefix("condition_"): v for k, v in evaluate_conditions(system, found).items()},
     )
@@ -132,11 +132,11 @@ def unique_and_stable(sets):
 
 
 def clear(sets):
-    return sets.count(~sets.found.endemic & ~sets.found.infested & sets.found.stable) == 1
+    return sets.count(~sets.found.endemic & ~sets.found.with_carriers & sets.found.stable) == 1
 
 
 def invaded(sets):
-    return sets.count(~sets.found.endemic & ~sets.found.infested & (sets.found.leading.real > 0)) == 1
+    return sets.count(~sets.found.endemic & ~sets.found.with_carriers & (sets.found.leading.real > 0)) == 1
 
 
 def eliminated(sets):
@@ -144,7 +144,7 @@ def eliminated(sets):
 
 
 def one_without_carriers(sets):
-    return sets.count(sets.found.endemic & ~sets.found.infested) == 1
+    return sets.count(sets.found.endemic & ~sets.found.with_carriers) == 1
 
 
 # The part of each claim that equilibria and eigenvalues decide.
@@ -280,7 +280,7 @@ def test_every_condition_is_tested_and_exactly_the_refuted_have_a_counterexample
 
 @pytest.mark.parametrize("size", [4000, pytest.param(100_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "condition"), pairs(LOCAL))
-def test_equilibria_and_eigenvalues_bear_out_the_claim(name, condition, size):
+def test_equilibria_and_eigenvalues_confirm_the_claim(name, condition, size):
     sets = random_study(name, size)
     holds = sets.holds[condition]
     assert 20 <= holds.sum() <= size - 20
@@ -289,7 +289,7 @@ def test_equilibria_and_eigenvalues_bear_out_the_claim(name, condition, size):
 
 @pytest.mark.parametrize("runs", [8, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "condition"), pairs(GLOBAL))
-def test_long_runs_bear_out_the_claim(name, condition, runs):
+def test_long_runs_confirm_the_claim(name, condition, runs):
     sets = random_study(name, 4000)
     rows = np.flatnonzero(sets.holds[condition])[:runs]
     assert len(rows) == runs
@@ -304,7 +304,7 @@ def test_a_refuted_condition_holds_where_its_claim_fails(name, condition):
     assert fails(sets)
 
 
-def test_the_corrected_theorem_is_silent_where_the_printed_one_is_wrong():
+def test_the_corrected_theorem_does_not_apply_where_the_printed_one_is_wrong():
     assert not study("carrier_vaccination", THREE_STATES).holds["lyapunov_local_corrected"][0]
 
 
@@ -327,7 +327,7 @@ def at_interior(sets, condition):
     part = sets.system.take(found.draw)
     values = dict(part.values) | dict(zip(sets.model.states, found.states.T, strict=True))
     with np.errstate(all="ignore"):
-        values = work_out(list(sets.model.conditions[f"condition_{condition}"].steps), values)
+        values = evaluate_steps(list(sets.model.conditions[f"condition_{condition}"].steps), values)
     return values, found.draw, part.linearise(found.states).jacobian
 
 

@@ -86,12 +86,30 @@ def test_diagram_finds_where_carriers_invade(backward):
     ("options", "message"),
     [
         ({"parameter": "ph"}, "Did you mean 'phi'"),
-        ({"span": (1, 0)}, "rise"),
+        ({"span": (1, 0)}, "finite and increasing"),
         ({"span": (-1, 1)}, "at least 0"),
         ({"draw": 1}, "no draw 1"),
         ({"parameter": "omega"}, "Give a span"),
     ],
 )
-def test_faults_in_a_diagram(backward, options, message):
+def test_input_errors_in_a_diagram(backward, options, message):
     with pytest.raises(InputError, match=message):
         analyze("carrier_vaccination", backward).bifurcation(**options)
+
+
+def test_a_diagram_in_a_parameter_fixes_the_parameter_that_it_bounds():
+    given = {
+        "A": 20,
+        "beta": 0.004,
+        "gamma": 0.0006,
+        "d": 0.02,
+        "nu": 1,
+        "alpha": 0.01,
+        "a": 1e-4,
+        "phi": 0.3,
+    }
+    given |= {"lam": 0, "nu1": 0, "s0": 0.1, "s1": 1, "sN": 0, "L0": 1, "LN": 0}
+    points = analyze("carrier_vaccination", given).bifurcation("beta", span=(0.001, 0.02)).points
+    # R_phi = A (beta d + gamma phi) / (d (alpha + d + nu) (d + phi)) is 1 here, with gamma unchanged.
+    expected = (0.02 * 1.03 * 0.32 / 20 - 0.0006 * 0.3) / 0.02
+    assert points.query("kind == 'transcritical'")["value"].tolist() == pytest.approx([expected], rel=1e-6)

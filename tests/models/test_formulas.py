@@ -149,7 +149,7 @@ def test_a_disease_free_state_without_a_formula_is_named():
     model = model_of("S I", "> S: A + cos(S)", "S >: d * S", "S >> I: b * S * I", "I >: g * I")
     result = reproduction_formulas(model)
     assert result.formulas[0].text == "R0 = S * b / g"
-    assert "Take S at the disease-free state" in result.note
+    assert "Evaluate S at the disease-free state" in result.note
 
 
 @pytest.mark.parametrize(

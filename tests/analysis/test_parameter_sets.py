@@ -77,7 +77,7 @@ def test_a_bad_row_is_refused_by_its_number(backward, name, value):
         ([1, 2], "Give a dict"),
     ],
 )
-def test_faults(parameters, message):
+def test_input_errors(parameters, message):
     with pytest.raises(InputError, match=message):
         analyze("sir", parameters)
 

@@ -48,9 +48,9 @@ def test_a_closed_population_starts_from_its_initial_states():
 
 def test_heading_agrees_with_integration(backward, vaccination_oracle):
     random = np.random.default_rng(31)
-    infected, share = 10 ** random.uniform(-1, 2.7, 30), random.uniform(0.7, 1, 30)
+    infected, proportion = 10 ** random.uniform(-1, 2.7, 30), random.uniform(0.7, 1, 30)
     carriers = random.choice([0, 50], 30)
-    state = np.c_[(1000 - infected) * (1 - share), infected, (1000 - infected) * share, carriers]
+    state = np.c_[(1000 - infected) * (1 - proportion), infected, (1000 - infected) * proportion, carriers]
     single = analyze("carrier_vaccination", backward)
     values = {**single.values, "phi": np.full(30, 0.3)}
     heading = analyse_values(single.model, values, state=state).column("heading")

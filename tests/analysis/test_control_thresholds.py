@@ -7,9 +7,9 @@ import pytest
 from epifit import InputError, analyze
 
 
-@pytest.mark.parametrize("wild", [False, True])
-def test_vaccination_thresholds_have_their_closed_forms(vaccination_oracle, wild):
-    p = vaccination_oracle.sample(200, seed=21, wild=wild)
+@pytest.mark.parametrize("extreme", [False, True])
+def test_vaccination_thresholds_have_their_closed_forms(vaccination_oracle, extreme):
+    p = vaccination_oracle.sample(200, seed=21, extreme=extreme)
     analysis = analyze("carrier_vaccination", p)
     basic, floor = (rate * p.A / (p.d * (p.nu + p.alpha + p.d)) for rate in (p.beta, p.gamma))
     critical = np.select([floor >= 1, basic <= 1], [np.inf, 0], (p.d + p.omega) * (basic - 1) / (1 - floor))
@@ -27,10 +27,10 @@ def test_vaccination_thresholds_have_their_closed_forms(vaccination_oracle, wild
         np.testing.assert_allclose(analysis.column(name), values, rtol=1e-7, err_msg=name)
 
 
-@pytest.mark.parametrize("wild", [False, True])
-def test_elimination_begins_at_phi_elimination(vaccination_oracle, wild):
+@pytest.mark.parametrize("extreme", [False, True])
+def test_elimination_begins_at_phi_elimination(vaccination_oracle, extreme):
     oracle = vaccination_oracle
-    table = oracle.sample(1000, seed=22, wild=wild)
+    table = oracle.sample(1000, seed=22, extreme=extreme)
     analysis = analyze(oracle.name, table)
     rates, critical = analysis.column("phi_elimination"), analysis.column("phi_critical")
 
