@@ -1,12 +1,15 @@
 """Fit epidemic ODE models to surveillance data, and say how likely elimination is."""
 
+import sys
+import warnings
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epifit import environment
 
 if TYPE_CHECKING:
     from epifit.analysis import Analysis, analyze
+    from epifit.dynamics.api import solve
     from epifit.errors import InputError
     from epifit.models import Model
     from epifit.report import plot
@@ -34,6 +37,7 @@ __all__ = [
     "read_cases",
     "run",
     "simulate",
+    "solve",
 ]
 
 # Imported on first use, so that commands which need neither JAX nor PyMC answer at once.
@@ -52,13 +56,42 @@ _HOMES = {
     "Fit": "workflow.fit",
     "load": "workflow.fit",
     "simulate": "workflow.simulation",
+    "solve": "dynamics.api",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'epifit' has no attribute {name!r}")
+    if name == "solve" and "epifit.dynamics" not in sys.modules:
+        _import_dynamics()
     return getattr(import_module(f"epifit.{_HOMES[name]}"), name)
+
+
+def _import_dynamics() -> None:
+    """Import `epifit.dynamics`, which turns on JAX's float64, but keep float32 if a trace is using it.
+
+    `solve` is often first looked up inside `jax.jit`, and a function that began to be traced in float32
+    cannot be run once float64 is on.
+    """
+    import jax
+    from jax.extend.core import get_opaque_trace_state, take_current_trace
+
+    with take_current_trace():
+        outside_any_trace = get_opaque_trace_state()
+    tracing_in_float32 = get_opaque_trace_state() != outside_any_trace and not jax.config.read(
+        "jax_enable_x64"
+    )
+    import_module("epifit.dynamics")
+    if tracing_in_float32:
+        jax.config.update("jax_enable_x64", False)
+        warnings.warn(
+            "epifit.solve was first used inside a JAX transformation, which is too late to turn on float64. "
+            "It computes in float64, but its inputs and results are rounded to float32. To avoid that, put "
+            '`from epifit import solve` or `jax.config.update("jax_enable_x64", True)` with your imports.',
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def __dir__() -> list[str]:
