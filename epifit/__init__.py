@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that commands which need neither JAX nor PyMC answer at once.
-_HOMES = {
+_MODULES = {
     "Analysis": "analysis",
     "analyze": "analysis",
     "InputError": "errors",
@@ -61,11 +61,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'epifit' has no attribute {name!r}")
     if name == "solve" and "epifit.dynamics" not in sys.modules:
         _import_dynamics()
-    return getattr(import_module(f"epifit.{_HOMES[name]}"), name)
+    return getattr(import_module(f"epifit.{_MODULES[name]}"), name)
 
 
 def _import_dynamics() -> None:
@@ -75,9 +75,9 @@ def _import_dynamics() -> None:
     cannot be run once float64 is on.
     """
     import jax
-    from jax.extend.core import get_opaque_trace_state, take_current_trace
+    from jax.extend.core import get_opaque_trace_state
 
-    with take_current_trace():
+    with jax.core.eval_context():
         outside_any_trace = get_opaque_trace_state()
     tracing_in_float32 = get_opaque_trace_state() != outside_any_trace and not jax.config.read(
         "jax_enable_x64"

@@ -1,7 +1,7 @@
-"""The sampler's progress on disk.
+"""Checkpoints, from which an interrupted fit resumes.
 
-Sampling is a fixed program of seeded steps. Each step's result is kept under its name, so a run that was cut
-off replays what it finds and computes the rest, and ends with the draws of an unbroken run.
+Sampling is a fixed sequence of seeded steps, and each step's result is saved under its name. A resumed fit
+loads the saved results and computes the rest, so it ends with the same draws as an uninterrupted one.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,19 +17,24 @@ from epifit.inference.compile import npz
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Keeps nothing without a `folder`. The folder must belong to one study, data, seed and code."""
+    """A store for the results of the sampler's steps. Without a `folder`, it saves nothing.
+
+    The caller must use a different folder for each study, data set, seed and version of the code.
+    """
 
     folder: Path | None = None
 
     @property
     def begun(self) -> bool:
+        """Whether any step has been saved."""
         return self.folder is not None and any(self.folder.glob("*.npz"))
 
     def step(self, name: str, compute: Callable[[], Mapping[str, np.ndarray]]) -> Mapping[str, np.ndarray]:
+        """Return the arrays saved under `name`, or call `compute` and save its result."""
         path = self.folder and self.folder / f"{name}.npz"
-        if path and (found := read_sealed(path)):
-            return npz.decode(found)
-        # Laid out as when read back, since the rounding of a product depends on the layout.
+        if path and (saved := read_sealed(path)):
+            return npz.decode(saved)
+        # Loaded arrays are in C order, and the rounding of a matrix product depends on the order.
         result = {key: np.array(value, order="C") for key, value in compute().items()}
         if path:
             try:

@@ -5,32 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
+from jaxtyping import Bool, Float
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400
-DIVERGENT_SHARE = 0.005
+MAX_DIVERGENT_PROPORTION = 0.005
 
 
-def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """`rhat`, `ess_bulk` and `ess_tail` of (chain, draw, ...) arrays, by element; NaN for a constant."""
-    columns = np.moveaxis(np.nan_to_num(draws.reshape(*draws.shape[:2], -1)), -1, 0)
-    found = np.full((3, len(columns)), np.nan)
-    for index, column in enumerate(columns):
-        if column.max() - column.min() > 1e-12 * np.abs(column).max():
-            # Split R-hat compares the halves of a lone chain.
-            halves = column if len(column) > 1 else column[0, : column.size // 2 * 2].reshape(2, -1)
+def mixing(draws: Float[np.ndarray, "chain draw *element"]) -> dict[str, Float[np.ndarray, "*element"]]:
+    """Return `rhat`, `ess_bulk` and `ess_tail` for each element of a variable, or NaN if it is constant."""
+    elements = np.moveaxis(np.nan_to_num(draws.reshape(*draws.shape[:2], -1)), -1, 0)
+    diagnostics = np.full((3, len(elements)), np.nan)
+    for index, chains in enumerate(elements):
+        if chains.max() - chains.min() > 1e-12 * np.abs(chains).max():
+            # R-hat needs two chains, so a single chain is split into halves.
+            compared = chains if len(chains) > 1 else chains[0, : chains.size // 2 * 2].reshape(2, -1)
             with np.errstate(all="ignore"):
-                found[:, index] = (
-                    array_stats.rhat(halves),
-                    array_stats.ess(column, method="bulk"),
-                    array_stats.ess(column, method="tail", prob=(0.05, 0.95)),
+                diagnostics[:, index] = (
+                    array_stats.rhat(compared),
+                    array_stats.ess(chains, method="bulk"),
+                    array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
                 )
-    return dict(zip(("rhat", "ess_bulk", "ess_tail"), found.reshape(3, *draws.shape[2:]), strict=True))
+    return dict(zip(("rhat", "ess_bulk", "ess_tail"), diagnostics.reshape(3, *draws.shape[2:]), strict=True))
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """The worst figures over all variables, and the variables that have them."""
+    """The worst diagnostics over all variables. `worst_rhat` and `worst_ess` name the variables concerned."""
 
     max_rhat: float
     min_ess_bulk: float
@@ -42,40 +43,44 @@ class Convergence:
 
     @property
     def diverges(self) -> bool:
-        return self.divergences >= DIVERGENT_SHARE * self.transitions
+        """Whether too many transitions were divergent for the draws to be trusted."""
+        return self.divergences >= MAX_DIVERGENT_PROPORTION * self.transitions
 
     @property
     def mixed(self) -> bool:
+        """Whether R-hat and both effective sample sizes are acceptable for every variable."""
         return self.max_rhat <= MOST_RHAT and min(self.min_ess_bulk, self.min_ess_tail) >= LEAST_ESS
 
     @property
     def converged(self) -> bool:
+        """Whether the chains mixed, with few enough divergences."""
         return self.mixed and not self.diverges
 
 
 def judge(
-    figures: Mapping[str, Mapping[str, np.ndarray]], free: set[str], diverging: np.ndarray
+    diagnostics: Mapping[str, Mapping[str, np.ndarray]], free: set[str], diverging: Bool[np.ndarray, "..."]
 ) -> Convergence:
-    """From each variable's `mixing`. A `free` variable that never moved is the worst of all."""
+    """Return the worst of the `diagnostics`, which hold the result of `mixing` for each variable.
 
-    def worst(figure: str, sign: int, stuck: float) -> tuple[float, str]:
-        return max(
-            (
-                float(
-                    np.max(
-                        np.where(
-                            np.isnan(own[figure]),
-                            sign * stuck if name in free else -np.inf,
-                            sign * own[figure],
-                        )
-                    )
-                ),
-                name,
-            )
-            for name, own in figures.items()
-        )
+    A constant variable is ignored, unless it is among the `free` (sampled) ones. It then shows that the
+    chains never moved, and counts as an infinite R-hat and an effective sample size of 0.
+    """
 
-    (rhat, by_rhat), bulk, tail = worst("rhat", 1, np.inf), worst("ess_bulk", -1, 0), worst("ess_tail", -1, 0)
+    def worst(diagnostic: str, sign: int, if_stuck: float) -> tuple[float, str]:
+        """Return the maximum of `sign` times the diagnostic, and the variable that has it."""
+        maxima = []
+        for name, of_variable in diagnostics.items():
+            values, if_constant = sign * of_variable[diagnostic], sign * if_stuck if name in free else -np.inf
+            maxima.append((float(np.max(np.where(np.isnan(values), if_constant, values))), name))
+        return max(maxima)
+
+    rhat, bulk, tail = worst("rhat", 1, np.inf), worst("ess_bulk", -1, 0), worst("ess_tail", -1, 0)
     return Convergence(
-        rhat, abs(bulk[0]), abs(tail[0]), int(diverging.sum()), diverging.size, by_rhat, max(bulk, tail)[1]
+        max_rhat=rhat[0],
+        min_ess_bulk=abs(bulk[0]),
+        min_ess_tail=abs(tail[0]),
+        divergences=int(diverging.sum()),
+        transitions=diverging.size,
+        worst_rhat=rhat[1],
+        worst_ess=max(bulk, tail)[1],
     )
