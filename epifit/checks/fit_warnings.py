@@ -1,9 +1,11 @@
-"""What a check found, and the coded warnings that it raises."""
+"""The result of a check, and the coded warnings that a check can raise."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-# Most serious first. The codes are part of summary.json's format.
+from epifit.errors import listed
+
+# In order of seriousness. The codes are part of the format of summary.json.
 CODES = (
     "prior_only",
     "not_converged",
@@ -23,12 +25,21 @@ CODES = (
     "outliers",
     "tree_depth",
 )
-_MOST_LISTED = 5
 
 
 @dataclass(frozen=True)
 class FitWarning:
-    """A warning. It is `serious` if the headline answer may be wrong, or may mean less than it seems to."""
+    """A warning about a fit.
+
+    Attributes
+    ----------
+    code : str
+        One of `CODES`.
+    cause, remedy : str
+        What was found and what the user can do about it, each in whole sentences.
+    serious : bool
+        Whether the headline answer may be wrong, or may mean less than it seems to.
+    """
 
     code: str
     cause: str
@@ -37,30 +48,29 @@ class FitWarning:
 
     @property
     def message(self) -> str:
+        """Return the cause followed by the remedy."""
         return f"{self.cause} {self.remedy}"
 
 
 @dataclass(frozen=True)
 class Check:
-    """One thing that was checked. `finding` gives the figures, whether or not it passed."""
+    """The result of one check. `finding` states the measured values, whether or not the check passed."""
 
     title: str
     finding: str
-    cautions: tuple[FitWarning, ...] = ()
+    warnings: tuple[FitWarning, ...] = ()
 
     @property
     def passed(self) -> bool:
-        return not self.cautions
+        """Return whether the check raised no warning."""
+        return not self.warnings
 
 
-def listed(items: Iterable[str]) -> str:
-    """As in "a, b and c"; a long list is cut short."""
-    names = list(dict.fromkeys(items))
-    if len(names) > _MOST_LISTED + 1:
-        names[_MOST_LISTED:] = [f"{len(names) - _MOST_LISTED} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+def short_list(names: Iterable[str]) -> str:
+    """Return the distinct `names` as an English list that is short enough for a warning."""
+    return listed(dict.fromkeys(names), 5)
 
 
 def plain_name(variable: str) -> str:
-    """A variable of the sampler's own, by the name of what it stands for."""
+    """Return the user's name for the parameter that one of the sampler's internal variables represents."""
     return variable.removesuffix("_raw").removesuffix("_offset")

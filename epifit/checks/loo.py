@@ -1,66 +1,85 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling, and stacking."""
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (PSIS-LOO), and stacking."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
+from jaxtyping import Float
 from scipy import optimize, special
 
 from epifit.analysis.probability import effective_size
 
-# A count whose log likelihood varies less than this between draws, such as a 0 long after the epidemic, has
-# even weights and no tail to fit.
-_FLAT = 1e-3
+# If the log likelihood of an observation varies less than this between draws, as for a 0 long after the
+# epidemic, its importance weights are equal and there is no tail to fit.
+_CONSTANT_RANGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Loo:
-    """For each count: its log predictive density when left out, the Pareto k of that estimate, and its
-    part of the effective number of parameters. An estimate is unreliable where k is above `most_k`."""
+    """The pointwise results of PSIS-LOO.
 
-    elpd: np.ndarray
-    pareto_k: np.ndarray
-    parameters: np.ndarray
+    Attributes
+    ----------
+    elpd : ndarray
+        The log predictive density of each observation, given all the others.
+    pareto_k : ndarray
+        The Pareto shape diagnostic of each of those estimates.
+    parameters : ndarray
+        Each observation's contribution to the effective number of parameters, p_loo.
+    most_k : float
+        The value of `pareto_k` above which an estimate is unreliable, for this number of draws.
+    """
+
+    elpd: Float[np.ndarray, " observation"]
+    pareto_k: Float[np.ndarray, " observation"]
+    parameters: Float[np.ndarray, " observation"]
     most_k: float
 
 
-def leave_one_out(log_likelihood: np.ndarray) -> Loo:
-    """From (chain, draw, count) log likelihoods (Vehtari, Gelman and Gabry, 2017)."""
+def leave_one_out(log_likelihood: Float[np.ndarray, "chain draw observation"]) -> Loo:
+    """Return the PSIS-LOO estimate for each observation (Vehtari, Gelman and Gabry, 2017)."""
     size = log_likelihood[..., 0].size
-    elpd, k = np.array([_one(cell) for cell in np.moveaxis(log_likelihood, -1, 0)]).T
-    within = special.logsumexp(log_likelihood, axis=(0, 1), b=1 / size)
-    return Loo(elpd, k, within - elpd, min(1 - 1 / np.log10(size), 0.7))
+    elpd, pareto_k = np.array([_psis(column) for column in np.moveaxis(log_likelihood, -1, 0)]).T
+    in_sample = special.logsumexp(log_likelihood, axis=(0, 1), b=1 / size)
+    return Loo(elpd, pareto_k, in_sample - elpd, min(1 - 1 / np.log10(size), 0.7))
 
 
-def _one(cell: np.ndarray) -> tuple[float, float]:
-    unsmoothed = -special.logsumexp(-cell, b=1 / cell.size)
-    if np.ptp(cell) < _FLAT:
+def _psis(log_likelihood: Float[np.ndarray, "chain draw"]) -> tuple[float, float]:
+    """Return the leave-one-out log predictive density of one observation, and its Pareto k."""
+    unsmoothed = -special.logsumexp(-log_likelihood, b=1 / log_likelihood.size)
+    if np.ptp(log_likelihood) < _CONSTANT_RANGE:
         return unsmoothed, 0.0
-    efficiency = effective_size(np.exp(cell - cell.max()).ravel(), len(cell)) / cell.size
+    likelihood = np.exp(log_likelihood - log_likelihood.max()).ravel()
+    efficiency = effective_size(likelihood, len(log_likelihood)) / log_likelihood.size
     try:
         with np.errstate(all="ignore"):
-            elpd, k, _ = array_stats.loo(cell, r_eff=efficiency)
+            elpd, k, _ = array_stats.loo(log_likelihood, r_eff=efficiency)
     except ValueError:
-        # Too few distinct draws to fit a tail to.
+        # There are too few distinct draws to fit a Pareto tail.
         return unsmoothed, np.inf
     return (float(elpd), float(k)) if np.isfinite(elpd + k) else (unsmoothed, np.inf)
 
 
-def standard_error(pointwise: np.ndarray) -> float:
-    """Of a sum over counts, taking them as independent."""
+def standard_error(pointwise: Float[np.ndarray, " observation"]) -> float:
+    """Return the standard error of the sum of `pointwise`, treating the observations as independent."""
     return float(np.sqrt(len(pointwise) * pointwise.var()))
 
 
-def stacking_weights(pointwise: Sequence[np.ndarray]) -> np.ndarray:
-    """The mixture of fits that best predicts each count left out (Yao, Vehtari, Simpson and Gelman, 2018)."""
+def stacking_weights(pointwise: Sequence[Float[np.ndarray, " observation"]]) -> Float[np.ndarray, " fit"]:
+    """Return the weights of the mixture of fits that best predicts the left-out observations.
+
+    `pointwise` holds the `Loo.elpd` of each fit. The method is that of Yao, Vehtari, Simpson and Gelman
+    (2018).
+    """
     densities = special.softmax(np.array(pointwise), axis=0)
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        mixed = weights @ densities + 1e-300
-        # At the least of this the weights sum to 1, so they need no constraint but their bounds.
-        return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed).mean(axis=1)
+    def loss_and_gradient(weights: Float[np.ndarray, " fit"]) -> tuple[float, Float[np.ndarray, " fit"]]:
+        mixture = weights @ densities + 1e-300
+        # The weights sum to 1 at the minimum of this loss, so bounds are the only constraint needed.
+        return weights.sum() - np.log(mixture).mean(), 1 - (densities / mixture).mean(axis=1)
 
     start = np.full(len(densities), 1 / len(densities))
-    found = optimize.minimize(loss, start, jac=True, bounds=[(1e-12, None)] * len(start), tol=1e-12).x
-    return found / found.sum()
+    bounds = [(1e-12, None)] * len(start)
+    weights = optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds, tol=1e-12).x
+    return weights / weights.sum()

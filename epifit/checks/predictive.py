@@ -1,39 +1,60 @@
-"""Whether counts simulated from the fit, or from the priors, look like the data."""
+"""Posterior and prior predictive checks: whether simulated series resemble the observed ones."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from epifit.checks.fit_warnings import Check, FitWarning, listed
+from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import Problem
 from epifit.problem.streams import Stream
 
-# Shared out among the series. A posterior predictive p-value is small less often than its level says.
-LEVEL = 0.01
+# Significance levels, each divided among the series of a fit. Posterior predictive p-values are conservative.
+POSTERIOR_LEVEL = 0.01
 PRIOR_LEVEL = 0.002
-# A long series shows up flaws too small to matter, so these must be passed as well.
-LEAST_AUTOCORRELATION = 0.3
-LEAST_COVERAGE = 0.8
-# Autocorrelation is a keener test than runs. A series with fewer counts than `SHORT` can hardly support a
-# freer model, so there it counts by itself only against a curve that explains less than this.
-WELL_EXPLAINED = 0.8
-SHORT = 20
+# In a long series even a negligible misfit is significant, so a warning also needs an autocorrelation above
+# the first of these, or a coverage of the 90% intervals below the second.
+MAX_AUTOCORRELATION = 0.3
+MIN_COVERAGE = 0.8
+# The autocorrelation test is more powerful than the runs test. A short series can hardly support a more
+# flexible model, so there autocorrelation alone raises a warning only if the fit explains little variance.
+SHORT_SERIES = 20
+MIN_EXPLAINED_VARIANCE = 0.8
 OUTLIER_RESIDUAL = 5.0
 # The square root of a Poisson count has a standard deviation of about 0.5, or less if its mean is near 0.
-_LEAST_SD = 0.35
-_SHORTEST = 5
+_MIN_SD = 0.35
+# A series with fewer observations gets only the tests of coverage and of the total.
+_MIN_LENGTH = 5
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesCheck:
-    """One stream in one region. Each `_p` is the share of simulated series as extreme; NaN if untested.
+    """The predictive check of one stream in one region.
 
-    Residuals are of square roots, in standard deviations of the noise. `runs` counts their stretches of one
-    sign, and `autocorrelation` is between neighbours; both are means over the draws. `explained` is the share
-    of the square roots' variance that the mean curve accounts for.
+    Each field that ends in `_p` is a predictive p-value: the proportion of simulated series that are at least
+    as extreme as the data. A field is NaN if its test was not run. All fields but `residuals` and `outliers`
+    are keys of `summary.json`.
+
+    Attributes
+    ----------
+    cells : int
+        The number of observations, suppressed counts included.
+    coverage_50, coverage_90 : float
+        The proportions of the observations that lie inside their central predictive intervals.
+    residuals : ndarray
+        The residual of the square root of each count, in standard deviations of the observation noise.
+        It is NaN where the count is missing or suppressed.
+    outliers : tuple of int
+        The indices of the periods whose counts are outliers.
+    runs, expected_runs : float
+        The number of runs of residuals with the same sign, in the data and in simulated series. Both are
+        means over the draws.
+    autocorrelation : float
+        The lag-1 autocorrelation of the residuals, as a mean over the draws.
+    explained : float
+        The proportion of the variance of the square roots of the counts that the mean curve explains.
     """
 
     stream: str
@@ -41,7 +62,7 @@ class SeriesCheck:
     cells: int
     coverage_50: float
     coverage_90: float
-    residuals: np.ndarray
+    residuals: Float[np.ndarray, " period"]
     outliers: tuple[int, ...] = ()
     coverage_p: float = np.nan
     runs: float = np.nan
@@ -56,173 +77,194 @@ class SeriesCheck:
 
     @property
     def label(self) -> str:
+        """Return the name of the series in a sentence, such as "deaths in North"."""
         return f"{self.stream} in {self.region}" if self.region else self.stream
 
 
-def examine(posterior: Posterior, *, prior: bool = False) -> tuple[SeriesCheck, ...]:
-    """Every series that has data, against the posterior's predictions or the prior's."""
+def compare_with_data(posterior: Posterior, *, prior: bool = False) -> tuple[SeriesCheck, ...]:
+    """Return the posterior predictive check of every series that has data, or the prior one if `prior`."""
     solution = posterior.prior_solution if prior else posterior.solution
     simulated = posterior.prior_predictive if prior else posterior.predictive
-    found = []
+    checks = []
     for stream, means in zip(posterior.problem.streams, solution.expected, strict=True):
         for index, region in enumerate(posterior.problem.regions or [""]):
-            own, solved = stream.region(index), solution.solved[:, index]
-            if solved.any() and (own.seen | own.censored).any():
-                found.append(
-                    _series(own, region, means[solved, index], simulated[stream.name][solved, index])
+            series, solved = stream.region(index), solution.solved[:, index]
+            if solved.any() and (series.seen | series.censored).any():
+                checks.append(
+                    _check_series(series, region, means[solved, index], simulated[stream.name][solved, index])
                 )
-    return tuple(found)
+    return tuple(checks)
 
 
-def _two_sided(simulated: np.ndarray, observed: float) -> float:
+def _two_sided_p(simulated: Float[np.ndarray, " draw"], observed: float) -> float:
     return min(1.0, 2 * float(min(np.mean(simulated <= observed), np.mean(simulated >= observed))))
 
 
-def _runs(residuals: np.ndarray) -> np.ndarray:
+def _count_runs(residuals: Float[np.ndarray, "draw period"]) -> Int[np.ndarray, " draw"]:
     return 1 + np.diff(residuals > 0, axis=1).sum(axis=1)
 
 
-def _autocorrelation(residuals: np.ndarray) -> np.ndarray:
+def _autocorrelation(residuals: Float[np.ndarray, "draw period"]) -> Float[np.ndarray, " draw"]:
     return np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1) / (np.sum(residuals**2, axis=1) + 1e-12)
 
 
-def _series(stream: Stream, region: str, means: np.ndarray, simulated: np.ndarray) -> SeriesCheck:
-    """`stream` has one region; `means` and `simulated` are (draw, period)."""
+def _check_series(
+    stream: Stream,
+    region: str,
+    means: Float[np.ndarray, "draw period"],
+    simulated: Float[np.ndarray, "draw period"],
+) -> SeriesCheck:
+    """Return the check of a stream that has one region, from each draw's expected and simulated counts."""
     seen, censored, counts = stream.seen[0], stream.censored[0], stream.data.values[0]
-    # Whole counts at the ends, which an interval then holds with at least its stated chance.
-    levels = np.quantile(simulated, [0.05, 0.25, 0.75, 0.95], axis=0, method="inverted_cdf")
+    # With whole counts as its limits, an interval has at least its nominal coverage.
+    limits = np.quantile(simulated, [0.05, 0.25, 0.75, 0.95], axis=0, method="inverted_cdf")
 
-    def coverage(low: np.ndarray, high: np.ndarray) -> float:
+    def coverage(low: Float[np.ndarray, " period"], high: Float[np.ndarray, " period"]) -> float:
         inside = np.where(censored, low < stream.data.below[0], (low <= counts) & (counts <= high))
         return float(inside[seen | censored].mean())
 
     residuals = np.full(len(counts), np.nan)
-    basics = stream.name, region, int(np.sum(seen | censored)), coverage(*levels[1:3]), coverage(*levels[::3])
+    cells, coverages = int(np.sum(seen | censored)), (coverage(*limits[1:3]), coverage(*limits[::3]))
     if not seen.any():
-        return SeriesCheck(*basics, residuals)
+        return SeriesCheck(stream.name, region, cells, *coverages, residuals)
     if stream.trials is not None:
         means = means * stream.trials[0]
-    counts, simulated, (low, high) = counts[seen], simulated[:, seen], levels[::3, seen]
-    # Each draw is judged by its own mean, so that doubt about the curve is not mistaken for a run of noise.
+    counts, simulated, (low, high) = counts[seen], simulated[:, seen], limits[::3, seen]
+    # Residuals are taken about each draw's own mean, so that uncertainty about the curve is not mistaken
+    # for autocorrelated noise.
     noise = np.sqrt(simulated) - np.sqrt(means[:, seen])
-    offset, scale = noise.mean(axis=0), np.maximum(noise.std(axis=0), _LEAST_SD)
-    alike = (noise - offset) / scale
-    actual = alike + (np.sqrt(counts) - np.sqrt(simulated)) / scale
-    residuals[seen] = actual.mean(axis=0)
+    offset, scale = noise.mean(axis=0), np.maximum(noise.std(axis=0), _MIN_SD)
+    simulated_residuals = (noise - offset) / scale
+    observed_residuals = simulated_residuals + (np.sqrt(counts) - np.sqrt(simulated)) / scale
+    residuals[seen] = observed_residuals.mean(axis=0)
     beyond = (counts > simulated.max(axis=0)) | (counts < simulated.min(axis=0))
     outliers = np.flatnonzero(seen)[beyond & (np.abs(residuals[seen]) > OUTLIER_RESIDUAL)]
-    missed = np.sum((simulated < low) | (simulated > high), axis=1)
+    outside = np.sum((simulated < low) | (simulated > high), axis=1)
     tests = {
-        "coverage_p": np.mean(missed >= np.sum((counts < low) | (counts > high))),
-        "total_p": _two_sided(simulated.sum(axis=1), counts.sum()),
+        "coverage_p": np.mean(outside >= np.sum((counts < low) | (counts > high))),
+        "total_p": _two_sided_p(simulated.sum(axis=1), counts.sum()),
     }
-    if len(counts) >= _SHORTEST:
-        runs, correlation = _runs(actual), _autocorrelation(actual)
+    if len(counts) >= _MIN_LENGTH:
+        runs, correlation = _count_runs(observed_residuals), _autocorrelation(observed_residuals)
+        expected_runs, variance = _count_runs(simulated_residuals), max(np.sqrt(counts).var(), _MIN_SD**2)
         tests |= {
-            "explained": 1
-            - np.mean((residuals[seen] * scale) ** 2) / max(np.sqrt(counts).var(), _LEAST_SD**2),
+            "explained": 1 - np.mean((residuals[seen] * scale) ** 2) / variance,
             "runs": runs.mean(),
-            "expected_runs": _runs(alike).mean(),
-            "runs_p": np.mean(_runs(alike) <= runs),
+            "expected_runs": expected_runs.mean(),
+            "runs_p": np.mean(expected_runs <= runs),
             "autocorrelation": correlation.mean(),
-            "autocorrelation_p": np.mean(_autocorrelation(alike) >= correlation),
+            "autocorrelation_p": np.mean(_autocorrelation(simulated_residuals) >= correlation),
         }
         if stream.trials is None:
-            tests["peak_height_p"] = _two_sided(simulated.max(axis=1), counts.max())
-            tests["peak_time_p"] = _two_sided(simulated.argmax(axis=1), float(counts.argmax()))
-    figures: dict[str, Any] = {name: float(value) for name, value in tests.items()}
-    return SeriesCheck(*basics, residuals, tuple(outliers.tolist()), **figures)
+            tests["peak_height_p"] = _two_sided_p(simulated.max(axis=1), counts.max())
+            tests["peak_time_p"] = _two_sided_p(simulated.argmax(axis=1), float(counts.argmax()))
+    statistics = {name: float(value) for name, value in tests.items()}
+    return SeriesCheck(
+        stream.name, region, cells, *coverages, residuals, tuple(outliers.tolist()), **statistics
+    )
 
 
-def overall_coverage(series: Sequence[SeriesCheck]) -> float:
-    """The share of all observations that lie inside their 90% interval."""
-    cells = sum(one.cells for one in series)
-    return sum(one.cells * one.coverage_90 for one in series) / cells if cells else np.nan
+def overall_coverage(checks: Sequence[SeriesCheck]) -> float:
+    """Return the proportion of all observations inside their 90% predictive intervals, or NaN if none."""
+    observations = sum(check.cells for check in checks)
+    return sum(check.cells * check.coverage_90 for check in checks) / observations if observations else np.nan
 
 
-def fit_check(problem: Problem, series: Sequence[SeriesCheck]) -> Check:
-    finding = f"{overall_coverage(series):.0%} of the observations lie inside their 90% predictive interval."
-    if tested := [one for one in series if one.runs_p >= 0]:
-        worst = min(tested, key=lambda one: one.runs_p)
+def _labels(checks: Sequence[SeriesCheck]) -> str:
+    return short_list(check.label for check in checks)
+
+
+def check_posterior_predictive(problem: Problem, checks: Sequence[SeriesCheck]) -> Check:
+    """Return the check for poor fit and for outliers, over the posterior predictive checks of all series."""
+    finding = f"{overall_coverage(checks):.0%} of the observations lie inside their 90% predictive intervals."
+    if tested := [check for check in checks if check.runs_p >= 0]:
+        worst = min(tested, key=lambda check: check.runs_p)
         finding += (
-            f" The residuals of {worst.label} make {worst.runs:.0f} runs of one sign, "
-            f"where noise would make {worst.expected_runs:.0f}; "
-            f"their autocorrelation is {worst.autocorrelation:.2f}."
+            f" The residuals of {worst.label} form {worst.runs:.0f} runs of the same sign, against "
+            f"{worst.expected_runs:.0f} expected by chance; their autocorrelation is "
+            f"{worst.autocorrelation:.2f}."
         )
-    return Check("Fit to the data", finding, (*_poor_fit(problem, series), *_outliers(problem, series)))
+    warnings = (*_poor_fit_warning(problem, checks), *_outlier_warning(problem, checks))
+    return Check("Posterior predictive check", finding, warnings)
 
 
-def _drifts(one: SeriesCheck, level: float) -> bool:
-    keen = one.cells >= SHORT or one.explained < WELL_EXPLAINED
-    unlikely = one.runs_p < level or (keen and one.autocorrelation_p < level)
-    return unlikely and one.autocorrelation > LEAST_AUTOCORRELATION
+def _is_autocorrelated(check: SeriesCheck, level: float) -> bool:
+    use_autocorrelation = check.cells >= SHORT_SERIES or check.explained < MIN_EXPLAINED_VARIANCE
+    significant = check.runs_p < level or (use_autocorrelation and check.autocorrelation_p < level)
+    return significant and check.autocorrelation > MAX_AUTOCORRELATION
 
 
-def _poor_fit(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
-    level = LEVEL / max(len(series), 1)
-    drifting = [one for one in series if _drifts(one, level)]
-    # One wild count is its series' peak, and has a warning of its own.
-    peaks = [
-        one for one in series if min(one.peak_height_p, one.peak_time_p) < level / 5 and not one.outliers
+def _poor_fit_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
+    level = POSTERIOR_LEVEL / max(len(checks), 1)
+    autocorrelated = [check for check in checks if _is_autocorrelated(check, level)]
+    # A single outlier is often the peak of its series, and it has a warning of its own.
+    missed_peak = [
+        check
+        for check in checks
+        if min(check.peak_height_p, check.peak_time_p) < level / 5 and not check.outliers
     ]
-    narrow = [one for one in series if one.coverage_p < level and one.coverage_90 < LEAST_COVERAGE]
+    undercovered = [
+        check for check in checks if check.coverage_p < level and check.coverage_90 < MIN_COVERAGE
+    ]
     causes, remedies = [], []
-    if drifting:
+    if autocorrelated:
         causes.append(
-            f"The model is too rigid for {listed(one.label for one in drifting)}: the counts stay above or "
-            "below it for long stretches (residual autocorrelation "
-            f"{max(o.autocorrelation for o in drifting):.2f})."
+            f"The model is too inflexible to fit {_labels(autocorrelated)}: the counts stay above or below "
+            "the fitted curve for long periods (residual autocorrelation "
+            f"{max(check.autocorrelation for check in autocorrelated):.2f})."
         )
-    if peaks:
-        causes.append(
-            f"The model misses the height or the time of the peak of {listed(o.label for o in peaks)}."
-        )
-    if drifting or peaks:
+    if missed_peak:
+        causes.append(f"The model misses the height or the timing of the peak of {_labels(missed_peak)}.")
+    if autocorrelated or missed_peak:
         remedies.append(
-            "Give the trend a shorter `spacing` or a wider prior on its scale, or add a step."
+            "Give the trend a shorter `spacing` or a wider prior on its scale, or add a step change."
             if problem.trends
-            else "Let transmission change in time, with --trend or trend = true."
+            else "Let transmission vary over time, with --trend or trend = true."
         )
-    if narrow:
+    if undercovered:
         causes.append(
-            f"Only {overall_coverage(narrow):.0%} of {listed(one.label for one in narrow)} lie inside their "
-            "90% predictive interval."
+            f"Only {overall_coverage(undercovered):.0%} of the observations of {_labels(undercovered)} lie "
+            "inside their 90% predictive intervals."
         )
         remedies.append(
-            'Allow more noise: likelihood = "negative_binomial", with a wide prior on overdispersion.'
+            'Allow more observation noise: use likelihood = "negative_binomial", with a wide prior on '
+            "overdispersion."
         )
     if causes:
-        causes.append("The estimates may be sharp and wrong.")
+        causes.append("The estimates may be wrong even where their intervals are narrow.")
         yield FitWarning("poor_fit", " ".join(causes), " ".join(remedies))
 
 
-def _outliers(problem: Problem, series: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
+def _outlier_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
     starts = {stream.name: stream.data.start for stream in problem.streams}
-    places = [
-        f"{problem.clock.label(starts[one.stream][period])} ({one.label})"
-        for one in series
-        for period in one.outliers
+    outliers = [
+        f"{problem.clock.label(starts[check.stream][period])} ({check.label})"
+        for check in checks
+        for period in check.outliers
     ]
-    if places:
+    if outliers:
         yield FitWarning(
             "outliers",
-            f"The fit cannot explain the count{'s' * (len(places) > 1)} for {listed(places)}.",
-            "Check the source for a backlog or a typing error. Blank what is wrong, or set outliers = true "
-            "under [observation].",
+            f"The model cannot explain the count{'s' * (len(outliers) > 1)} for {short_list(outliers)}.",
+            "Check the source for a reporting backlog or a typing error. Leave a wrong count blank, or set "
+            "outliers = true under [observation].",
             serious=False,
         )
 
 
-def prior_check(series: Sequence[SeriesCheck]) -> Check:
-    if not series:
-        return Check("Predictions of the priors", "No draw from the priors could be solved.")
-    finding = f"{overall_coverage(series):.0%} of the observations lie inside the priors' own 90% interval."
-    level = PRIOR_LEVEL / len(series)
-    odd = listed(one.label for one in series if one.total_p < level or one.peak_height_p < level)
-    caution = FitWarning(
+def check_prior_predictive(checks: Sequence[SeriesCheck]) -> Check:
+    """Return the check that the priors can produce the observed total and peak height of every series."""
+    title = "Prior predictive check"
+    if not checks:
+        return Check(title, "The model could not be solved for any draw from the priors.")
+    coverage = overall_coverage(checks)
+    finding = f"{coverage:.0%} of the observations lie inside their 90% prior predictive intervals."
+    level = PRIOR_LEVEL / len(checks)
+    extreme = [check for check in checks if check.total_p < level or check.peak_height_p < level]
+    warning = FitWarning(
         "prior_conflict",
-        f"The priors almost never give a total or a peak like that of {odd}.",
-        "Check the population, the reporting fraction and the units of the priors; --prior-only shows what "
-        "they imply.",
+        f"Simulations from the priors almost never give a total or a peak like that of {_labels(extreme)}.",
+        "Check the population size, the reporting fraction and the units of the priors. Run with "
+        "--prior-only to see what the priors imply.",
     )
-    return Check("Predictions of the priors", finding, (caution,) * bool(odd))
+    return Check(title, finding, (warning,) if extreme else ())

@@ -1,48 +1,66 @@
-"""Whether the data or the priors drive each headline probability.
+"""Prior sensitivity: whether the data or the priors determine each headline probability.
 
-Power scaling alone cannot tell. A prior centred on a threshold, as that of the carriers is, gives a half
-however it is widened or narrowed. So the priors are also moved.
+Power scaling alone is not enough. A prior centred on a threshold, as the default prior on the carriers is,
+gives a probability of 0.5 however much it is widened or narrowed. The priors are therefore also shifted.
+Both changes are made by importance weighting of the existing draws.
 """
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
+from jaxtyping import Bool, Float
 from scipy import special, stats
 
 from epifit.analysis import Analysis
 from epifit.analysis.probability import estimate
-from epifit.checks.contraction import LEARNT, Driver, Learning, prior_scores
-from epifit.checks.fit_warnings import Check, FitWarning, listed, plain_name
+from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContraction, prior_scores
+from epifit.checks.fit_warnings import Check, FitWarning, plain_name, short_list
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import worst_region
 
 POWERS = (0.8, 1.25)
-# A statement that is this near to certain has too few draws against it to show what moves them.
-SETTLED = 0.01
-# The prior's share of the remaining doubt, below which the data drive a statement and above which it does.
-# At the first, moving the priors takes a probability of a half through `LEAST_SWING`.
-DATA_SHARE, PRIOR_SHARE = 0.064, 0.5
-# Where both drive it, a warning needs a probability that the priors can move by this much.
-LEAST_SWING = 0.2
-CARRIERS = "carriers_die_out"
-Pair = tuple[float, float]
+# Within this distance of 0 or 1, too few draws have the rarer outcome to estimate a sensitivity.
+NEAR_CERTAIN = 0.01
+# Limits on the proportion of the prior variance that remains in the quantity that decides an event. The event
+# is data-driven below the first and prior-driven from the second. At the first, shifting the priors changes a
+# probability of 0.5 over a range of `MIN_SENSITIVE_RANGE`.
+DATA_DRIVEN_BELOW, PRIOR_DRIVEN_FROM = 0.064, 0.5
+# A probability that depends on both raises a warning if shifting the priors changes it over this range.
+MIN_SENSITIVE_RANGE = 0.2
+CARRIERS_DIE_OUT = "carriers_die_out"
+DRIVER_LABELS = {"data": "the data", "prior": "the priors", "both": "data and priors"}
+
+# The log importance weights of the draws under each of two alternative posteriors.
+_LogWeights: TypeAlias = Sequence[Float[np.ndarray, " draw"]]
 
 
 @dataclass(frozen=True)
-class Statement:
-    """A probability, and what it rests on.
+class PriorSensitivity:
+    """The probability of an event, and its sensitivity to the priors.
+
+    All fields but `text` are keys of `summary.json`.
 
     Attributes
     ----------
+    value, prior : float
+        The posterior and prior probabilities.
+    text : str
+        The posterior probability as it is printed, which is a bound if all draws agree.
+    driver : {"data", "both", "prior"}
+        Which of the two mainly determines the probability.
+    reason : str
+        A sentence that justifies `driver`.
     shifted : (low, high)
-        The probability if the priors move by one standard deviation, in the direction that matters most.
-    prior_scaling, likelihood_scaling : pair
-        The probability with the prior, or the likelihood, raised to each of `POWERS`.
+        The probability when the priors are shifted by one standard deviation either way, along the direction
+        that changes it most.
+    prior_scaling, likelihood_scaling : pair of float
+        The probability when the prior, or the likelihood, is raised to each of `POWERS`.
     """
 
     value: float
@@ -50,223 +68,288 @@ class Statement:
     text: str
     driver: Driver
     reason: str
-    shifted: Pair
-    prior_scaling: Pair
-    likelihood_scaling: Pair
+    shifted: tuple[float, float]
+    prior_scaling: tuple[float, float]
+    likelihood_scaling: tuple[float, float]
+
+    @property
+    def depends_on_priors(self) -> bool:
+        """Return whether the priors influence the probability enough for a warning."""
+        low, high = self.shifted
+        return self.driver == "prior" or (self.driver == "both" and high - low >= MIN_SENSITIVE_RANGE)
 
 
-def _weighted(holds: np.ndarray, log_weights: Sequence[np.ndarray]) -> Pair:
-    first, second = (float(np.clip(special.softmax(weights) @ holds, 0, 1)) for weights in log_weights)
+def _weighted_probabilities(event: Bool[np.ndarray, " draw"], weights: _LogWeights) -> tuple[float, float]:
+    first, second = (float(np.clip(special.softmax(logs) @ event, 0, 1)) for logs in weights)
     return first, second
 
 
-def _power_weights(log_density: np.ndarray) -> list[np.ndarray]:
+def _power_scaling_weights(log_density: Float[np.ndarray, " draw"]) -> _LogWeights:
+    """Return the Pareto-smoothed log weights that raise a density to each of `POWERS`."""
     try:
-        # ArviZ warns of a short sample, which has warnings of its own here.
+        # ArviZ warns of a small sample, which the convergence check already reports.
         with warnings.catch_warnings(action="ignore"):
             return [array_stats.power_scale_lw(log_density, alpha=power) for power in POWERS]
     except ValueError:
-        # Too few distinct draws for a Pareto tail, so the weights stay unsmoothed.
+        # There are too few distinct draws to fit a Pareto tail, so the weights stay unsmoothed.
         return [(power - 1) * log_density for power in POWERS]
 
 
-def highest(analyses: Sequence[Analysis], column: str) -> tuple[np.ndarray, np.ndarray]:
-    """A column's highest value among regions, in each draw of the posterior and then of the prior."""
-    priors = [analysis.prior for analysis in analyses if analysis.prior]
-    after, before = (np.max([own.column(column) for own in group], axis=0) for group in (analyses, priors))
-    return after, before
+def maximum_over_regions(
+    analyses: Sequence[Analysis], column: str
+) -> tuple[Float[np.ndarray, " draw"], Float[np.ndarray, " prior_draw"]]:
+    """Return the maximum of a column over the regions, for each posterior draw and for each prior draw."""
+    prior_analyses = [analysis.prior for analysis in analyses if analysis.prior]
+    posterior, prior = (
+        np.max([analysis.column(column) for analysis in group], axis=0)
+        for group in (analyses, prior_analyses)
+    )
+    return posterior, prior
 
 
 @dataclass(frozen=True, eq=False)
-class Influence:
-    """Reweights the draws of a whole fit, to see how a probability would differ under other priors."""
+class SensitivityAnalysis:
+    """An estimate of how probabilities would change under other priors, made by reweighting the draws."""
 
     posterior: Posterior
 
     @cached_property
-    def _scores(self) -> tuple[list[str], np.ndarray]:
-        """The name of each free coordinate, and its centred prior scores as (coordinate, draw)."""
+    def _centred_scores(self) -> tuple[list[str], Float[np.ndarray, "coordinate draw"]]:
+        """Return the parameter name of each sampled coordinate, and its prior scores minus their mean."""
         names, rows = [], []
         for name in self.posterior.log_prior:
             draws, prior = (
-                v[name].reshape(len(v[name]), -1).T for v in (self.posterior.values, self.posterior.prior)
+                sample[name].reshape(len(sample[name]), -1).T
+                for sample in (self.posterior.values, self.posterior.prior)
             )
             rows += [prior_scores(*pair) for pair in zip(draws, prior, strict=True)]
             names += [plain_name(name)] * len(draws)
         return names, np.array(rows) - np.mean(rows, axis=1, keepdims=True)
 
     @cached_property
-    def _powers(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        posterior, none = self.posterior, np.zeros(self.posterior.size)
-        # A hierarchy's own shocks are part of the model; its prior is that of their scale.
-        tops = (
+    def _scaling_weights(self) -> tuple[_LogWeights, _LogWeights]:
+        """Return the log weights for power scaling of the prior, and those for the likelihood."""
+        posterior, zeros = self.posterior, np.zeros(self.posterior.size)
+        # Only top-level priors are scaled. The distribution of a hierarchy's random effects is part of the
+        # model, and the prior is that of their scale.
+        log_priors = (
             density
             for name, density in posterior.log_prior.items()
             if set(posterior.dims[name]) <= {"region"} and not name.endswith("_offset_raw")
         )
-        cells = (np.nansum(own, axis=(1, 2)) for own in posterior.log_likelihood.values())
-        likelihood = [none, none] if posterior.prior_only else _power_weights(sum(cells, none))
-        return _power_weights(sum(tops, none)), likelihood
+        prior_weights = _power_scaling_weights(sum(log_priors, zeros))
+        if posterior.prior_only:
+            return prior_weights, [zeros, zeros]
+        by_stream = (np.nansum(pointwise, axis=(1, 2)) for pointwise in posterior.log_likelihood.values())
+        return prior_weights, _power_scaling_weights(sum(by_stream, zeros))
 
-    def statements(self, analyses: Sequence[Analysis]) -> dict[str, Statement]:
-        """Of one region, or of several at once."""
-        after, before = worst_region(list(analyses)), worst_region([a.prior for a in analyses if a.prior])
+    def of_headline_events(self, analyses: Sequence[Analysis]) -> dict[str, PriorSensitivity]:
+        """Return the sensitivity of R(φ) < 1, of each regime and of the extinction of any carriers.
+
+        `analyses` has one entry for each region. With several, each draw is classified by its worst region.
+        """
+        events = worst_region(list(analyses))
+        prior_events = worst_region([analysis.prior for analysis in analyses if analysis.prior])
         if analyses[0].system.layout.carriers:
-            after[CARRIERS], before[CARRIERS] = (growth < 0 for growth in highest(analyses, "carrier_growth"))
-        threshold = highest(analyses, "R_phi")
-        contraction = Learning.of(prior_scores(*threshold)).contraction
-        found = {}
-        for name, holds in after.items():
-            same = np.append(holds == after["R_phi_below_1"], before[name] == before["R_phi_below_1"])
-            follows = name != CARRIERS and bool(same.all() or not same.any())
-            found[name] = self.judge(
-                holds, before[name], threshold[0], learnt=contraction >= LEARNT, follows=follows
+            growth, prior_growth = maximum_over_regions(analyses, "carrier_growth")
+            events[CARRIERS_DIE_OUT], prior_events[CARRIERS_DIE_OUT] = growth < 0, prior_growth < 0
+        r_phi, prior_r_phi = maximum_over_regions(analyses, "R_phi")
+        contraction = PosteriorContraction.from_scores(prior_scores(r_phi, prior_r_phi)).contraction
+        sensitivities = {}
+        for name, event in events.items():
+            agrees = np.append(
+                event == events["R_phi_below_1"], prior_events[name] == prior_events["R_phi_below_1"]
             )
-        return found
+            sensitivities[name] = self.of_event(
+                event,
+                prior_events[name],
+                r_phi,
+                r_identified=contraction >= STRONG_CONTRACTION,
+                determined_by_r=name != CARRIERS_DIE_OUT and bool(agrees.all() or not agrees.any()),
+            )
+        return sensitivities
 
-    def judge(
-        self, holds: np.ndarray, before: np.ndarray, threshold: np.ndarray, *, learnt: bool, follows: bool
-    ) -> Statement:
-        """`learnt` says that the data fixed R(φ), and `follows` that R(φ) alone decides the statement."""
-        found, prior = estimate(holds, self.posterior.chains, lambda: [threshold]), estimate(before, 1, tuple)
-        names, scores = self._scores
-        # How fast the probability rises as each prior's centre does.
-        slopes = scores @ (holds - found.value) / len(holds)
-        # Monte Carlo error inflates every slope's square, and is taken off; the step is shortened to match.
-        squares = slopes**2 - found.mcse**2 * scores.var(axis=1)
-        direction = np.sqrt(max(squares.sum(), 0)) * slopes / (slopes @ slopes or 1) @ scores
-        shifted = _weighted(holds, [-direction, direction])
-        statement = Statement(
-            found.value,
+    def of_event(
+        self,
+        event: Bool[np.ndarray, " draw"],
+        prior_event: Bool[np.ndarray, " prior_draw"],
+        r_phi: Float[np.ndarray, " draw"],
+        *,
+        r_identified: bool,
+        determined_by_r: bool,
+    ) -> PriorSensitivity:
+        """Return the probability of one event and its sensitivity to the priors.
+
+        Parameters
+        ----------
+        event, prior_event : ndarray
+            Whether the event occurs in each posterior draw, and in each prior draw.
+        r_phi : ndarray
+            R(φ) in each posterior draw. Its effective sample size is used if all draws agree on the event.
+        r_identified : bool
+            Whether the posterior of R(φ) has contracted strongly from its prior.
+        determined_by_r : bool
+            Whether the event is equivalent to R(φ) < 1, or to its opposite.
+        """
+        probability = estimate(event, self.posterior.chains, lambda: [r_phi])
+        prior = estimate(prior_event, 1, tuple)
+        names, scores = self._centred_scores
+        # The derivative of the probability with respect to the location of each coordinate's prior.
+        slopes = scores @ (event - probability.value) / len(event)
+        # Monte Carlo error inflates each squared slope. It is subtracted, and the shift is scaled to match.
+        squares = slopes**2 - probability.mcse**2 * scores.var(axis=1)
+        shift_weights = np.sqrt(max(squares.sum(), 0)) * slopes / (slopes @ slopes or 1) @ scores
+        shifted = _weighted_probabilities(event, [-shift_weights, shift_weights])
+        result = PriorSensitivity(
+            probability.value,
             prior.value,
-            found.text,
+            probability.text,
             "prior",
             "",
             shifted,
-            *(_weighted(holds, w) for w in self._powers),
+            *(_weighted_probabilities(event, weights) for weights in self._scaling_weights),
         )
         if self.posterior.prior_only:
-            return replace(statement, reason="No data were used.")
-        if min(found.value, 1 - found.value) < SETTLED:
-            against, was = (abs(p.value - round(found.value)) for p in (found, prior))
-            if was >= 10 * max(against, 1 / len(holds)):
-                return replace(statement, driver="data", reason=f"The data moved it from {prior.text}.")
-            if follows and learnt:
-                return replace(statement, driver="data", reason="The data put R(φ) well clear of 1.")
-            return replace(
-                statement, reason=f"The model and its priors settle it before any data: {prior.text}."
-            )
-        driver = _driver(found.value, prior.value, squares.sum(), learnt)
-        swing = f"between {shifted[0]:.2f} and {shifted[1]:.2f}"
-        reason = f"Moving the priors by one standard deviation leaves it {swing}."
+            return replace(result, reason="No data were used.")
+        if min(probability.value, 1 - probability.value) < NEAR_CERTAIN:
+            rare, prior_rare = (abs(p.value - round(probability.value)) for p in (probability, prior))
+            if prior_rare >= 10 * max(rare, 1 / len(event)):
+                reason = f"The data changed this probability from its prior value, {prior.text}."
+                return replace(result, driver="data", reason=reason)
+            if determined_by_r and r_identified:
+                return replace(result, driver="data", reason="The data show that R(φ) is far from 1.")
+            reason = f"Under the model and its priors alone, this probability was already {prior.text}."
+            return replace(result, reason=reason)
+        driver = _classify_driver(probability.value, prior.value, squares.sum(), r_identified)
+        interval = f"between {shifted[0]:.2f} and {shifted[1]:.2f}"
+        reason = f"Shifting the priors by one standard deviation keeps this probability {interval}."
         if driver != "data":
             totals = pd.Series(squares).groupby(names).sum().sort_values(ascending=False)
-            leading = listed(totals.index[totals >= min(totals.max(), totals.max() / 4)])
-            reason = f"Moving the prior of {leading} by one standard deviation takes it anywhere {swing}."
-        return replace(statement, driver=driver, reason=reason)
+            influential = short_list(totals.index[totals >= min(totals.max(), totals.max() / 4)])
+            reason = (
+                f"Shifting the prior of {influential} by one standard deviation puts this probability "
+                f"anywhere {interval}."
+            )
+        return replace(result, driver=driver, reason=reason)
 
 
-def _driver(value: float, prior: float, squared_slope: float, learnt: bool) -> Driver:
-    """For a probability that is not settled."""
-    after, before = special.ndtri([value, prior])
-    # In a normal model, this is the share of the prior's variance that is left in what decides the statement.
-    share = squared_slope / stats.norm.pdf(after) ** 2
-    # A statement that holds in a band of values has no slope at the band's middle.
-    if not learnt and abs(after - before) < 0.25:
+def _classify_driver(probability: float, prior: float, squared_slope: float, r_identified: bool) -> Driver:
+    """Return whether the data or the priors determine a probability that is not close to 0 or 1."""
+    probit, prior_probit = special.ndtri([probability, prior])
+    # In a normal model, this is the proportion of the prior variance that remains in the deciding quantity.
+    remaining_variance = squared_slope / stats.norm.pdf(probit) ** 2
+    # The slope alone would miss an event that occurs in a band of values, since it is 0 at the band's middle.
+    if not r_identified and abs(probit - prior_probit) < 0.25:
         return "prior"
-    if share < DATA_SHARE:
+    if remaining_variance < DATA_DRIVEN_BELOW:
         return "data"
-    # The data have had a say if they made it likely, or unlikely, though the priors shape the doubt left.
-    moved = min(value, 1 - value) < 0.1 and np.sign(after) * (after - before) > 1
-    return "prior" if share >= PRIOR_SHARE and not moved else "both"
+    # The data are informative if they made the event likely or unlikely, even if the priors determine the
+    # uncertainty that remains.
+    informative = min(probability, 1 - probability) < 0.1 and np.sign(probit) * (probit - prior_probit) > 1
+    return "prior" if remaining_variance >= PRIOR_DRIVEN_FROM and not informative else "both"
 
 
-def _leans(statement: Statement) -> bool:
-    low, high = statement.shifted
-    return statement.driver == "prior" or (statement.driver == "both" and high - low >= LEAST_SWING)
-
-
-def dominance_check(
-    posterior: Posterior, statements: Mapping[str, Statement], thresholds: Mapping[str, Learning]
+def check_prior_sensitivity(
+    posterior: Posterior,
+    sensitivities: Mapping[str, PriorSensitivity],
+    r_contractions: Mapping[str, PosteriorContraction],
 ) -> Check:
-    """`thresholds` is what was learnt of R(φ) in each region."""
-    words = {"data": "the data", "prior": "the priors", "both": "data and priors together"}
-    least = min(found.contraction for found in thresholds.values())
+    """Return the check that the headline probabilities come from the data and not from the priors.
+
+    `sensitivities` is by event, for all regions together. `r_contractions` is that of R(φ), by region.
+    """
+    below_1, elimination = sensitivities["R_phi_below_1"], sensitivities["elimination"]
+    minimum = min(change.contraction for change in r_contractions.values())
     finding = (
-        f"The data removed {'at least ' * (len(thresholds) > 1)}{np.floor(100 * max(least, 0)):.0f}% of the "
-        f"prior's variance in R(φ). P(R(φ) < 1) is driven by {words[statements['R_phi_below_1'].driver]}, "
-        f"and P(elimination) by {words[statements['elimination'].driver]}."
+        f"The data reduced the prior variance of R(φ) by {'at least ' * (len(r_contractions) > 1)}"
+        f"{np.floor(100 * max(minimum, 0)):.0f}%. P(R(φ) < 1) is driven by {DRIVER_LABELS[below_1.driver]}, "
+        f"and P(elimination) by {DRIVER_LABELS[elimination.driver]}."
     )
-    cautions = [*_carriers(posterior, statements), *_threshold(statements["R_phi_below_1"], thresholds)]
-    elimination = statements["elimination"]
-    if _leans(elimination) and not any(caution.serious for caution in cautions):
+    raised = [*_carrier_warning(posterior, sensitivities), *_reproduction_warning(below_1, r_contractions)]
+    if elimination.depends_on_priors and not any(warning.serious for warning in raised):
         source = (
-            "the priors, not on the data"
-            if elimination.driver == "prior"
-            else "the priors as well as the data"
+            "the priors, not the data" if elimination.driver == "prior" else "the priors as well as the data"
         )
-        cause = f"P(elimination), {elimination.text}, rests on {source}. {elimination.reason}"
-        remedy = "Base those priors on evidence, and report the answer under other plausible ones too."
-        cautions.insert(0, FitWarning("prior_dominated", cause, remedy))
-    return Check("What the data taught", finding, tuple(cautions))
+        cause = f"The probability of elimination ({elimination.text}) reflects {source}. {elimination.reason}"
+        remedy = "Base those priors on evidence, and also report the result under other plausible priors."
+        raised.insert(0, FitWarning("prior_dominated", cause, remedy))
+    return Check("Prior sensitivity", finding, tuple(raised))
 
 
-def _threshold(below: Statement, thresholds: Mapping[str, Learning]) -> Iterator[FitWarning]:
+def _reproduction_warning(
+    below_1: PriorSensitivity, r_contractions: Mapping[str, PosteriorContraction]
+) -> Iterator[FitWarning]:
+    """Yield a warning if R(φ), or the probability that it is below 1, comes largely from the priors."""
     weak = {
-        region: found.contraction
-        for region, found in thresholds.items()
-        if found.contraction < LEARNT and abs(found.shift) < 1
+        region: change.contraction
+        for region, change in r_contractions.items()
+        if change.contraction < STRONG_CONTRACTION and abs(change.shift) < 1
     }
     causes = []
     if weak:
-        where = f" in {listed(weak)}" * any(weak)
+        where = f" in {short_list(weak)}" * any(weak)
         causes.append(
-            f"R(φ){where} comes mostly from the priors: the data removed {'at most ' * (len(weak) > 1)}"
-            f"{max(*weak.values(), 0):.0%} of its variance."
+            f"The estimate of R(φ){where} comes mostly from the priors: the data reduced its variance by "
+            f"{'at most ' * (len(weak) > 1)}{max(*weak.values(), 0):.0%}."
         )
-    if _leans(below):
+    if below_1.depends_on_priors:
         causes.append(
-            f"P(R(φ) < 1), {below.text}, depends on the priors, and so may P(elimination). {below.reason}"
+            f"The probability that R(φ) is below 1 ({below_1.text}) depends on the priors. {below_1.reason} "
+            "The probability of elimination may depend on them too."
         )
     if causes:
         remedy = (
-            "Add a longer series or another stream, or base the priors on evidence and say that they decide."
+            "Add a longer series or another data stream, or base the priors on evidence and state that the "
+            "result depends on them."
         )
-        yield FitWarning("prior_dominated", " ".join(causes), remedy, serious=_leans(below))
+        yield FitWarning("prior_dominated", " ".join(causes), remedy, serious=below_1.depends_on_priors)
 
 
-def _carriers(posterior: Posterior, statements: Mapping[str, Statement]) -> Iterator[FitWarning]:
-    die, elimination = statements.get(CARRIERS), statements["elimination"]
-    # A ceiling above 0.9 stands in no programme's way.
-    if die is None or not _leans(die) or die.value > (1 - SETTLED if _leans(elimination) else 0.9):
+def _carrier_warning(
+    posterior: Posterior, sensitivities: Mapping[str, PriorSensitivity]
+) -> Iterator[FitWarning]:
+    """Yield a warning if elimination needs the carriers to die out, and that depends on their prior."""
+    extinction, elimination = sensitivities.get(CARRIERS_DIE_OUT), sensitivities["elimination"]
+    if extinction is None or not extinction.depends_on_priors:
+        return
+    # This probability is an upper limit on that of elimination. Above 0.9 it limits no recommended programme.
+    if extinction.value > (1 - NEAR_CERTAIN if elimination.depends_on_priors else 0.9):
         return
     analyses = [
-        own for part in posterior.parts.values() for own in (part.analysis, part.analysis.prior) if own
+        analysis
+        for region in posterior.parts.values()
+        for analysis in (region.analysis, region.analysis.prior)
+        if analysis
     ]
-    # Carriers that infect nobody may persist and do no harm.
-    if any(own.indicator("elimination and carrier_growth > 0").any() for own in analyses):
+    # Carriers that infect nobody can persist without preventing elimination.
+    if any(analysis.indicator("elimination and carrier_growth > 0").any() for analysis in analyses):
         return
-    remedy = "Add counts of the carriers as a stream, or base their priors on field data; until then, read "
-    remedy += "P(R(φ) < 1) for what the cases say about spread between people."
-    if die.prior == 0 == die.value:
+    if extinction.prior == 0 == extinction.value:
         control = posterior.problem.structure.file.carrier_control
-        cause = (
-            "Elimination is impossible by assumption, whatever the data say: under these values and priors "
-        )
-        cause += "the carriers always persist."
-        lever = f"Give {control} a value or a prior" if control else "Choose values or priors"
+        action = f"Give {control} a value or a prior" if control else "Choose values or priors"
         yield FitWarning(
-            "prior_dominated", cause, f"{lever} under which they can die out, if that is believable."
+            "prior_dominated",
+            "Elimination is impossible by assumption, whatever the data: under these fixed values and priors "
+            "the carriers always persist.",
+            f"{action} under which the carriers can die out, if that is plausible.",
         )
         return
-    source = "the prior on the carriers, not from the data"
-    if (elimination if _leans(elimination) else die).driver == "both":
-        source = "the prior on the carriers as well as from the data"
-    need = f"the chance that the carriers die out is {die.text}, against {die.prior:.2f} before any data"
-    if _leans(elimination):
-        cause = f"P(elimination), {elimination.text}, comes from {source}: {need}. {elimination.reason}"
+    source = "the prior on the carriers, not the data"
+    if (elimination if elimination.depends_on_priors else extinction).driver == "both":
+        source = "the prior on the carriers as well as the data"
+    chance = f"which has probability {extinction.text} (prior probability {extinction.prior:.2f})"
+    if elimination.depends_on_priors:
+        cause = (
+            f"The probability of elimination ({elimination.text}) reflects {source}. {elimination.reason} "
+            f"Elimination requires the carriers to die out, {chance}."
+        )
     else:
         cause = (
-            f"Whether any programme against spread between people can eliminate comes from {source}: {need}."
+            "Reducing transmission between people can eliminate the disease only if the carriers also die "
+            f"out, {chance}. That figure reflects {source}."
         )
-    yield FitWarning("prior_dominated", cause, remedy, serious=_leans(elimination))
+    remedy = (
+        "Add counts of the carriers as a data stream, or base their priors on field data. Until then, use "
+        "P(R(φ) < 1) to judge what the case counts show about transmission between people."
+    )
+    yield FitWarning("prior_dominated", cause, remedy, serious=elimination.depends_on_priors)

@@ -1,161 +1,206 @@
-"""Every check of one fit, gathered for its summary and its report."""
+"""Running every check of one fit, and collecting the results for its summary and its report."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
-
-import numpy as np
 
 from epifit.checks import contraction, predictive, sampling
-from epifit.checks.contraction import Learning
-from epifit.checks.fit_warnings import CODES, Check, FitWarning, listed
+from epifit.checks.contraction import PosteriorContraction, Scores
+from epifit.checks.fit_warnings import CODES, Check, FitWarning
 from epifit.checks.predictive import SeriesCheck
-from epifit.checks.prior_sensitivity import Influence, Statement, dominance_check, highest
-from epifit.checks.sampling import SolverError
+from epifit.checks.prior_sensitivity import (
+    PriorSensitivity,
+    SensitivityAnalysis,
+    check_prior_sensitivity,
+    maximum_over_regions,
+)
+from epifit.errors import listed
+from epifit.models.toml_files import Document
 from epifit.posterior.estimates import BASELINE, named_draws
 from epifit.posterior.posterior import Posterior
 from epifit.problem.dose_checks import REPEATED_DOSES
 from epifit.surveillance.reading import SERIOUS
 
-# Shares of the draws with an unresolved regime: enough to mention, and enough to matter.
-_SOME_UNRESOLVED, _MUCH_UNRESOLVED = 0.01, 0.05
+# The proportions of draws with an unresolved regime from which there is a minor warning, and a serious one.
+_UNRESOLVED_MINOR, _UNRESOLVED_SERIOUS = 0.01, 0.05
 
 
 @dataclass(frozen=True)
-class Lessons:
-    """What the data taught in one region. `unidentified` is in sentences."""
+class PriorInfluence:
+    """The influence of the priors on the results for one region.
 
-    statements: Mapping[str, Statement]
-    parameters: Mapping[str, Learning]
-    unidentified: tuple[str, ...]
+    Attributes
+    ----------
+    sensitivities : mapping
+        The prior sensitivity of each headline event, such as "elimination".
+    contractions : mapping
+        The posterior contraction of each parameter and reproduction number.
+    identifiability_notes : tuple of str
+        Sentences that name the parameters which the data do not identify.
+    """
+
+    sensitivities: Mapping[str, PriorSensitivity]
+    contractions: Mapping[str, PosteriorContraction]
+    identifiability_notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Review:
-    """`statements` are of all regions at once. `lessons` are by region; a lone region is named ""."""
+    """The results of all the checks of one fit.
+
+    Attributes
+    ----------
+    checks : tuple of Check
+        The checks, in the order in which the report lists them.
+    sensitivities : mapping
+        The prior sensitivity of each headline event, for all regions together.
+    influence : mapping
+        The influence of the priors in each region. A fit without regions has one entry, named "".
+    predictive, prior_predictive : tuple of SeriesCheck
+        The posterior and prior predictive checks of each series.
+    diagnostics : dict
+        The entries that the checks add to `diagnostics` in `summary.json`.
+    """
 
     checks: tuple[Check, ...]
-    statements: Mapping[str, Statement]
-    lessons: Mapping[str, Lessons]
+    sensitivities: Mapping[str, PriorSensitivity]
+    influence: Mapping[str, PriorInfluence]
     predictive: tuple[SeriesCheck, ...]
     prior_predictive: tuple[SeriesCheck, ...]
-    solver: SolverError | None
-    diagnostics: dict[str, Any]
+    diagnostics: dict[str, float]
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
-        """The most serious first."""
-        found = (caution for check in self.checks for caution in check.cautions)
-        return tuple(sorted(found, key=lambda caution: (not caution.serious, CODES.index(caution.code))))
+        """Return the warnings of all the checks, the most serious first."""
+        raised = (warning for check in self.checks for warning in check.warnings)
+        return tuple(sorted(raised, key=lambda warning: (not warning.serious, CODES.index(warning.code))))
 
     @property
-    def summary(self) -> dict[str, Any]:
-        """The keys `influence` and `predictive` of summary.json."""
-        regions = {region: _lessons_record(lessons) for region, lessons in self.lessons.items()}
+    def summary(self) -> Document:
+        """Return the entries `influence` and `predictive` of `summary.json`."""
+        regions = {region: _influence_record(influence) for region, influence in self.influence.items()}
+        joint = {"statements": _sensitivity_records(self.sensitivities), "regions": regions}
         return {
-            "influence": regions.get("") or {"statements": _drivers(self.statements), "regions": regions},
-            "predictive": {"posterior": _figures(self.predictive), "prior": _figures(self.prior_predictive)},
+            "influence": regions.get("", joint),
+            "predictive": {
+                "posterior": _series_records(self.predictive),
+                "prior": _series_records(self.prior_predictive),
+            },
         }
 
 
-def _drivers(statements: Mapping[str, Statement]) -> dict[str, Any]:
+def _sensitivity_records(sensitivities: Mapping[str, PriorSensitivity]) -> Document:
     keys = ("value", "prior", "driver", "reason", "shifted", "prior_scaling", "likelihood_scaling")
-    return {name: {key: getattr(found, key) for key in keys} for name, found in statements.items()}
+    return {event: {key: getattr(result, key) for key in keys} for event, result in sensitivities.items()}
 
 
-def _lessons_record(lessons: Lessons) -> dict[str, Any]:
+def _influence_record(influence: PriorInfluence) -> Document:
     return {
-        "statements": _drivers(lessons.statements),
-        "parameters": {name: asdict(found) for name, found in lessons.parameters.items()},
-        "unidentified": lessons.unidentified,
+        "statements": _sensitivity_records(influence.sensitivities),
+        "parameters": {name: asdict(change) for name, change in influence.contractions.items()},
+        "unidentified": influence.identifiability_notes,
     }
 
 
-def _figures(series: Sequence[SeriesCheck]) -> list[dict[str, Any]]:
-    return [{k: v for k, v in asdict(one).items() if k not in ("residuals", "outliers")} for one in series]
+def _series_records(checks: Sequence[SeriesCheck]) -> list[Document]:
+    omitted = ("residuals", "outliers")
+    return [{key: value for key, value in asdict(check).items() if key not in omitted} for check in checks]
 
 
 def review(posterior: Posterior) -> Review:
-    """Run every check that applies. Nothing is compiled, and nothing is sampled again."""
-    parts, influence = posterior.parts, Influence(posterior)
-    scores = {region: contraction.fitted_scores(part) for region, part in parts.items()}
-    lessons = {region: _lessons(part, scores[region], influence) for region, part in parts.items()}
-    analyses = [part.analysis for part in parts.values()]
-    statements = lessons[""].statements if "" in lessons else influence.statements(analyses)
-    after, before = predictive.examine(posterior), predictive.examine(posterior, prior=True)
-    diagnostics = {
-        "coverage_90": predictive.overall_coverage(after),
-        "failed_solves": sampling.failure_count(posterior),
+    """Run every check that applies to a fit, and return the results. Nothing is compiled or sampled again."""
+    regions, sensitivity = posterior.parts, SensitivityAnalysis(posterior)
+    scores = {name: contraction.parameter_scores(region) for name, region in regions.items()}
+    influence = {
+        name: _prior_influence(region, scores[name], sensitivity) for name, region in regions.items()
     }
-    solver = None if posterior.prior_only else sampling.solver_error(posterior)
-    if solver is None:
-        cause = "This run used only the priors. It shows what they imply, and says nothing about the data."
-        caution = FitWarning(
-            "prior_only", cause, "To fit, run it again without --prior-only (or prior_only)."
-        )
-        checks = [Check("Use of the data", "The priors were sampled without the counts.", (caution,))]
+    if "" in influence:
+        sensitivities = influence[""].sensitivities
     else:
-        thresholds = {region: own.parameters["R_phi"] for region, own in lessons.items()}
+        sensitivities = sensitivity.of_headline_events([region.analysis for region in regions.values()])
+    series = predictive.compare_with_data(posterior)
+    prior_series = predictive.compare_with_data(posterior, prior=True)
+    diagnostics = {
+        "coverage_90": predictive.overall_coverage(series),
+        "failed_solves": sampling.count_failed_solves(posterior),
+    }
+    if posterior.prior_only:
+        warning = FitWarning(
+            "prior_only",
+            "This run sampled only the priors. It shows what they imply, and says nothing about the data.",
+            "To fit the data, run it again without --prior-only (or prior_only).",
+        )
+        checks = [Check("Use of the data", "The priors were sampled without the counts.", (warning,))]
+    else:
+        solver_error = sampling.measure_solver_error(posterior)
+        r_contractions = {name: region.contractions["R_phi"] for name, region in influence.items()}
         checks = [
-            predictive.fit_check(posterior.problem, after),
-            dominance_check(posterior, statements, thresholds),
-            contraction.conflict_check(posterior, scores),
-            sampling.convergence(posterior),
-            sampling.modes(posterior),
-            sampling.tree_depth(posterior),
-            sampling.accuracy(posterior, solver),
+            predictive.check_posterior_predictive(posterior.problem, series),
+            check_prior_sensitivity(posterior, sensitivities, r_contractions),
+            contraction.check_prior_conflict(posterior, scores),
+            sampling.check_convergence(posterior),
+            sampling.check_modes(posterior),
+            sampling.check_tree_depth(posterior),
+            sampling.check_solver_error(posterior, solver_error),
         ]
-        diagnostics |= {"tree_depth_hits": sampling.depth_hits(posterior), "solver_error": solver.largest}
+        diagnostics |= {
+            "tree_depth_hits": sampling.count_max_tree_depth(posterior),
+            "solver_error": solver_error.maximum,
+        }
     checks += [
-        sampling.failed_solves(posterior),
-        predictive.prior_check(before),
-        _regimes(posterior),
-        _data(posterior),
+        sampling.check_failed_solves(posterior),
+        predictive.check_prior_predictive(prior_series),
+        _check_regimes(posterior),
+        _check_data(posterior),
     ]
     if posterior.problem.inputs.repeated_doses:
         checks.append(Check("Doses", REPEATED_DOSES[0], (FitWarning("repeated_doses", *REPEATED_DOSES),)))
-    return Review(tuple(checks), statements, lessons, after, before, solver, diagnostics)
+    return Review(tuple(checks), sensitivities, influence, series, prior_series, diagnostics)
 
 
-def _lessons(part: Posterior, scores: Mapping[str, np.ndarray], influence: Influence) -> Lessons:
-    analysis = part.analysis
-    answers = (name for name in ("R0", "R_phi", "carrier_growth") if name in analysis.columns)
-    columns: dict[str, np.ndarray] = {
-        name: contraction.prior_scores(*highest([analysis], name)) for name in answers
+def _prior_influence(region: Posterior, scores: Scores, sensitivity: SensitivityAnalysis) -> PriorInfluence:
+    analysis = region.analysis
+    derived: Scores = {
+        name: contraction.prior_scores(*maximum_over_regions([analysis], name))
+        for name in ("R0", "R_phi", "carrier_growth")
+        if name in analysis.columns
     }
-    if "R0" in scores and BASELINE in named_draws(part):
+    # If transmission varies over time, the R0 that has a prior is the baseline and not that of the analysis.
+    if "R0" in scores and BASELINE in named_draws(region):
         scores = {BASELINE if name == "R0" else name: column for name, column in scores.items()}
-    parameters = {name: Learning.of(column) for name, column in {**columns, **scores}.items()}
-    words = () if part.prior_only else contraction.unidentified(scores)
-    return Lessons(influence.statements([analysis]), parameters, words)
-
-
-def _regimes(posterior: Posterior) -> Check:
-    # An outbreak that burns out in a closed population has no regime, and nothing is wrong with that.
-    statement = "unresolved and unresolved_reason != 'outbreak'"
-    shares = {
-        region: float(part.analysis.indicator(statement).mean()) for region, part in posterior.parts.items()
+    contractions = {
+        name: PosteriorContraction.from_scores(column) for name, column in {**derived, **scores}.items()
     }
-    worst = max(shares, key=lambda region: shares[region])
-    where = f" in {worst}" if worst and shares[worst] else ""
-    finding = f"The long-run outcome could not be decided in {100 * shares[worst]:.3g}% of the draws{where}."
-    if shares[worst] < _SOME_UNRESOLVED:
-        return Check("Regimes", finding)
-    caution = FitWarning(
+    notes = () if region.prior_only else contraction.identifiability_notes(scores)
+    return PriorInfluence(sensitivity.of_headline_events([analysis]), contractions, notes)
+
+
+def _check_regimes(posterior: Posterior) -> Check:
+    """Return the check that the long-run outcome was determined in nearly every draw of every region."""
+    # An outbreak that burns out in a closed population has no regime, which is not a fault.
+    event = "unresolved and unresolved_reason != 'outbreak'"
+    proportions = {
+        name: float(region.analysis.indicator(event).mean()) for name, region in posterior.parts.items()
+    }
+    worst = max(proportions, key=lambda name: proportions[name])
+    proportion = proportions[worst]
+    where = f" in {worst}" if worst and proportion else ""
+    finding = f"The long-run outcome was unresolved in {100 * proportion:.3g}% of the draws{where}"
+    warning = FitWarning(
         "unresolved_regime",
-        f"{finding[:-1]}: {listed(posterior.parts[worst].analysis.unresolved())}.",
-        "They do not count as elimination, so its probability may be too low by up to that share. "
-        "Simulate some of them far ahead to see where they go.",
-        serious=shares[worst] >= _MUCH_UNRESOLVED,
+        f"{finding}: {listed(posterior.parts[worst].analysis.unresolved())}.",
+        "These draws do not count as elimination, so its probability may be too low by up to that amount. "
+        "Simulate some of them far ahead to see their outcome.",
+        serious=proportion >= _UNRESOLVED_SERIOUS,
     )
-    return Check("Regimes", finding, (caution,))
+    return Check("Long-run outcomes", f"{finding}.", (warning,) if proportion >= _UNRESOLVED_MINOR else ())
 
 
-def _data(posterior: Posterior) -> Check:
-    doubts = posterior.problem.doubts
-    remedy = "See how the file was read with `epifit data`."
-    cautions = tuple(
-        FitWarning("suspect_data", doubt, remedy, serious=doubt.endswith(SERIOUS)) for doubt in doubts
+def _check_data(posterior: Posterior) -> Check:
+    """Return the warnings that were raised while the data were read, as a check."""
+    messages = posterior.problem.doubts
+    remedy = "Run `epifit data` to see how the file was read."
+    warnings = tuple(
+        FitWarning("suspect_data", message, remedy, serious=message.endswith(SERIOUS)) for message in messages
     )
-    finding = f"Reading the data raised {len(doubts) or 'no'} doubt{'s' * (len(doubts) != 1)}."
-    return Check("The data", finding, cautions)
+    finding = f"Reading the data raised {len(messages) or 'no'} warning{'s' * (len(messages) != 1)}."
+    return Check("Input data", finding, warnings)

@@ -1,147 +1,178 @@
-"""Whether the draws are of the posterior: convergence, modes, and the solver's error."""
+"""Checks that the draws represent the posterior: convergence, multimodality and the ODE solver's error."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from epifit.checks.fit_warnings import Check, FitWarning, listed, plain_name
+from epifit.checks.fit_warnings import Check, FitWarning, plain_name, short_list
 from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.ode import BATCH
 from epifit.inference.mcmc.convergence import LEAST_ESS, MOST_RHAT
 from epifit.posterior.posterior import Posterior
 
-MOST_AT_DEPTH = 0.01
-MOST_FAILED = 0.005
-# A peak that explains less than this share of the draws was not visited.
-_VISITED = 0.005
-TIGHTEN = 0.01
-# Errors in the log likelihood with this spread reweight the draws by about a tenth.
-MOST_SPREAD = 0.1
-MOST_ERROR = 1.0
+# The proportions of transitions that may reach the maximum tree depth, or fail to solve, without a warning.
+MAX_TREE_DEPTH_PROPORTION = 0.01
+MAX_FAILED_PROPORTION = 0.005
+# A mode counts as visited if it accounts for this proportion of the draws.
+_MIN_VISITED_PROPORTION = 0.005
+# The solver's error is measured against a solve whose tolerances are multiplied by this.
+TOLERANCE_FACTOR = 0.01
+# Errors in the log likelihood with this standard deviation change the draws' weights by about a tenth.
+MAX_ERROR_SD = 0.1
+MAX_ERROR = 1.0
 
 
-def convergence(posterior: Posterior) -> Check:
-    verdict, settings = posterior.convergence, posterior.record["attempts"][-1]
-    tries, ess = len(posterior.record["attempts"]), min(verdict.min_ess_bulk, verdict.min_ess_tail)
-    longer = f"set draws = {3 * settings['draws']} and tune = {2 * settings['tune']} under [sampler]"
-    found = []
-    if verdict.max_rhat > MOST_RHAT:
-        cause = f"The chains disagree on {plain_name(verdict.worst_rhat)}: R-hat is {verdict.max_rhat:.3f}"
-        remedy = f"Run longer: {longer}. If it stays high, fix that parameter or give it a better prior."
-        found.append(FitWarning("high_rhat", f"{cause}, above {MOST_RHAT}.", remedy, serious=False))
-    if ess < LEAST_ESS:
-        cause = f"The draws of {plain_name(verdict.worst_ess)} are worth {int(ess)} independent ones"
-        found.append(
-            FitWarning("low_ess", f"{cause}, under {LEAST_ESS}.", f"Run longer: {longer}.", serious=False)
-        )
-    if verdict.divergences:
-        effect = (
-            "so part of the posterior may be missing"
-            if verdict.diverges
-            else "too few to count against convergence, though the far tails may be thin"
-        )
-        cause = f"{verdict.divergences:,} of {verdict.transitions:,} transitions diverged, {effect}."
-        target = 1 - (1 - settings["target_accept"]) / 4
-        remedy = f"Set target_accept = {target:.6g} under [sampler], or fix what the data cannot inform."
-        found.append(FitWarning("divergences", cause, remedy, serious=False))
-    figures = (
-        f"R-hat is at most {verdict.max_rhat:.3f}, the effective sample size at least {int(ess):,}, and "
-        f"{verdict.divergences:,} of {verdict.transitions:,} transitions diverged"
-        f"{f', after {tries} attempts' * (tries > 1)}."
+def check_convergence(posterior: Posterior) -> Check:
+    """Return the check of R-hat, the effective sample size and divergent transitions."""
+    result, attempts = posterior.convergence, posterior.record["attempts"]
+    settings, ess = attempts[-1], min(result.min_ess_bulk, result.min_ess_tail)
+    run_longer = (
+        f"Run longer chains: set draws = {3 * settings['draws']} and tune = {2 * settings['tune']} under "
+        "[sampler]."
     )
-    if not verdict.converged:
-        cause = f"The sampler did not converge, so any number here may be wrong: {figures}"
-        found.append(FitWarning("not_converged", cause, f"Do not use this fit. {found[0].remedy}"))
-    return Check("Convergence", figures, tuple(found))
+    warnings = []
+    if result.max_rhat > MOST_RHAT:
+        cause = (
+            f"The chains disagree on {plain_name(result.worst_rhat)}: R-hat is {result.max_rhat:.3f}, above "
+            f"{MOST_RHAT}."
+        )
+        remedy = f"{run_longer} If R-hat stays high, fix that parameter at a value or give it a better prior."
+        warnings.append(FitWarning("high_rhat", cause, remedy, serious=False))
+    if ess < LEAST_ESS:
+        cause = (
+            f"The effective sample size of {plain_name(result.worst_ess)} is {int(ess)}, below {LEAST_ESS}."
+        )
+        warnings.append(FitWarning("low_ess", cause, run_longer, serious=False))
+    diverged = f"{result.divergences:,} of {result.transitions:,} transitions diverged"
+    if result.divergences:
+        cause = (
+            f"{diverged}, so part of the posterior may be missing."
+            if result.diverges
+            else f"{diverged}. That is too few to fail convergence, but the far tails may be undersampled."
+        )
+        target = 1 - (1 - settings["target_accept"]) / 4
+        remedy = (
+            f"Set target_accept = {target:.6g} under [sampler], or give fixed values to parameters that the "
+            "data cannot inform."
+        )
+        warnings.append(FitWarning("divergences", cause, remedy, serious=False))
+    finding = (
+        f"The largest R-hat is {result.max_rhat:.3f}, the smallest effective sample size is {int(ess):,}, "
+        f"and {diverged}{f', after {len(attempts)} attempts' * (len(attempts) > 1)}."
+    )
+    if not result.converged:
+        cause = f"The sampler did not converge, so any number here may be wrong. {finding}"
+        warnings.append(FitWarning("not_converged", cause, f"Do not use this fit. {warnings[0].remedy}"))
+    return Check("Convergence", finding, tuple(warnings))
 
 
-def depth_hits(posterior: Posterior) -> int:
+def count_max_tree_depth(posterior: Posterior) -> int:
+    """Return the number of transitions that reached the maximum tree depth."""
     return int(np.sum(posterior.statistics["tree_depth"] >= posterior.problem.spec.sampler.max_tree_depth))
 
 
-def tree_depth(posterior: Posterior) -> Check:
-    hits, limit = depth_hits(posterior), posterior.problem.spec.sampler.max_tree_depth
-    finding = f"{hits:,} of {posterior.size:,} transitions reached the greatest tree depth, {limit}."
-    remedy = "That slows the sampler but does not bias it. Raise max_tree_depth under [sampler]."
-    caution = FitWarning("tree_depth", finding, remedy, serious=False)
-    return Check("Tree depth", finding, (caution,) * (hits > MOST_AT_DEPTH * posterior.size))
+def check_tree_depth(posterior: Posterior) -> Check:
+    """Return the check that few transitions reached the maximum tree depth."""
+    count, limit = count_max_tree_depth(posterior), posterior.problem.spec.sampler.max_tree_depth
+    finding = f"{count:,} of {posterior.size:,} transitions reached the maximum tree depth, {limit}."
+    remedy = "This slows the sampler but does not bias it. Raise max_tree_depth under [sampler]."
+    warning = FitWarning("tree_depth", finding, remedy, serious=False)
+    too_many = count > MAX_TREE_DEPTH_PROPORTION * posterior.size
+    return Check("Tree depth", finding, (warning,) if too_many else ())
 
 
-def failure_count(posterior: Posterior) -> int:
-    """Transitions that a failed solve cut short; without a sampler, the draws that could not be solved."""
+def count_failed_solves(posterior: Posterior) -> int:
+    """Return the number of transitions in which the solver failed, or of such draws in a prior-only run."""
     if posterior.prior_only:
         return int(np.sum(~posterior.solution.solved.all(axis=1)))
     return int(posterior.statistics["failed_solve"].sum())
 
 
-def failed_solves(posterior: Posterior) -> Check:
-    failed = failure_count(posterior)
-    what = "draws from the priors" if posterior.prior_only else "transitions"
-    finding = f"The solver failed in {failed:,} of {posterior.size:,} {what}."
-    caution = FitWarning(
+def check_failed_solves(posterior: Posterior) -> Check:
+    """Return the check that the ODE solver seldom failed."""
+    count = count_failed_solves(posterior)
+    unit = "draws from the priors" if posterior.prior_only else "transitions"
+    finding = f"The ODE solver failed in {count:,} of {posterior.size:,} {unit}."
+    warning = FitWarning(
         "failed_solves",
-        f"{finding} Values at which it fails are treated as impossible.",
-        'Raise max_steps under [solver], or set method = "implicit" there if the model is stiff; '
-        "or tighten priors that allow absurd rates.",
+        f"{finding} Parameter values at which it fails are treated as impossible.",
+        'Raise max_steps under [solver], or set method = "implicit" there if the model is stiff, '
+        "or narrow any priors that allow implausible rates.",
     )
-    return Check("Failed solves", finding, (caution,) * (failed > MOST_FAILED * posterior.size))
+    too_many = count > MAX_FAILED_PROPORTION * posterior.size
+    return Check("Failed solves", finding, (warning,) if too_many else ())
 
 
-def modes(posterior: Posterior) -> Check:
-    peaks = posterior.record["peaks"]
-    visited = sum(peak["share"] >= _VISITED for peak in peaks)
+def check_modes(posterior: Posterior) -> Check:
+    """Return the check that the chains sampled the same mode, and missed no important one."""
+    modes = posterior.record["peaks"]
+    visited = sum(mode["share"] >= _MIN_VISITED_PROPORTION for mode in modes)
     finding = (
-        f"The search found {len(peaks)} optim{'a' if len(peaks) > 1 else 'um'}; the draws visit {visited}."
+        f"Optimisation found {len(modes)} posterior mode{'s' * (len(modes) > 1)}, and the chains visited "
+        f"{visited}."
     )
-    return Check("Modes", finding, (*_separate_modes(posterior), *_missed_optimum(peaks)))
+    return Check("Modes", finding, (*_separate_modes_warning(posterior), *_missed_mode_warning(modes)))
 
 
-def _separate_modes(posterior: Posterior) -> Iterator[FitWarning]:
-    apart = []
+def _separate_modes_warning(posterior: Posterior) -> Iterator[FitWarning]:
+    """Yield a warning if the central 90% intervals of two chains do not overlap for some parameter."""
+    separated = []
     for name in posterior.log_prior:
         low, high = np.quantile(posterior.by_chain(posterior.values[name]), [0.05, 0.95], axis=1)
         if np.any(low.max(axis=0) > high.min(axis=0)):
-            apart.append(plain_name(name))
-    if apart:
+            separated.append(plain_name(name))
+    if separated:
         yield FitWarning(
             "separate_modes",
-            f"The chains settled on separate values of {listed(apart)}. The data may have several "
-            "explanations, and the number of chains in each is not its probability.",
-            "Rule out the implausible ones with priors, or fit each under its own priors and report all.",
+            f"The chains sampled separate ranges of {short_list(separated)}. The "
+            "posterior may have several modes, and the number of chains in a mode does not give its "
+            "probability.",
+            "Rule out implausible modes with the priors, or fit each mode under its own priors and report "
+            "them all.",
         )
 
 
-def _missed_optimum(peaks: list[dict[str, float]]) -> Iterator[FitWarning]:
-    visited = [peak for peak in peaks if peak["share"] >= _VISITED]
-    height, mass = (max((peak[key] for peak in visited), default=np.inf) for key in ("logp", "log_mass"))
-    for peak in (peak for peak in peaks if peak["share"] < _VISITED):
-        # Laplace's masses are rough, so a higher peak counts even if it seems to hold less.
-        if peak["log_mass"] > mass - 1 or (peak["logp"] > height + 1 and peak["log_mass"] > mass - 5):
+def _missed_mode_warning(modes: Sequence[Mapping[str, float]]) -> Iterator[FitWarning]:
+    """Yield a warning for the first unvisited mode that is comparable with the best visited one."""
+    visited = [mode for mode in modes if mode["share"] >= _MIN_VISITED_PROPORTION]
+    logp, log_mass = (max((mode[key] for mode in visited), default=np.inf) for key in ("logp", "log_mass"))
+    for mode in (mode for mode in modes if mode["share"] < _MIN_VISITED_PROPORTION):
+        # The Laplace approximation of the mass is rough, so a higher mode counts even if its mass is lower.
+        if mode["log_mass"] > log_mass - 1 or (mode["logp"] > logp + 1 and mode["log_mass"] > log_mass - 5):
             yield FitWarning(
                 "missed_optimum",
-                "No chain visited an optimum that may explain the data as well or better: its log density "
-                f"differs by {peak['logp'] - height:+.1f} from the best visited, and its estimated log mass "
-                f"by {peak['log_mass'] - mass:+.1f}.",
-                "Raise chains and starts under [sampler], and see whether another seed agrees.",
+                "The chains missed a posterior mode that may explain the data as well or better. Relative to "
+                f"the best mode that they visited, its log density is {mode['logp'] - logp:+.1f} and its "
+                f"estimated log mass is {mode['log_mass'] - log_mass:+.1f}.",
+                "Raise chains and starts under [sampler], and check whether another seed gives the same "
+                "result.",
             )
             return
 
 
 @dataclass(frozen=True)
 class SolverError:
-    """Over `draws` solved again more tightly: the standard deviation, and the largest, of the changes in
-    the log likelihood. Both are NaN if no draw could be solved so."""
+    """The change in the log likelihood when draws are solved again with tighter tolerances.
+
+    Attributes
+    ----------
+    draws : int
+        The number of draws that could be solved again.
+    sd, maximum : float
+        The standard deviation of the changes, and the largest absolute change. Both are NaN if `draws` is 0.
+    """
 
     draws: int
-    spread: float
-    largest: float
+    sd: float
+    maximum: float
 
 
-def solver_error(posterior: Posterior) -> SolverError:
+def measure_solver_error(posterior: Posterior) -> SolverError:
+    """Return the solver's error in the log likelihood, measured on one batch of evenly spaced draws."""
     rows = np.unique(np.linspace(0, posterior.size - 1, BATCH).astype(int))
     values = {name: draws[rows] for name, draws in posterior.values.items()}
-    tight, known = posterior.solve(values, TIGHTEN), {**posterior.problem.constants, **values}
+    tight, known = posterior.solve(values, TOLERANCE_FACTOR), {**posterior.problem.constants, **values}
     change = np.zeros(len(rows))
     for stream, mean in zip(posterior.problem.streams, tight.expected, strict=True):
         cells = observation.log_likelihood(stream, mean, known) - posterior.log_likelihood[stream.name][rows]
@@ -152,20 +183,21 @@ def solver_error(posterior: Posterior) -> SolverError:
     return SolverError(len(change), float(change.std()), float(np.abs(change).max()))
 
 
-def accuracy(posterior: Posterior, error: SolverError) -> Check:
+def check_solver_error(posterior: Posterior, error: SolverError) -> Check:
+    """Return the check that the solver's error is too small to distort the posterior."""
     table, tried = posterior.problem.spec.solver, min(BATCH, posterior.size)
     finding = (
-        f"With tolerances {1 / TIGHTEN:.0f} times tighter, the log likelihood of {error.draws} draws moved "
-        f"by at most {error.largest:.2g} (standard deviation {error.spread:.2g})."
+        f"With tolerances {1 / TOLERANCE_FACTOR:.0f} times tighter, the log likelihood of {error.draws} "
+        f"draws changed by at most {error.maximum:.2g} (standard deviation {error.sd:.2g})."
     )
-    remedy = f"Set rtol = {table.rtol * TIGHTEN:.2g} and atol = {table.atol * TIGHTEN:.2g} under [solver]."
-    cautions = []
+    warnings = []
     if error.draws < tried / 2:
-        finding = f"Only {error.draws} of {tried} draws could be solved at tighter tolerances."
-        cause = f"{finding} The solver's error is unknown."
-        cautions.append(FitWarning("solver_error", cause, "Raise max_steps under [solver].", serious=False))
-    elif error.spread > MOST_SPREAD or error.largest > MOST_ERROR:
-        cautions.append(
-            FitWarning("solver_error", f"The solver's error distorts the posterior. {finding}", remedy)
-        )
-    return Check("Solver error", finding, tuple(cautions))
+        finding = f"Only {error.draws} of {tried} draws could be solved with tighter tolerances."
+        cause = f"{finding} The ODE solver's error is unknown."
+        warnings.append(FitWarning("solver_error", cause, "Raise max_steps under [solver].", serious=False))
+    elif error.sd > MAX_ERROR_SD or error.maximum > MAX_ERROR:
+        cause = f"The ODE solver's error distorts the posterior. {finding}"
+        rtol, atol = table.rtol * TOLERANCE_FACTOR, table.atol * TOLERANCE_FACTOR
+        remedy = f"Set rtol = {rtol:.2g} and atol = {atol:.2g} under [solver]."
+        warnings.append(FitWarning("solver_error", cause, remedy))
+    return Check("Solver error", finding, tuple(warnings))

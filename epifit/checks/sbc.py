@@ -1,62 +1,77 @@
-"""One trial of simulation-based calibration: draw from the priors, simulate, fit, and rank the truth."""
+"""One run of simulation-based calibration: draw parameters, simulate data, fit, and rank the true values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
 from epifit.errors import InputError
 from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.ode import BATCH, Solution
 from epifit.inference.program import compiled_program
+from epifit.models.toml_files import Document
 from epifit.posterior.frozen_rates import analyse_frozen
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.sampling import sample
 from epifit.problem.problem import Inputs, Problem, build_problem
 
-# The truth is ranked among this many draws, evenly spaced so as to be nearly independent.
-KEPT_DRAWS = 99
-# The truth is solved more tightly than the fit, so that the fit's solver error is under test too.
+# The true value is ranked among this many posterior draws, thinned evenly so as to be nearly independent.
+RANKED_DRAWS = 99
+# Data are simulated with tighter tolerances than the fit uses, so that the fit's solver error is tested too.
 _TIGHTEN = 0.01
 
+_Draws: TypeAlias = dict[str, Float[np.ndarray, "draw ..."]]
+# The true parameter values of a batch of runs, their solution, and each stream's simulated counts.
+_Simulations: TypeAlias = tuple[_Draws, Solution, dict[str, Float[np.ndarray, "draw region period"]]]
 
-def with_counts(problem: Problem, counts: Mapping[str, np.ndarray]) -> Problem:
-    """The same priors, gaps and compiled code, with each stream's (region, period) counts replaced.
 
-    Posing afresh would not do: it centres a default prior on the counts, and refuses totals that look wrong.
+def with_counts(problem: Problem, counts: Mapping[str, Float[np.ndarray, "region period"]]) -> Problem:
+    """Return the problem with each stream's counts replaced, keeping its priors, gaps and compiled code.
+
+    Building a new problem would not do, because that centres a default prior on the counts and refuses
+    implausible totals.
     """
     streams = tuple(
-        replace(s, data=replace(s.data, values=np.where(s.seen, counts[s.name], np.nan)))
-        for s in problem.streams
+        replace(stream, data=replace(stream.data, values=np.where(stream.seen, counts[stream.name], np.nan)))
+        for stream in problem.streams
     )
     return replace(problem, streams=streams)
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Data sets come from `source` and are fitted as `fitted`. A run depends on `seed` and its number."""
+    """A calibration experiment, in which data sets are simulated from `source` and fitted as `fitted`.
+
+    The result of a run depends only on `seed` and the run's number.
+    """
 
     source: Problem
     fitted: Problem
     seed: int
-    _blocks: dict[int, Any] = field(default_factory=dict, repr=False)
+    _blocks: dict[int, _Simulations] = field(default_factory=dict, repr=False)
 
     @classmethod
     def design(cls, inputs: Inputs, seed: int, *, wrong_likelihood: bool = False) -> "Experiment":
-        """With `wrong_likelihood`, negative binomial counts are fitted as Poisson."""
+        """Return the experiment for a study.
+
+        With `wrong_likelihood`, negative binomial counts are fitted as Poisson, so that calibration should
+        fail.
+        """
         settings = inputs.spec.sampler
-        if settings.chains * settings.draws < KEPT_DRAWS:
+        if settings.chains * settings.draws < RANKED_DRAWS:
             raise InputError(
-                f"Calibration ranks the truth among {KEPT_DRAWS} draws, but the study makes only "
+                f"Calibration ranks each true value among {RANKED_DRAWS} draws, but the study makes only "
                 f"{settings.chains * settings.draws}. Raise draws under [sampler]."
             )
-        inputs = _unsuppressed(inputs)
+        inputs = _without_suppression(inputs)
         source = build_problem(inputs)
         return cls(source, build_problem(_as_poisson(inputs)) if wrong_likelihood else source, seed)
 
-    def _block(self, number: int) -> tuple[dict[str, np.ndarray], Solution, dict[str, np.ndarray]]:
+    def _block(self, number: int) -> _Simulations:
+        """Return the simulations of one batch of runs, which are made together and cached."""
         from epifit.inference.pymc.variables import prior_draws
 
         if number not in self._blocks:
@@ -75,16 +90,22 @@ class Experiment:
             self._blocks[number] = truth, solution, counts
         return self._blocks[number]
 
-    def data_set(self, run: int) -> tuple[dict[str, np.ndarray], Problem | None]:
-        """The true values, as one draw, and the problem to fit; None if the truth could not be solved."""
+    def data_set(self, run: int) -> tuple[_Draws, Problem | None]:
+        """Return the true parameter values of a run, as one draw, and the problem with its simulated counts.
+
+        The problem is None if the model could not be solved at those values.
+        """
         truth, solution, counts = self._block(run // BATCH)
         row = run % BATCH
         problem = with_counts(self.fitted, {name: value[row] for name, value in counts.items()})
         own = {name: truth[name][row : row + 1] for name in compiled_program(self.fitted).dims}
         return own, problem if solution.solved[row].all() else None
 
-    def trial(self, run: int) -> dict[str, Any]:
-        """The outcome of one run, as JSON can hold it. A fit that fails is an outcome too."""
+    def trial(self, run: int) -> Document:
+        """Fit the data set of one run, and return its diagnostics, ranks and probabilities.
+
+        If the run gives no posterior, the result is that of `failure`.
+        """
         truth, problem = self.data_set(run)
         if problem is None:
             return failure(run, "The model could not be solved at the values drawn from the priors.")
@@ -93,60 +114,65 @@ class Experiment:
             posterior = sample(problem, int(rng.integers(2**31)))
         except InputError as error:
             return failure(run, str(error))
-        drawn, stated = _answers(posterior)
-        true, holds = _answers(Posterior(problem, 0, 1, posterior.dims, truth, truth, {}, {}, {}))
-        kept = np.linspace(0, posterior.size - 1, KEPT_DRAWS).round().astype(int)
-        verdict = posterior.convergence
+        quantities, events = _tested_quantities(posterior)
+        at_truth = Posterior(problem, 0, 1, posterior.dims, truth, truth, {}, {}, {})
+        true, true_events = _tested_quantities(at_truth)
+        thinned = np.linspace(0, posterior.size - 1, RANKED_DRAWS).round().astype(int)
+        convergence = posterior.convergence
         return {
             "run": run,
-            "status": "converged" if verdict.converged else "not converged",
-            "max_rhat": min(verdict.max_rhat, 1e6),
-            "min_ess_bulk": verdict.min_ess_bulk,
-            "divergences": verdict.divergences,
-            "ranks": {name: _rank(true[name][0], draws[kept], rng) for name, draws in drawn.items()},
-            "stated": {name: float(draws.mean()) for name, draws in stated.items()},
-            "true": {name: bool(value[0]) for name, value in holds.items()},
+            "status": "converged" if convergence.converged else "not converged",
+            "max_rhat": min(convergence.max_rhat, 1e6),
+            "min_ess_bulk": convergence.min_ess_bulk,
+            "divergences": convergence.divergences,
+            "ranks": {name: _rank(true[name][0], draws[thinned], rng) for name, draws in quantities.items()},
+            "stated": {name: float(draws.mean()) for name, draws in events.items()},
+            "true": {name: bool(value[0]) for name, value in true_events.items()},
         }
 
 
-def failure(run: int, message: str) -> dict[str, Any]:
-    """The outcome of a run that gave no posterior."""
+def failure(run: int, message: str) -> Document:
+    """Return the result of a run that gave no posterior."""
     return {"run": run, "status": "failed", "message": message}
 
 
-def _rank(truth: float, draws: np.ndarray, rng: np.random.Generator) -> int:
-    """Ties are broken at random, so that a constant has a uniform rank too."""
+def _rank(truth: float, draws: Float[np.ndarray, " draw"], rng: np.random.Generator) -> int:
+    """Return the number of draws below `truth`. Ties are broken at random, so a constant ranks uniformly."""
     return int(np.sum(draws < truth) + rng.integers(np.sum(draws == truth) + 1))
 
 
-def _analysis(part: Posterior) -> Analysis:
-    """Without the prior's analysis beside it, which would cost more than the fit."""
+def _posterior_analysis(part: Posterior) -> Analysis:
+    """Return the analysis of one region without that of the prior, which would take longer than the fit."""
     problem = part.problem
     return analyse_frozen(problem, part.values, problem.spec.analysis, part.forward.edges, part.solution)
 
 
-def _answers(posterior: Posterior) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """For each draw, the numbers to rank and whether each statement holds."""
+def _tested_quantities(
+    posterior: Posterior,
+) -> tuple[dict[str, Float[np.ndarray, " draw"]], dict[str, Bool[np.ndarray, " draw"]]]:
+    """Return the draws of each quantity to rank, and whether each event occurs in each draw."""
     # A posterior that ignored the data would rank every parameter uniformly, but not the likelihood.
-    numbers: dict[str, Any] = {
-        "log_likelihood": sum(np.nansum(cells, axis=(1, 2)) for cells in posterior.log_likelihood.values())
-    }
-    statements = {}
+    by_stream = (np.nansum(pointwise, axis=(1, 2)) for pointwise in posterior.log_likelihood.values())
+    quantities = {"log_likelihood": sum(by_stream, np.zeros(posterior.size))}
+    events = {}
     for region, part in posterior.parts.items():
-        analysis, suffix = _analysis(part), f"[{region}]" if region else ""
+        analysis, suffix = _posterior_analysis(part), f"[{region}]" if region else ""
         for name in (name for name in part.problem.priors if name in part.values):
-            numbers[name + suffix * ("region" in posterior.dims[name])] = part.values[name]
-        numbers[f"R_phi{suffix}"] = analysis.column("R_phi")
-        statements[f"R_phi_below_1{suffix}"] = analysis.column("R_phi") < 1
-        statements |= {name + suffix: analysis.column("regime") == name for name in REGIMES}
-        statements |= {
+            quantities[name + suffix * ("region" in posterior.dims[name])] = part.values[name]
+        quantities[f"R_phi{suffix}"] = analysis.column("R_phi")
+        events[f"R_phi_below_1{suffix}"] = analysis.column("R_phi") < 1
+        events |= {name + suffix: analysis.column("regime") == name for name in REGIMES}
+        events |= {
             text + suffix: analysis.indicator(text) for text in part.problem.spec.analysis.probabilities
         }
-    return numbers, statements
+    return quantities, events
 
 
-def _unsuppressed(inputs: Inputs) -> Inputs:
-    """Which cells are suppressed depends on their counts, so a simulated series shows them all."""
+def _without_suppression(inputs: Inputs) -> Inputs:
+    """Return the inputs with suppressed counts treated as observed.
+
+    Whether a count is suppressed depends on its value, so the pattern cannot be kept in simulated data.
+    """
     series = dict(inputs.series)
     for _, key, _ in inputs.spec.observations():
         series[key] = {
@@ -161,14 +187,15 @@ def _unsuppressed(inputs: Inputs) -> Inputs:
 
 
 def _as_poisson(inputs: Inputs) -> Inputs:
+    """Return the inputs with a Poisson likelihood in place of the negative binomial one."""
     spec = inputs.spec
     if spec.observation.likelihood != "negative_binomial":
         raise InputError(
             "--wrong-likelihood fits negative binomial counts as Poisson, but the study's are "
-            f"{spec.observation.likelihood}. Drop the flag, or `likelihood` under [observation]."
+            f"{spec.observation.likelihood}. Remove the flag, or remove `likelihood` from [observation]."
         )
     noise = ("dispersion", "overdispersion")
-    changes: dict[str, Any] = {
+    changes: dict[str, object] = {
         "observation": spec.observation.model_copy(update={"likelihood": "poisson"}),
         "values": {name: value for name, value in spec.values.items() if name not in noise},
         "priors": {name: value for name, value in spec.priors.items() if name not in noise},

@@ -1,34 +1,48 @@
-"""The question, and its answer in plain words."""
+"""The report's question, and its answer in plain words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from epifit.analysis import Analysis, Probability
-from epifit.report import numerals as n
+from epifit.checks.prior_sensitivity import DRIVER_LABELS
+from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext, ReportContext
 
-STATEMENTS = {
-    "elimination": ("Elimination", "in the long run it dies out, and no endemic state exists"),
-    "bistable": ("Either outcome", "it can die out or persist; the starting point decides"),
-    "endemic": ("Endemic", "the disease persists"),
-    "host_extinction": ("Population dies out", "the model's population falls to zero"),
-    "unbounded": ("Unlimited growth", "a state of the model grows without limit"),
-    "unresolved": ("Unresolved", "the analysis could not decide"),
-    "R_phi_below_1": ("R(φ) below 1", "spread between people cannot start an epidemic"),
-    "carriers_die_out": ("Carriers die out", "their population cannot sustain itself"),
+
+class Event(NamedTuple):
+    """How an event is named in a table, and a clause that explains it."""
+
+    label: str
+    meaning: str
+
+
+EVENTS = {
+    "elimination": Event("Elimination", "the disease dies out in the long run, and no endemic state exists"),
+    "bistable": Event("Bistable", "the disease can die out or persist, depending on the starting point"),
+    "endemic": Event("Endemic", "the disease persists"),
+    "host_extinction": Event("Population dies out", "the model's population falls to zero"),
+    "unbounded": Event("Unlimited growth", "a state of the model grows without limit"),
+    "unresolved": Event("Unresolved", "the analysis could not determine the outcome"),
+    "R_phi_below_1": Event("R(φ) below 1", "transmission between people cannot start an epidemic"),
+    "carriers_die_out": Event("Carriers die out", "the carrier population cannot sustain itself"),
 }
-DRIVERS = {"data": "the data", "prior": "the priors", "both": "data and priors"}
-# A share of draws that is worth a sentence of its own.
-NOTABLE = 0.05
+# To an epidemiologist a carrier is an infected person without symptoms, but the models' papers mean a fly.
+CARRIER_DEFINITION = (
+    "In this model, carriers are not people but organisms that spread infection, such as flies."
+)
+# An outcome gets a sentence of its own if it has at least this probability.
+NOTABLE_PROBABILITY = 0.05
+
+_Probabilities: TypeAlias = Mapping[str, Probability]
 
 
 @dataclass(frozen=True)
-class Row:
-    """One probability, as text."""
+class ProbabilityRow:
+    """One row of the table of probabilities, as text. A cell that does not apply is empty."""
 
-    key: str
     label: str
     meaning: str
     value: str
@@ -39,231 +53,249 @@ class Row:
 
 @dataclass(frozen=True)
 class Answer:
+    """The question, a headline sentence that answers it, supporting sentences, and the probabilities."""
+
     question: str
     sentence: str
     details: tuple[str, ...]
-    rows: tuple[Row, ...]
+    rows: tuple[ProbabilityRow, ...]
 
 
-def likelihood(value: float) -> str:
+def verbal_probability(value: float) -> str:
+    """Return the term for a probability, from "very unlikely" to "very likely"."""
     if value >= 0.66:
         return "very likely" if value >= 0.9 else "likely"
     return "uncertain" if value > 0.33 else "unlikely" if value > 0.1 else "very unlikely"
 
 
-def answer(findings: ReportContext, place: RegionContext | None = None) -> Answer:
-    """Of the whole fit, or of one of its regions."""
-    whole = place is None and bool(findings.regions)
-    first = place or next(iter(findings.places.values()))
-    found = findings.probabilities if whole else first.prospects.probabilities
-    closed = findings.closed if whole else first.analysis.closed
-    statements = (findings.review if whole else findings.review.lessons[first.name]).statements
-    drivers = {} if findings.posterior.prior_only else {key: s.driver for key, s in statements.items()}
+def build_answer(context: ReportContext, region: RegionContext | None = None) -> Answer:
+    """Return the answer for the whole fit, or for one `region` of a joint fit."""
+    joint = region is None and context.has_regions
+    subject = region or context.first_region
+    probabilities = context.probabilities if joint else subject.control.probabilities
+    closed = context.closed if joint else subject.analysis.closed
+    sensitivities = context.review.sensitivities if joint else subject.influence.sensitivities
+    drivers = {} if context.posterior.prior_only else {key: s.driver for key, s in sensitivities.items()}
 
     if closed:
         question = "Can this infection cause an outbreak here, how large, and what would prevent it?"
-        claim = _spreads(found, "in at least one region") if whole else _outbreak(first, found)
-        details = _by_region(findings, closed) if whole else _of_outbreak(first)
+        if joint:
+            claim, details = _outbreak_claim(probabilities, "in at least one region"), [*_by_region(context)]
+        else:
+            claim = _outbreak_claim(probabilities, "in the population as it was at the start")
+            claim += f": one case infects {fmt.secondary_cases(subject.analysis.column('R_phi'))}"
+            details = [*_outbreak_details(subject)]
     else:
         question = "Can this disease be eliminated, and what would it take?"
-        local = " of local spread" * bool(np.any(first.analysis.values.get("imports", 0) > 0))
-        claim = _elimination(found, f"elimination{local}" + " in every region" * whole)
-        details = _by_region(findings, closed) if whole else _of_elimination(first, found)
-    if first.held:
-        claim = f"{'with rates' if closed else 'if conditions stay'} as they were {first.held}, {claim}"
+        local = " of local transmission" * bool(np.any(subject.analysis.values.get("imports", 0) > 0))
+        claim = _elimination_claim(probabilities, f"elimination{local}" + " in every region" * joint)
+        if joint:
+            details = [*_by_region(context), *_other_outcomes(probabilities)]
+        else:
+            details = [*_elimination_details(subject, probabilities)]
+    if subject.reference_period:
+        claim = (
+            f"{'with rates' if closed else 'if rates stay'} as they were {subject.reference_period}, {claim}"
+        )
     elif not closed:
         claim = f"under present conditions, {claim}"
-    sentence = _qualified(findings, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
-    if whole and not closed:
-        details = iter([*details, *_undecided(found)])
-    rows = _rows(found, drivers, closed, first.prospects.symbol)
-    asked = (
-        {}
-        if whole
-        else {text: first.analysis.probability(text) for text in first.problem.spec.analysis.probabilities}
-    )
-    rows += [_row(text, text, "as the study asks", value, "") for text, value in asked.items()]
-    if findings.posterior.prior_only:
+    sentence = _with_caveat(context, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
+    if region is None and subject.analysis.model.carriers:
+        details = _with_carrier_definition(sentence, details)
+
+    rows = _probability_rows(probabilities, drivers, closed, subject.control.r_symbol)
+    if not joint:
+        for text in dict.fromkeys(subject.problem.spec.analysis.probabilities):
+            rows.append(_row(Event(text, "requested in the study"), subject.analysis.probability(text), ""))
+    if context.posterior.prior_only:
         rows = [replace(row, prior="") for row in rows]
     return Answer(question, sentence, tuple(details), tuple(rows))
 
 
-def _qualified(findings: ReportContext, claim: str, driver: str | None) -> str:
-    """Whatever undoes the claim goes in the same breath, because this is the line that gets quoted."""
-    codes = {warning.code for warning in findings.review.warnings if warning.serious}
-    if findings.posterior.prior_only:
-        return f"No data were fitted. By the priors alone, {claim}."
-    if findings.stamp:
-        return (
-            "There is no answer yet: the sampler did not converge, so none of the figures here can be used."
-        )
+def _with_carrier_definition(headline: str, details: Sequence[str]) -> list[str]:
+    """Return the details with `CARRIER_DEFINITION` after the first use of the word, or else at the end."""
+    uses = (index for index, text in enumerate([headline, *details]) if "carrier" in text)
+    position = next(uses, len(details))
+    return [*details[:position], CARRIER_DEFINITION, *details[position:]]
+
+
+def _with_caveat(context: ReportContext, claim: str, driver: str | None) -> str:
+    """Return the claim together with its most serious caveat, because the headline is quoted by itself."""
+    codes = {warning.code for warning in context.review.warnings if warning.serious}
+    if context.posterior.prior_only:
+        return f"No data were fitted. According to the priors alone, {claim}."
+    if context.status_banner:
+        return "There is no answer yet: the sampler did not converge, so none of these results can be used."
     if "poor_fit" in codes:
-        return (
-            f"The model fits these data badly, so its answer is not to be relied on. By this model: {claim}."
-        )
+        return f"The model fits these data badly, so do not rely on its answer, which is this: {claim}."
     if driver == "prior":
-        return f"{n.sentence(claim)} This rests mainly on the prior assumptions, not on the data."
+        return f"{fmt.sentence(claim)} This depends mainly on the prior assumptions, not on the data."
     if codes - {"prior_dominated", "unresolved_regime"}:
-        return f"{n.sentence(claim)} But a check has failed, and this may be wrong."
+        return f"{fmt.sentence(claim)} However, a check has failed, so this may be wrong."
     if "prior_dominated" in codes:
-        return f"{n.sentence(claim)} This rests in part on the prior assumptions."
-    return n.sentence(claim)
+        return f"{fmt.sentence(claim)} This depends in part on the prior assumptions."
+    return fmt.sentence(claim)
 
 
-def _elimination(found: Mapping[str, Probability], subject: str) -> str:
-    sure = found["elimination"]
-    either, unknown = found["bistable"].value, found["unresolved"].value
-    # Bistable and unresolved draws may end without disease too, so "unlikely" has to allow for them.
-    if sure.value >= 0.66 or likelihood(sure.value) == likelihood(sure.value + either + unknown):
-        return f"{subject} is {likelihood(sure.value)} (probability {n.odds(sure)})"
-    if either + unknown < NOTABLE:
-        return f"{subject} is {likelihood(sure.value + either + unknown)} (probability {n.odds(sure)})"
-    if either >= unknown:
-        rest = (
-            f"with probability {n.odds(found['bistable'])} the outcome depends on how much infection there is"
-        )
+def _elimination_claim(probabilities: _Probabilities, subject: str) -> str:
+    elimination, bistable, unresolved = (probabilities[k] for k in ("elimination", "bistable", "unresolved"))
+    value = fmt.probability(elimination)
+    # The disease may also die out in bistable and unresolved draws, so "unlikely" has to allow for them.
+    term = verbal_probability(elimination.value)
+    upper_term = verbal_probability(elimination.value + bistable.value + unresolved.value)
+    if elimination.value >= 0.66 or term == upper_term:
+        return f"{subject} is {term} (probability {value})"
+    if bistable.value + unresolved.value < NOTABLE_PROBABILITY:
+        return f"{subject} is {upper_term} (probability {value})"
+    if bistable.value >= unresolved.value:
+        other = f"{fmt.probability(bistable)} the outcome depends on how much infection there is"
     else:
-        rest = f"with probability {n.odds(found['unresolved'])} the analysis cannot tell what happens"
-    return f"{subject} is not assured: its probability is {n.odds(sure)}, and {rest}"
+        other = f"{fmt.probability(unresolved)} the analysis cannot determine the outcome"
+    return f"{subject} is not assured: its probability is {value}, and with probability {other}"
 
 
-def _outbreak(place: RegionContext, found: Mapping[str, Probability]) -> str:
-    cases = n.others(place.analysis.column("R_phi"))
-    return f"{_spreads(found, 'in the population as it was at the start')}: one case infects {cases}"
+def _outbreak_claim(probabilities: _Probabilities, where: str) -> str:
+    below_1 = probabilities["R_phi_below_1"]
+    value, bound = 1 - below_1.value, None if below_1.bound is None else 1 - below_1.bound
+    route = "without carriers " * ("carriers_die_out" in probabilities)
+    term = verbal_probability(value)
+    opening = "it is uncertain whether" if term == "uncertain" else f"it is {term} that"
+    probability = fmt.probability_or_bound(value, bound)
+    return f"{opening} an outbreak can take off {route}{where} (probability {probability})"
 
 
-def _spreads(found: Mapping[str, Probability], where: str) -> str:
-    spreads = _complement(found["R_phi_below_1"])
-    how = "without carriers " * ("carriers_die_out" in found)
-    word = likelihood(spreads.value)
-    opening = "it is uncertain whether" if word == "uncertain" else f"it is {word} that"
-    return f"{opening} an outbreak can take off {how}{where} (probability {n.odds(spreads)})"
+def _final_effective_r(region: RegionContext) -> tuple[str, float]:
+    """Return the final median effective R as text, and the probability that it is below 1."""
+    last = region.transmission.table.iloc[-1]
+    return fmt.reproduction_number(last["R_effective_median"]), float(last["p_R_effective_below_1"])
 
 
-def _complement(probability: Probability) -> Probability:
-    def flip(value: float | None) -> float | None:
-        return None if value is None else 1 - value
-
-    others = (flip(value) for value in (probability.prior, probability.bound, probability.prior_bound))
-    return Probability(1 - probability.value, probability.mcse, *others)  # type: ignore[arg-type]
-
-
-def _of_outbreak(place: RegionContext) -> Iterator[str]:
-    size = place.analysis.column("final_size")
-    if np.isfinite(size).mean() > 1 - NOTABLE:
-        start = "With those rates throughout" if place.held else "Left to itself"
-        yield f"{start}, an outbreak would infect {n.spread(size, n.percent)} of people, reported or not."
-    if not place.posterior.prior_only:
-        yield f"By the end of the data, one case infects about {place.latest[0]} others."
-    yield (
-        "Nobody is born or loses immunity in this model, so it cannot say whether the disease would persist "
-        "or be eliminated."
-    )
-
-
-def _of_elimination(place: RegionContext, found: Mapping[str, Probability]) -> Iterator[str]:
-    analysis, symbol = place.analysis, place.prospects.symbol
-    below, regimes = analysis.column("R_phi") < 1, analysis.column("regime")
-    vaccinated = analysis.vaccinates and np.any(
-        analysis.system[str(analysis.model.file.vaccination_rate)] > 0
-    )
-    routine = f", and with {'present' if vaccinated else 'no'} routine vaccination" * analysis.vaccinates
-    infects, name = "directly infects", symbol
-    if place.prospects.has_vectors:
-        infects, name = (
-            "leads by way of vectors to",
-            f"the type reproduction number, which is 1 when {symbol} is",
+def _outbreak_details(region: RegionContext) -> Iterator[str]:
+    final_size = region.analysis.column("final_size")
+    if np.isfinite(final_size).mean() > 1 - NOTABLE_PROBABILITY:
+        condition = "With those rates throughout" if region.reference_period else "If nothing changes"
+        yield (
+            f"{condition}, an outbreak would infect {fmt.estimate(final_size, fmt.percent)} of the "
+            "population, including unreported infections."
         )
+    if not region.posterior.prior_only:
+        yield f"At the end of the data, one case infects about {_final_effective_r(region)[0]} others."
     yield (
-        f"Leaving aside any immunity from past outbreaks{routine}, one case {infects} "
-        f"{n.others(place.prospects.people_infected)}: this is {name}."
+        "This model has no births and no loss of immunity, so it cannot say whether the disease would "
+        "persist or be eliminated."
     )
-    if (cycling := analysis.share(analysis.column("oscillates"))).value >= NOTABLE:
-        yield f"With probability {n.odds(cycling)} epidemics recur for ever, and do not settle at one level."
-    if place.prospects.has_carriers:
-        carried = below & (regimes == "endemic") & (analysis.column("carrier_growth") > 0)
-        if carried.mean() >= NOTABLE:
+
+
+def _reproduction_sentence(region: RegionContext) -> str:
+    analysis, control = region.analysis, region.control
+    condition = "Ignoring immunity from past outbreaks"
+    if analysis.vaccinates:
+        vaccinating = np.any(analysis.system[str(analysis.model.file.vaccination_rate)] > 0)
+        condition += f", and with {'current' if vaccinating else 'no'} routine vaccination"
+    cases, symbol = fmt.secondary_cases(control.secondary_cases), control.r_symbol
+    if control.has_vectors:
+        return (
+            f"{condition}, one case infects {cases} by way of vectors. This is the type reproduction number, "
+            f"which is 1 when {symbol} is 1."
+        )
+    name = f"{symbol}, where φ is the vaccination rate" if analysis.vaccinates else symbol
+    return f"{condition}, one case directly infects {cases}. This is the reproduction number {name}."
+
+
+def _elimination_details(region: RegionContext, probabilities: _Probabilities) -> Iterator[str]:
+    analysis, symbol = region.analysis, region.control.r_symbol
+    yield _reproduction_sentence(region)
+    if (cycles := analysis.share(analysis.column("oscillates"))).value >= NOTABLE_PROBABILITY:
+        yield (
+            f"With probability {fmt.probability(cycles)}, epidemics recur indefinitely instead of settling "
+            "at a constant level."
+        )
+    if region.control.has_carriers:
+        endemic_below_1 = (analysis.column("R_phi") < 1) & (analysis.column("regime") == "endemic")
+        sustained = endemic_below_1 & (analysis.column("carrier_growth") > 0)
+        if sustained.mean() >= NOTABLE_PROBABILITY:
             yield (
-                f"That is not the whole story: with probability {n.odds(analysis.share(carried))}, carriers "
-                f"persist and keep infecting people although {symbol} is below 1."
+                f"With probability {fmt.probability(analysis.share(sustained))}, carriers persist and keep "
+                f"infecting people even though {symbol} is below 1."
             )
-    if found["bistable"].value >= NOTABLE:
-        yield _bistable(analysis, found["bistable"], symbol)
-    yield from _undecided(found, analysis)
-    if not place.posterior.prior_only:
-        now, shrinking = place.latest
-        if shrinking >= 0.9 and found["R_phi_below_1"].value < 0.66:
-            yield f"Spread was shrinking at the end of the data (effective R {now}), but that need not last."
-        elif shrinking <= 0.1 and found["elimination"].value >= 0.66:
-            yield f"Even so, spread was growing at the end of the data (effective R {now})."
+    if probabilities["bistable"].value >= NOTABLE_PROBABILITY:
+        yield _bistability_sentence(analysis, probabilities["bistable"], symbol)
+    yield from _other_outcomes(probabilities, analysis)
+    if not region.posterior.prior_only:
+        r, p_declining = _final_effective_r(region)
+        if p_declining >= 0.9 and probabilities["R_phi_below_1"].value < 0.66:
+            yield (
+                f"Transmission was declining at the end of the data (effective R {r}), but that may not last."
+            )
+        elif p_declining <= 0.1 and probabilities["elimination"].value >= 0.66:
+            yield f"Even so, transmission was growing at the end of the data (effective R {r})."
 
 
-def _bistable(analysis: Analysis, either: Probability, symbol: str) -> str:
+def _bistability_sentence(analysis: Analysis, bistable: Probability, symbol: str) -> str:
     text = (
-        f"With probability {n.odds(either)} a little infection dies out but a lot of it persists, "
-        f"although {symbol} is below 1."
+        f"With probability {fmt.probability(bistable)}, the disease dies out from a low prevalence but "
+        f"persists from a high one, even though {symbol} is below 1."
     )
     if "heading" not in analysis.columns:
         return text
-    heading = analysis.column("heading")[analysis.column("regime") == "bistable"]
-    share = n.share_of(float(np.mean(heading == "elimination")), len(heading))
-    return f"{text} If so, the chance that the fitted epidemic is on course to die out is {share}."
+    outcomes = analysis.column("heading")[analysis.column("regime") == "bistable"]
+    dies_out = fmt.proportion_of_draws(float(np.mean(outcomes == "elimination")), len(outcomes))
+    return f"{text} In that case, the probability that the fitted epidemic goes on to die out is {dies_out}."
 
 
-def _undecided(found: Mapping[str, Probability], analysis: Analysis | None = None) -> Iterator[str]:
-    if found["unresolved"].value >= NOTABLE:
+def _other_outcomes(probabilities: _Probabilities, analysis: Analysis | None = None) -> Iterator[str]:
+    """Yield a sentence for each of unresolved draws, host extinction and unlimited growth, if notable."""
+    if (unresolved := probabilities["unresolved"]).value >= NOTABLE_PROBABILITY:
         reasons = analysis.unresolved() if analysis else {}
         why = f", most often because {max(reasons, key=reasons.__getitem__)}" if reasons else ""
-        yield f"With probability {n.odds(found['unresolved'])} the outcome is unresolved{why}."
+        yield f"With probability {fmt.probability(unresolved)}, the outcome is unresolved{why}."
     for key in ("host_extinction", "unbounded"):
-        if found[key].value >= NOTABLE:
+        if probabilities[key].value >= NOTABLE_PROBABILITY:
             yield (
-                f"With probability {n.odds(found[key])} {STATEMENTS[key][1]}, "
-                "which suggests that the model does not hold in the long run."
+                f"With probability {fmt.probability(probabilities[key])}, {EVENTS[key].meaning}, which "
+                "suggests that the model is not valid in the long run."
             )
-    if analysis and analysis.system.proportional.any() and found["host_extinction"].value >= NOTABLE:
-        yield "While the population declines, which may be very slowly, the disease is endemic."
+    extinction_is_notable = probabilities["host_extinction"].value >= NOTABLE_PROBABILITY
+    if analysis and analysis.system.proportional.any() and extinction_is_notable:
+        yield "The disease is endemic while the population declines, which may happen very slowly."
 
 
-def _by_region(findings: ReportContext, closed: bool) -> Iterator[str]:
-    key = "R_phi_below_1" if closed else "elimination"
-    found = {name: place.prospects.probabilities[key] for name, place in findings.places.items()}
-    least, *_, most = sorted([*found] * 2, key=lambda name: found[name].value)
-    subject = "that it cannot spread between people" if closed else "of elimination"
-    if n.odds(found[least]) == n.odds(found[most]):
-        yield f"In each region by itself, the probability {subject} is {n.odds(found[least])}."
+def _by_region(context: ReportContext) -> Iterator[str]:
+    key = context.headline_event
+    probabilities = {name: region.control.probabilities[key] for name, region in context.regions.items()}
+    ranked = sorted(probabilities, key=lambda name: probabilities[name].value)
+    low, high = (fmt.probability(probabilities[name]) for name in (ranked[0], ranked[-1]))
+    event = (
+        "that transmission between people cannot start an outbreak" if context.closed else "of elimination"
+    )
+    if low == high:
+        yield f"In each region separately, the probability {event} is {low}."
     else:
-        yield (
-            f"Region by region, the probability {subject} runs from {n.odds(found[least])} in {least} "
-            f"to {n.odds(found[most])} in {most}."
-        )
-    yield "The model has no spread from one region to another."
+        yield f"The probability {event} ranges from {low} in {ranked[0]} to {high} in {ranked[-1]}."
+    yield "The model has no transmission between regions."
 
 
-def _row(key: str, label: str, meaning: str, value: Probability, driver: str) -> Row:
-    if value.undefined:
-        meaning += f"; counted as false where undefined ({n.percent(value.undefined)} of draws)"
-    return Row(
-        key, label, meaning, n.odds(value), n.error(value), n.prior_odds(value), DRIVERS.get(driver, "")
+def _row(event: Event, probability: Probability, driver: str) -> ProbabilityRow:
+    meaning = event.meaning
+    if probability.undefined:
+        meaning += f"; counted as false where undefined ({fmt.percent(probability.undefined)} of draws)"
+    return ProbabilityRow(
+        event.label,
+        meaning,
+        fmt.probability(probability),
+        fmt.monte_carlo_error(probability),
+        fmt.prior_probability(probability),
+        DRIVER_LABELS.get(driver, ""),
     )
 
 
-def _rows(
-    found: Mapping[str, Probability], drivers: Mapping[str, str], closed: bool, symbol: str
-) -> list[Row]:
-    """A regime that no draw is in is left out, apart from the two that everyone asks about."""
-    if closed:
-        keys = [key for key in ("R_phi_below_1", "carriers_die_out") if key in found]
-    else:
-        always = ("elimination", "endemic", "R_phi_below_1", "carriers_die_out")
-        keys = [key for key in STATEMENTS if key in found and (key in always or found[key].value > 0)]
+def _probability_rows(
+    probabilities: _Probabilities, drivers: Mapping[str, str], closed: bool, symbol: str
+) -> list[ProbabilityRow]:
+    """Return the rows of the standard events. A rare regime is left out if it occurs in no draw."""
+    always = ("R_phi_below_1", "carriers_die_out", *(() if closed else ("elimination", "endemic")))
     return [
-        _row(
-            key,
-            STATEMENTS[key][0].replace("R(φ)", symbol),
-            STATEMENTS[key][1],
-            found[key],
-            drivers.get(key, ""),
-        )
-        for key in keys
+        _row(Event(label.replace("R(φ)", symbol), meaning), probabilities[key], drivers.get(key, ""))
+        for key, (label, meaning) in EVENTS.items()
+        if key in probabilities and (key in always or (not closed and probabilities[key].value > 0))
     ]

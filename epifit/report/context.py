@@ -1,4 +1,4 @@
-"""All that a report is made from."""
+"""The inputs of a report, and the results that several of its parts share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +9,9 @@ import pandas as pd
 
 from epifit import projection
 from epifit.analysis import Analysis, Probability
+from epifit.checks import Review
+from epifit.checks.predictive import SeriesCheck
+from epifit.checks.run_checks import PriorInfluence
 from epifit.errors import InputError
 from epifit.posterior.estimates import parameter_table
 from epifit.posterior.frozen_rates import reference_period
@@ -17,139 +20,193 @@ from epifit.posterior.rt import Transmission, transmission
 from epifit.posterior.worst_region import overall_probabilities
 from epifit.problem.effects import Doses, Season
 from epifit.problem.problem import Problem
-from epifit.report import numerals as n
-from epifit.report.control_results import Prospects
+from epifit.report.control_results import ControlResults
 
 if TYPE_CHECKING:
-    from epifit.checks import Review
     from epifit.projection import FadeOut, Forecast, Scenarios
     from epifit.projection.schema import ForecastConfig, ScenarioConfig
 
 
 @dataclass(frozen=True, eq=False)
 class ReportContext:
-    """A fit, its checks and its study."""
+    """A fit with its checks and its study settings: everything that a report is made from.
+
+    Attributes
+    ----------
+    study_text : str
+        The study file, as TOML.
+    versions : mapping
+        The version of each library with which the fit was made.
+    forecast_config, scenario_configs
+        The study's `[forecast]` table, if it has one, and its `[[scenarios]]` tables.
+    """
 
     posterior: Posterior
-    review: "Review"
+    review: Review
     title: str
     description: str
     study_text: str
     versions: Mapping[str, str]
-    forecast_table: "ForecastConfig | None"
-    scenario_tables: "tuple[ScenarioConfig, ...]"
+    forecast_config: "ForecastConfig | None"
+    scenario_configs: "tuple[ScenarioConfig, ...]"
 
     @property
-    def regions(self) -> tuple[str, ...]:
-        return self.posterior.problem.regions
+    def has_regions(self) -> bool:
+        """Return whether this is a joint fit of named regions."""
+        return bool(self.posterior.problem.regions)
 
     @property
     def heading(self) -> str:
+        """Return the study's title, or a default that names the model."""
         return self.title or f"A fit of {self.posterior.problem.structure.name}"
 
     @property
-    def stamp(self) -> str:
-        """What every output must say of itself, if anything."""
+    def status_banner(self) -> str:
+        """Return the banner for every output of a prior-only or unconverged run, or an empty string."""
         if self.posterior.prior_only:
             return "PRIOR ONLY: no data were fitted"
         return "" if self.posterior.convergence.converged else "NOT CONVERGED: do not use"
 
     @cached_property
-    def places(self) -> dict[str, "RegionContext"]:
-        """Each region; a fit without regions has one place, named ""."""
+    def regions(self) -> dict[str, "RegionContext"]:
+        """Return the context of each region. A fit without regions has one entry, named ""."""
         return {name: RegionContext(self, name, part) for name, part in self.posterior.parts.items()}
 
-    def place(self, region: str | None) -> "RegionContext":
-        if region is None and self.regions:
-            raise InputError(f"This figure is of one region. Give region= one of {', '.join(self.regions)}.")
-        if region is not None:
-            self.posterior.region(region)
-        return self.places[region or ""]
+    @property
+    def first_region(self) -> "RegionContext":
+        """Return the context of the first region, which is the only one in a fit without regions."""
+        return next(iter(self.regions.values()))
+
+    def region(self, name: str | None) -> "RegionContext":
+        """Return the region that a user asked to plot, or raise `InputError` if the name is not valid."""
+        if name is None and self.has_regions:
+            raise InputError(f"This figure shows one region. Give region= one of {', '.join(self.regions)}.")
+        if name is not None:
+            # This raises the error for an unknown name.
+            self.posterior.region(name)
+        return self.regions[name or ""]
 
     @cached_property
     def probabilities(self) -> dict[str, Probability]:
-        """Of the whole fit: with regions, each draw counts by its worst."""
-        return (
-            overall_probabilities(self.posterior) if self.regions else self.places[""].prospects.probabilities
-        )
+        """Return the headline probabilities. With regions, each draw is classified by its worst region."""
+        if self.has_regions:
+            return overall_probabilities(self.posterior)
+        return self.first_region.control.probabilities
 
     @property
-    def notes(self) -> list[str]:
-        """What the analysis held fixed. A note that holds for every region is given once."""
-        notes = {name: place.analysis.notes for name, place in self.places.items()}
-        named = (
+    def assumptions(self) -> list[str]:
+        """Return the assumptions of the analysis. One that does not apply in all regions names its region."""
+        notes = {name: region.analysis.notes for name, region in self.regions.items()}
+        labelled = (
             note if all(note in others for others in notes.values()) else f"{name}: {note}"
-            for name, own in notes.items()
-            for note in own
+            for name, region_notes in notes.items()
+            for note in region_notes
         )
-        return list(dict.fromkeys(named))
+        return list(dict.fromkeys(labelled))
 
     @cached_property
     def forecast(self) -> "Forecast":
-        return projection.forecast(self.posterior, self.forecast_table)
+        """Return the forecast under the study's settings."""
+        return projection.forecast(self.posterior, self.forecast_config)
+
+    @cached_property
+    def no_forecast_reason(self) -> str | None:
+        """Return why the report has no forecast, or None if it has one.
+
+        The reason is empty for a prior-only run, which needs no explanation.
+        """
+        if self.posterior.prior_only:
+            return ""
+        try:
+            _ = self.forecast
+        except InputError as error:
+            return f"There is no forecast. {error}"
+        return None
+
+    @property
+    def has_forecast(self) -> bool:
+        """Return whether the report has a forecast."""
+        return self.no_forecast_reason is None
 
     @cached_property
     def fade_out(self) -> "FadeOut":
-        return projection.fade_out(self.posterior, self.forecast_table)
+        """Return the probability of stochastic fade-out under the study's settings."""
+        return projection.fade_out(self.posterior, self.forecast_config)
 
     @cached_property
     def scenarios(self) -> "Scenarios":
-        if not self.scenario_tables:
+        """Return the comparison of the study's scenarios with the baseline."""
+        if not self.scenario_configs:
             raise InputError("The study has no scenarios. Add a [[scenarios]] table to it.")
-        return projection.compare_scenarios(self.posterior, self.scenario_tables, self.forecast_table)
+        return projection.compare_scenarios(self.posterior, self.scenario_configs, self.forecast_config)
 
     @property
     def closed(self) -> bool:
-        return all(place.analysis.closed for place in self.places.values())
+        """Return whether every region is a closed population, in which a disease cannot become endemic."""
+        return all(region.analysis.closed for region in self.regions.values())
+
+    @property
+    def headline_event(self) -> str:
+        """Return the key of the probability that answers the report's question."""
+        return "R_phi_below_1" if self.closed else "elimination"
 
 
 @dataclass(frozen=True, eq=False)
 class RegionContext:
-    """One region of a fit, or all of a fit without regions."""
+    """One region of a joint fit, or the whole of a fit without regions, in which case `name` is empty."""
 
-    findings: ReportContext
+    report: ReportContext
     name: str
     posterior: Posterior
 
     @property
     def problem(self) -> Problem:
+        """Return the model and data of this region."""
         return self.posterior.problem
 
     @property
     def analysis(self) -> Analysis:
+        """Return the thresholds and regimes of this region."""
         return self.posterior.analysis
 
+    @property
+    def influence(self) -> PriorInfluence:
+        """Return the influence of the priors on this region's results."""
+        return self.report.review.influence[self.name]
+
     @cached_property
-    def prospects(self) -> Prospects:
-        return Prospects(self.analysis, self.posterior.prior_only)
+    def control(self) -> ControlResults:
+        """Return what vaccination and carrier control would achieve in this region."""
+        return ControlResults(self.analysis, self.posterior.prior_only)
 
     @cached_property
     def transmission(self) -> Transmission:
+        """Return the effective reproduction number over time, and the infections due to carriers."""
         return transmission(self.posterior)
-
-    @property
-    def latest(self) -> tuple[str, float]:
-        """The effective R at the end of the data, and the share of draws in which it is below 1."""
-        last = self.transmission.table.iloc[-1]
-        return n.threshold(last["R_effective_median"]), float(last["p_R_effective_below_1"])
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
+        """Return the summaries of the posterior and the prior, with a row for each parameter."""
         return parameter_table(self.posterior)
 
     @property
-    def fitted(self) -> list[str]:
-        """The single numbers that have priors of their own."""
+    def scalar_parameters(self) -> list[str]:
+        """Return the names of the scalar parameters that have priors of their own."""
         values = self.posterior.values
         return [name for name in self.problem.priors if name in values and values[name].ndim == 1]
 
-    def own(self, table: pd.DataFrame) -> pd.DataFrame:
-        """This place's rows of a table of all regions."""
+    def predictive_check(self, stream: str) -> SeriesCheck | None:
+        """Return the posterior predictive check of a stream, or None if it has no data in this region."""
+        checks = self.report.review.predictive
+        return next((check for check in checks if (check.stream, check.region) == (stream, self.name)), None)
+
+    def select_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return this region's rows of a table that has a `region` column."""
         return table[table["region"] == self.name]
 
     @property
-    def drifts(self) -> bool:
-        """Whether rates differ from one year to the next, so that the answer depends on the date."""
+    def rates_vary(self) -> bool:
+        """Return whether rates change other than with the seasons, so that the answer depends on the date."""
         parameters = self.problem.structure.variables.keys() - {"imports"}
         return any(
             parameters & set(effect.targets)
@@ -158,6 +215,6 @@ class RegionContext:
         )
 
     @property
-    def held(self) -> str:
-        """When the conditions of the analysis are taken from; empty if they never change."""
-        return reference_period(self.problem, self.problem.spec.analysis)[2] if self.drifts else ""
+    def reference_period(self) -> str:
+        """Return a phrase for the time whose rates the analysis uses, or "" if the rates do not vary."""
+        return reference_period(self.problem, self.problem.spec.analysis)[2] if self.rates_vary else ""

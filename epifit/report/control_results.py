@@ -1,10 +1,12 @@
-"""The costly consequences of an analysis, each worked out once, on no more draws than it needs."""
+"""Results that are costly to derive from an analysis. Each is computed once, on as few draws as it needs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.control_thresholds import upper_bound
@@ -13,127 +15,148 @@ from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.summaries.bifurcation import Bifurcation
 from epifit.analysis.summaries.vaccination import LeastRate, default_rates
 
-# The probability of elimination that advice aims at.
-AIM = 0.9
+# The probability of elimination that the recommendations aim to reach.
+TARGET_PROBABILITY = 0.9
 
 
-def _analysis_of(system: ParameterBatch, values: dict[str, np.ndarray], chains: int) -> Analysis:
-    return Analysis(system, values, chains=chains, prior=None, state=None, notes=())
+def _analysis_of(
+    system: ParameterBatch, values: Mapping[str, Float[np.ndarray, "*draw"]], chains: int
+) -> Analysis:
+    return Analysis(system, dict(values), chains=chains, prior=None, state=None, notes=())
 
 
 @dataclass(frozen=True, eq=False)
-class Prospects:
+class ControlResults:
+    """What vaccination and carrier control would achieve, according to one analysis."""
+
     analysis: Analysis
     prior_only: bool = False
 
     @property
-    def quick(self) -> bool:
-        """Seasons, or a search for equilibria from many starts, make each draw far more work."""
+    def is_fast(self) -> bool:
+        """Return whether draws are cheap to analyse: the model declares its equilibria and has no seasons."""
         return self.analysis.system.reduction is not None and not self.analysis.system.seasonal
 
     @cached_property
-    def thin(self) -> Analysis:
-        """Evenly spaced draws, enough for a curve."""
-        analysis, most = self.analysis, 1000 if self.quick else 200
-        if analysis.size <= most:
+    def thinned(self) -> Analysis:
+        """Return the analysis of evenly spaced draws, enough of them for a figure."""
+        analysis, size = self.analysis, 1000 if self.is_fast else 200
+        if analysis.size <= size:
             return analysis
-        rows = spread(analysis.size, most)
+        rows = spread(analysis.size, size)
         values = {name: value[rows] if np.ndim(value) else value for name, value in analysis.values.items()}
         return _analysis_of(analysis.system.take(rows), values, 1)
 
     @property
-    def for_advice(self) -> Analysis:
-        return self.analysis if self.quick else self.thin
+    def for_recommendations(self) -> Analysis:
+        """Return the analysis that recommendations use, which has every draw unless that is too slow."""
+        return self.analysis if self.is_fast else self.thinned
 
     @cached_property
     def probabilities(self) -> dict[str, Probability]:
-        found = self.analysis.probabilities()
+        """Return the probabilities of R(φ) < 1, of each regime, and that any carriers die out."""
+        probabilities = self.analysis.probabilities()
         if self.has_carriers:
-            found["carriers_die_out"] = self.analysis.probability("carrier_growth < 0")
-        return found
+            probabilities["carriers_die_out"] = self.analysis.probability("carrier_growth < 0")
+        return probabilities
 
     @property
     def has_carriers(self) -> bool:
+        """Return whether the model has carriers that may invade or die out by themselves."""
         return bool(self.analysis.system.layout.carriers)
 
     @property
     def has_vectors(self) -> bool:
+        """Return whether infection passes from one person to another by way of vectors or animals."""
         return self.analysis.system.layout.has_vectors
 
     @property
-    def people_infected(self) -> np.ndarray:
-        """Each draw's people infected by one person, which with vectors is the type reproduction number."""
+    def secondary_cases(self) -> Float[np.ndarray, " draw"]:
+        """Return the number of people infected by one case: R(φ), or the type reproduction number."""
         return self.analysis.column("type_R_phi" if self.has_vectors else "R_phi")
 
     @property
-    def controls_carriers(self) -> bool:
+    def has_carrier_control(self) -> bool:
+        """Return whether a parameter controls carriers or vectors, in a population that is not closed."""
         return "control_critical" in self.analysis.columns and not self.analysis.closed
 
     @cached_property
-    def symbol(self) -> str:
-        """R(φ) is called R0 where nobody is vaccinated or immune, so that one number has one name."""
+    def r_symbol(self) -> str:
+        """Return "R0" if R(φ) equals R0 and there is no vaccination to change that, and otherwise "R(φ)"."""
         analysis = self.analysis
         same = np.allclose(analysis.column("R_phi"), analysis.column("R0"), rtol=1e-9, equal_nan=True)
         return "R0" if same and not analysis.vaccinates else "R(φ)"
 
     @cached_property
-    def least(self) -> LeastRate:
-        return self.for_advice.least_rate(AIM)
+    def minimum_vaccination(self) -> LeastRate:
+        """Return the lowest routine vaccination that gives elimination with `TARGET_PROBABILITY`."""
+        return self.for_recommendations.least_rate(TARGET_PROBABILITY)
 
     @cached_property
-    def controlled(self) -> tuple[float, Analysis] | None:
-        """The extra control that is critical or more in 99% of draws, and the analysis with it."""
-        if not self.controls_carriers:
+    def extra_control(self) -> tuple[float, Analysis] | None:
+        """Return the increase in carrier control that is enough in 99% of draws, and the analysis with it.
+
+        The increase is in the units of the control parameter. The result is None if the model has no such
+        parameter, if no increase is needed, or if none is enough.
+        """
+        if not self.has_carrier_control:
             return None
-        analysis = self.for_advice
+        analysis = self.for_recommendations
         name, system = str(analysis.model.file.carrier_control), analysis.system
-        lacking = np.nan_to_num(analysis.column("control_critical") - system[name], nan=np.inf, posinf=np.inf)
-        needed = np.quantile(lacking, 0.99, method="higher")
+        shortfall = analysis.column("control_critical") - system[name]
+        needed = np.quantile(np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf), 0.99, method="higher")
         if not 0 < needed < np.inf:
             return None
-        # Rounded up to the two digits that are printed, so that the figure given is the one that was tried.
+        # Rounding up to the two digits that are printed makes the printed figure the one that is analysed.
         step = 10.0 ** (np.floor(np.log10(needed)) - 1)
-        extra = float((np.floor(needed / step) + 1) * step)
-        changed = np.minimum(system[name] + extra, upper_bound(system, name))
-        values = {**analysis.values, name: changed}
-        return extra, _analysis_of(system.at(name, changed), values, analysis.chains)
+        increase = float((np.floor(needed / step) + 1) * step)
+        increased = np.minimum(system[name] + increase, upper_bound(system, name))
+        values = {**analysis.values, name: increased}
+        return increase, _analysis_of(system.at(name, increased), values, analysis.chains)
 
     @cached_property
-    def protection_lasts(self) -> bool:
-        """Whether nobody who is vaccinated becomes susceptible again."""
+    def protection_is_lifelong(self) -> bool:
+        """Return whether no vaccinated person becomes susceptible again."""
         model = self.analysis.model
-        given = {flow.target for flow in model.vaccination_flows}
-        waning = [f.source in given and f.target in model.with_role("susceptible") for f in model.flows]
-        system = self.thin.system
+        vaccinated, susceptible = {f.target for f in model.vaccination_flows}, model.with_role("susceptible")
+        waning = [flow.source in vaccinated and flow.target in susceptible for flow in model.flows]
+        system = self.thinned.system
         return not system.active(system.layout.infected + system.layout.carriers)[:, waning].any()
 
-    def _rates(self, count: int) -> np.ndarray | None:
-        """Where little vaccination is needed, the usual range would hide the change in one step."""
-        thin = self.thin
-        if not thin.vaccinates:
+    def _vaccination_grid(self, size: int) -> Float[np.ndarray, " rate"] | None:
+        """Return the vaccination rates (per day) for a figure, or None if there is no vaccination."""
+        analysis = self.thinned
+        if not analysis.vaccinates:
             return None
-        usual, now = default_rates(thin, count), thin.system[str(thin.model.file.vaccination_rate)]
-        needed = np.concatenate([thin.column("phi_critical"), thin.column("phi_elimination"), now])
-        if np.isinf(thin.column("phi_critical")).mean() > 0.01:
-            return usual
-        top = 2 * np.quantile(needed[np.isfinite(needed)], 0.999)
-        return np.linspace(0, top, count) if 0 < top < usual[-1] / 2 else usual
+        default = default_rates(analysis, size)
+        current = analysis.system[str(analysis.model.file.vaccination_rate)]
+        needed = np.concatenate(
+            [analysis.column("phi_critical"), analysis.column("phi_elimination"), current]
+        )
+        if np.isinf(analysis.column("phi_critical")).mean() > 0.01:
+            return default
+        # If little vaccination is needed, the whole change would fall within one step of the default grid.
+        maximum = 2 * np.quantile(needed[np.isfinite(needed)], 0.999)
+        return np.linspace(0, maximum, size) if 0 < maximum < default[-1] / 2 else default
 
     @cached_property
-    def curve(self) -> pd.DataFrame:
-        return self.thin.vaccination_curve(rates=self._rates(41))
+    def vaccination_curve(self) -> pd.DataFrame:
+        """Return R(φ) and the probability of elimination, with a row for each vaccination rate."""
+        return self.thinned.vaccination_curve(rates=self._vaccination_grid(41))
 
     @cached_property
     def control_map(self) -> pd.DataFrame:
-        return self.thin.control_map(rates=self._rates(13) if self.thin.vaccinates else None)
+        """Return the probability of elimination over a grid of vaccination and extra carrier control."""
+        return self.thinned.control_map(rates=self._vaccination_grid(13))
 
     @cached_property
     def bifurcation(self) -> Bifurcation:
-        """In the first of vaccination, carrier control and transmission at which anything changes."""
-        thin, usual = self.thin, self.thin.bifurcation()
-        if usual.points.empty:
-            for name in (thin.model.file.carrier_control, *thin.model.transmission[:1]):
-                scaled = name and name != usual.parameter and thin.system[name][usual.draw] > 0
-                if scaled and not (other := thin.bifurcation(name)).points.empty:
-                    return other
-        return usual
+        """Return the diagram in the first of vaccination, control and transmission that has a bifurcation."""
+        analysis = self.thinned
+        default = analysis.bifurcation()
+        if default.points.empty:
+            for name in (analysis.model.file.carrier_control, *analysis.model.transmission[:1]):
+                can_vary = name and name != default.parameter and analysis.system[name][default.draw] > 0
+                if can_vary and not (diagram := analysis.bifurcation(name)).points.empty:
+                    return diagram
+        return default

@@ -1,12 +1,13 @@
-"""The data in words."""
+"""Names and descriptions of a data stream, for captions and axis labels."""
 
 import numpy as np
 
+from epifit.errors import listed
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import Clock
-from epifit.report import numerals as n
 
-_PERIODS = {
+# The shortest and longest length of each named reporting period, in days.
+_PERIOD_DAYS = {
     "day": (1, 1),
     "week": (7, 7),
     "fortnight": (14, 14),
@@ -16,17 +17,17 @@ _PERIODS = {
 }
 
 
-def period(stream: Stream) -> str:
-    """The name of the stream's reporting period, or just "period" if they differ or have none."""
+def period_name(stream: Stream) -> str:
+    """Return the name of the stream's reporting period, such as "week", or "period" if none fits."""
     days = np.round(stream.data.end - stream.data.start, 3)
     return next(
-        (name for name, (low, high) in _PERIODS.items() if np.mean((days >= low) & (days <= high)) > 0.9),
+        (name for name, (low, high) in _PERIOD_DAYS.items() if np.mean((days >= low) & (days <= high)) > 0.9),
         "period",
     )
 
 
-def noun(stream: Stream) -> str:
-    """What the stream counts."""
+def _counted_noun(stream: Stream) -> str:
+    """Return what the stream counts, such as "cases" or "deaths"."""
     if stream.name != "cases":
         return stream.name.replace("_", " ")
     if stream.flows:
@@ -36,31 +37,31 @@ def noun(stream: Stream) -> str:
     return "people" if stream.counts_people else "count"
 
 
-def measure(stream: Stream) -> str:
-    """The label of an axis of its values."""
+def axis_label(stream: Stream) -> str:
+    """Return the label for an axis of the stream's values, such as "Cases per week"."""
     if stream.trials is not None:
-        return "Share testing positive"
-    what = noun(stream)
+        return "Proportion testing positive"
+    label = _counted_noun(stream)
     if stream.flows:
-        what += f" per {period(stream)}"
+        label += f" per {period_name(stream)}"
     elif stream.table.of == ["prevalence"]:
-        what += " infected"
+        label += " infected"
     elif stream.name == "cases":
-        what += f" {'in' if stream.counts_people else 'of'} {' + '.join(stream.table.of)}"
-    return what[:1].upper() + what[1:]
+        label += f" {'in' if stream.counts_people else 'of'} {' + '.join(stream.table.of)}"
+    return label[:1].upper() + label[1:]
 
 
-def extent(stream: Stream, clock: Clock) -> str:
-    """As in "43 weeks from 2023-09-04 to 2024-06-30, with 33,000 cases reported; 2 missing"."""
+def describe_series(stream: Stream, clock: Clock) -> str:
+    """Return a phrase such as "43 weeks from 2023-09-04 to 2024-06-30, with 33,000 cases reported"."""
     data = stream.data
     periods = len(data.start)
     text = (
-        f"{periods:,} {period(stream)}{'s' * (periods != 1)} from {clock.label(data.start[0])} "
+        f"{periods:,} {period_name(stream)}{'s' * (periods != 1)} from {clock.label(data.start[0])} "
         f"to {clock.label(data.end[-1], end_of_day=True)}"
     )
     if stream.flows:
-        text += f", with {np.nansum(data.values):,.0f} {noun(stream)} reported"
+        text += f", with {np.nansum(data.values):,.0f} {_counted_noun(stream)} reported"
     gaps = {"missing": int((~stream.seen & ~stream.censored).sum()), "suppressed": int(stream.censored.sum())}
     if any(gaps.values()):
-        text += f" (counts: {n.listing([f'{count:,} {kind}' for kind, count in gaps.items() if count])})"
+        text += f" (counts: {listed(f'{count:,} {kind}' for kind, count in gaps.items() if count)})"
     return text

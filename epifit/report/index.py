@@ -1,52 +1,64 @@
-"""An index page over many fits."""
+"""The index page of a batch of separate fits."""
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 from urllib.parse import quote
 
 import pandas as pd
 
-from epifit.report import numerals as n
-from epifit.report.markup import fill
+from epifit.errors import listed
+from epifit.report import formatting as fmt
+from epifit.report.templating import render_template
 
 
-def _chance(row: Mapping[str, Any], key: str) -> str:
-    if f"p_{key}" not in row:
+@dataclass(frozen=True)
+class _Entry:
+    """One row of the index. `cells` are R(φ), the probability that it is below 1, and that of elimination."""
+
+    name: str
+    link: str
+    status: str
+    message: str
+    cells: tuple[str, str, str]
+
+
+def _probability_cell(row: pd.Series, event: str) -> str:
+    if f"p_{event}" not in row:
         return ""
-    prior = row.get(f"p_{key}_prior")
-    before = "" if prior is None else f" (prior: {n.chance(prior, None).replace('in ', '')})"
-    return n.chance(row[f"p_{key}"], row.get(f"p_{key}_bound")) + before
+    text = fmt.probability_or_bound(row[f"p_{event}"], row.get(f"p_{event}_bound"))
+    if (prior := row.get(f"p_{event}_prior")) is not None:
+        text += f" (prior: {fmt.probability_or_bound(prior, None).removeprefix('in ')})"
+    return text
 
 
-def _entry(row: Mapping[str, Any]) -> dict[str, Any]:
-    median, low, high = (row.get(f"R_phi{level}", math.nan) for level in ("", "_q025", "_q975"))
+def _entry(row: pd.Series) -> _Entry:
+    """Return the entry for one fit, from a row without its missing values."""
+    quantiles = [row.get(f"R_phi{suffix}", math.nan) for suffix in ("", "_q025", "_q975")]
+    median, low, high = map(fmt.reproduction_number, quantiles)
     cells = (
-        "" if math.isnan(median) else f"{n.threshold(median)} ({n.threshold(low)} to {n.threshold(high)})",
-        _chance(row, "R_phi_below_1"),
-        "does not apply" if row.get("closed") else _chance(row, "elimination"),
+        f"{median} ({low} to {high})" if "R_phi" in row else "",
+        _probability_cell(row, "R_phi_below_1"),
+        "does not apply" if row.get("closed") else _probability_cell(row, "elimination"),
     )
-    # Quoted, so that a name such as "javascript:x" is only ever a relative path.
-    return {"link": quote(row.get("link", "")), "cells": cells} | {
-        key: row.get(key, "") for key in ("name", "status", "message")
-    }
+    # Quoting makes a name such as "javascript:x" a relative path and nothing more.
+    link = quote(row.get("link", ""))
+    return _Entry(row.get("name", ""), link, row.get("status", ""), row.get("message", ""), cells)
 
 
 def render_index(title: str, rows: pd.DataFrame) -> str:
-    """A page with a line for each fit, failed ones included.
+    """Return the HTML of a page with a row for each fit, including those that failed.
 
     Parameters
     ----------
+    title : str
+        The heading of the page.
     rows : DataFrame
-        `name`, `link` (a relative path), `status` and `message`; and, where known, `closed`, `R_phi` with its
-        `_q025` and `_q975`, and `p_R_phi_below_1` and `p_elimination`, each with its `_prior` and `_bound`.
+        It has the columns `name`, `link` (a relative path), `status` and `message`. Where they are known, it
+        also has `closed`, `R_phi` with its `_q025` and `_q975`, and `p_R_phi_below_1` and `p_elimination`,
+        each with its `_prior` and `_bound`.
     """
-    entries = [
-        _entry({key: value for key, value in row.items() if not pd.isna(value)})
-        for row in rows.to_dict("records")
-    ]
-    tally = n.listing(
-        [f"{count} {status}" for status, count in Counter(entry["status"] for entry in entries).items()]
-    )
-    return fill("index.html", title=title, entries=entries, tally=tally, data=rows)
+    entries = [_entry(row.dropna()) for _, row in rows.iterrows()]
+    statuses = Counter(entry.status for entry in entries)
+    tally = listed(f"{count} {status}" for status, count in statuses.items())
+    return render_template("index.html", title=title, entries=entries, tally=tally, data=rows)

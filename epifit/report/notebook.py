@@ -1,22 +1,21 @@
-"""A fit as a notebook shows it."""
+"""The summary of a fit that a notebook displays."""
 
 from epifit.report import tables
-from epifit.report.answer import answer
+from epifit.report.answer import build_answer
 from epifit.report.context import ReportContext
-from epifit.report.markup import fill
-from epifit.report.recommendations import levers
-from epifit.report.reliability import trust
+from epifit.report.recommendations import recommend
+from epifit.report.reliability import assess_reliability
+from epifit.report.templating import render_template
 
 
-def as_html(findings: ReportContext) -> str:
-    """What the terminal shows, as a fragment that takes the notebook's own colours and fonts."""
-    said = answer(findings)
-    numbers = tables.regions(findings) if findings.regions else tables.key_parameters(findings.places[""])
-    return fill(
+def as_html(context: ReportContext) -> str:
+    """Return the terminal's summary as an HTML fragment that inherits the notebook's colours and fonts."""
+    answer = build_answer(context)
+    return render_template(
         "notebook.html",
-        findings=findings,
-        answer=said,
-        trust=trust(findings),
-        levers=levers(findings),
-        tables=[tables.probabilities(said.rows), numbers],
+        context=context,
+        answer=answer,
+        reliability=assess_reliability(context),
+        recommendations=recommend(context),
+        tables=[tables.probabilities(answer.rows), tables.main_estimates(context)],
     )

@@ -1,216 +1,232 @@
-"""What would change the answer: vaccination, carrier control, the date, and better knowledge."""
+"""What would change the answer: vaccination, carrier control, the reference period, and new measurements."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
+from epifit.analysis import Analysis
 from epifit.analysis.stability.regimes import eliminated
 from epifit.analysis.summaries.vaccination import LeastRate
+from epifit.errors import listed
 from epifit.posterior.frozen_rates import analyse_frozen
-from epifit.report import numerals as n
+from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext, ReportContext
-from epifit.report.control_results import AIM, Prospects
-from epifit.report.reliability import FAULTS
+from epifit.report.control_results import TARGET_PROBABILITY, ControlResults
+from epifit.report.reliability import INVALIDATING_CODES
 
-_AIM = n.percent(AIM)
+_TARGET = fmt.percent(TARGET_PROBABILITY)
 
 
 @dataclass(frozen=True)
-class Lever:
+class Recommendation:
+    """One thing that would change the answer, with a short `name` and whole sentences as its `text`."""
+
     name: str
     text: str
 
 
-def levers(findings: ReportContext) -> list[Lever]:
-    """Draws that did not converge support no advice."""
-    if findings.stamp and not findings.posterior.prior_only:
-        return [Lever("A fit that converges", "Follow the remedies in the warnings, and run it again.")]
-    faults = [warning for warning in findings.review.warnings if warning.serious and warning.code in FAULTS]
-    mend = [
-        Lever("A sounder fit", f"{fault.remedy} Until then, doubt the figures here too.")
+def recommend(context: ReportContext) -> list[Recommendation]:
+    """Return the recommendations for the whole fit. If it did not converge, the only one is to refit."""
+    if context.status_banner and not context.posterior.prior_only:
+        return [Recommendation("A converged fit", "Apply the remedies in the warnings, and fit again.")]
+    faults = [w for w in context.review.warnings if w.serious and w.code in INVALIDATING_CODES]
+    refit = [
+        Recommendation("A better fit", f"{fault.remedy} Until then, the figures below are unreliable too.")
         for fault in faults[:1]
     ]
-    return [*mend, *(_across_regions(findings) if findings.regions else levers_in(findings.places[""]))]
+    return [
+        *refit,
+        *(_across_regions(context) if context.has_regions else recommend_for(context.first_region)),
+    ]
 
 
-def levers_in(place: RegionContext) -> list[Lever]:
-    """Those of one place."""
-    if place.analysis.closed:
-        return [*_immunity(place), *_transmission(place)]
-    prospects = place.prospects
-    means = _vaccination(prospects) if place.analysis.vaccinates else _transmission(place)
-    return [*means, *_carriers(prospects), *_other_times(place), *_knowledge(place)]
+def recommend_for(region: RegionContext) -> list[Recommendation]:
+    """Return the recommendations for one region, without regard to the checks."""
+    if region.analysis.closed:
+        return [*_herd_immunity(region), *_transmission(region.control)]
+    control = region.control
+    main = _vaccination(control) if region.analysis.vaccinates else _transmission(control)
+    return [*main, *_carrier_control(control), *_other_period(region), *_measurement(region)]
 
 
-def _programme(least: LeastRate) -> str:
-    if not 0 < least.coverage < 1:
-        return least._programme(n.number(least.rate))
-    return f"keeping {n.requirement(least.coverage)} of people vaccinated"
+def _required_vaccination(analysis: Analysis, minimum: LeastRate) -> str:
+    """Return the object of "requires": a coverage where the model gives one, and otherwise a rate."""
+    if 0 < minimum.coverage < 1:
+        return f"keeping {fmt.percent_rounded_up(minimum.coverage)} of people vaccinated"
+    if analysis.bounded_vaccination:
+        return f"a vaccination parameter of {fmt.number(minimum.rate)}"
+    return f"vaccinating susceptible people at a rate of {fmt.number(minimum.rate)} per day"
 
 
-def _upkeep(prospects: Prospects) -> str:
-    doses = prospects.least.doses_per_year
-    if not doses >= 1:
-        return ""
-    lasting = ", if protection is for life as assumed" * prospects.protection_lasts
-    return f" Once reached, that needs about {n.number(doses, 2)} doses a year{lasting}."
-
-
-def _vaccination(prospects: Prospects) -> Iterator[Lever]:
-    least = prospects.least
-    if least.rate == 0:
-        text = f"Even with no routine vaccination, the probability of elimination is at least {_AIM}."
-    elif math.isinf(least.rate):
-        ceiling = n.share_of(least.ceiling, prospects.for_advice.size)
+def _vaccination(control: ControlResults) -> Iterator[Recommendation]:
+    analysis, minimum = control.for_recommendations, control.minimum_vaccination
+    if minimum.rate == 0:
+        text = f"Even with no routine vaccination, the probability of elimination is at least {_TARGET}."
+    elif math.isinf(minimum.rate):
         text = (
-            f"No amount is enough alone to reach {_AIM}: with everyone vaccinated, the probability of "
-            f"elimination is {ceiling}. {_obstacle(prospects)}"
+            f"Vaccination alone cannot give a {_TARGET} probability of elimination: with everyone "
+            f"vaccinated, it is {fmt.proportion_of_draws(minimum.ceiling, analysis.size)}. "
+            f"{_obstacles(control)}"
         )
     else:
-        text = f"A {_AIM} probability of elimination takes {_programme(least)}.{_upkeep(prospects)}"
-    yield Lever("Vaccination", text.strip())
+        text = f"A {_TARGET} probability of elimination requires {_required_vaccination(analysis, minimum)}."
+        if minimum.doses_per_year >= 1:
+            lifelong = ", if protection is lifelong as assumed" * control.protection_is_lifelong
+            doses = fmt.number(minimum.doses_per_year, 2)
+            text += f" Maintaining that takes about {doses} doses a year{lifelong}."
+    yield Recommendation("Vaccination", text.strip())
 
 
-def _obstacle(prospects: Prospects) -> str:
-    thin = prospects.thin
-    causes = {"the vaccine may be too weak to bring R(φ) below 1": thin.column("R_limit") >= 1}
-    if prospects.has_carriers:
-        causes["carriers may persist"] = thin.column("carrier_growth") > 0
-    hopeless = ~np.isfinite(thin.column("phi_elimination"))
-    named = [cause for cause, rows in causes.items() if (rows & hopeless).mean() >= 0.02]
-    return n.sentence(", and ".join(named)) if named else ""
+def _obstacles(control: ControlResults) -> str:
+    """Return a sentence on why no vaccination rate is enough, or "" if no cause is common among the draws."""
+    analysis = control.thinned
+    causes = {"the vaccine may be too weak to bring R(φ) below 1": analysis.column("R_limit") >= 1}
+    if control.has_carriers:
+        causes["carriers may persist"] = analysis.column("carrier_growth") > 0
+    unattainable = ~np.isfinite(analysis.column("phi_elimination"))
+    common = [cause for cause, applies in causes.items() if (applies & unattainable).mean() >= 0.02]
+    return fmt.sentence(", and ".join(common)) if common else ""
 
 
-def _carriers(prospects: Prospects) -> Iterator[Lever]:
-    if prospects.controlled is None:
+def _carrier_control(control: ControlResults) -> Iterator[Recommendation]:
+    if control.extra_control is None:
         return
-    extra, analysis = prospects.controlled
-    model = analysis.model
-    control = model.variables[str(model.file.carrier_control)]
-    unit = n.unit(control.unit)
-    then = analysis.share(eliminated(analysis.system))
-    aim = f"bring {prospects.symbol} below 1" if prospects.has_vectors else "stop carriers"
+    increase, analysis = control.extra_control
+    parameter = analysis.model.variables[str(analysis.model.file.carrier_control)]
+    elimination = analysis.share(eliminated(analysis.system))
+    effect = f"to bring {control.r_symbol} below 1" if control.has_vectors else "for the carriers to die out"
     text = (
-        f"Enough to {aim} ({control.name} raised by {n.number(extra, 2)} {unit}".rstrip()
-        + f") makes the probability of elimination {n.odds(then)}."
+        f"Raising {fmt.described(parameter.name, parameter.description)} by "
+        f"{fmt.quantity(increase, parameter.unit)} is enough {effect}. The probability of elimination is "
+        f"then {fmt.probability(elimination)}."
     )
-    if analysis.vaccinates and then.value < AIM:
-        least = analysis.least_rate(AIM)
-        if 0 < least.rate < math.inf:
-            text += f" Reaching {_AIM} then takes {_programme(least)}."
-        elif least.rate:
-            text += f" With everyone vaccinated as well, it is {n.share_of(least.ceiling, analysis.size)}."
-    elif then.value < AIM and np.mean(analysis.column("R_phi") < 1) < AIM:
-        text += f" To reach {_AIM}, spread between people must be cut as well."
-    yield Lever("Vector control" if prospects.has_vectors else "Carrier control", text)
+    if analysis.vaccinates and elimination.value < TARGET_PROBABILITY:
+        minimum = analysis.least_rate(TARGET_PROBABILITY)
+        if 0 < minimum.rate < math.inf:
+            text += f" Reaching {_TARGET} also requires {_required_vaccination(analysis, minimum)}."
+        elif minimum.rate:
+            ceiling = fmt.proportion_of_draws(minimum.ceiling, analysis.size)
+            text += f" With everyone vaccinated as well, it is {ceiling}."
+    elif (
+        elimination.value < TARGET_PROBABILITY and np.mean(analysis.column("R_phi") < 1) < TARGET_PROBABILITY
+    ):
+        text += f" Reaching {_TARGET} also requires reducing transmission between people."
+    yield Recommendation("Vector control" if control.has_vectors else "Carrier control", text)
 
 
-def _transmission(place: RegionContext) -> Iterator[Lever]:
-    high, symbol = _high(place.prospects.people_infected), place.prospects.symbol
-    spread = (
-        "the rate at which people are infected" if place.prospects.has_vectors else "spread between people"
+def _upper_quantile(draws: Float[np.ndarray, " draw"]) -> float:
+    """Return the quantile at `TARGET_PROBABILITY`, counting an undefined draw as infinite."""
+    return float(
+        np.quantile(np.nan_to_num(draws, nan=np.inf, posinf=np.inf), TARGET_PROBABILITY, method="higher")
     )
-    if 1 < high < math.inf:
+
+
+def _transmission(control: ControlResults) -> Iterator[Recommendation]:
+    upper, symbol = _upper_quantile(control.secondary_cases), control.r_symbol
+    route = "the rate at which people are infected" if control.has_vectors else "transmission between people"
+    if 1 < upper < math.inf:
         text = (
-            f"Cutting {spread} by {n.requirement(1 - 1 / high)} brings {symbol} below 1 with "
-            f"probability {_AIM}."
+            f"Reducing {route} by {fmt.percent_rounded_up(1 - 1 / upper)} brings {symbol} below 1 with "
+            f"probability {_TARGET}."
         )
-        if place.prospects.has_carriers:
+        if control.has_carriers:
             text += " That does not stop infection by carriers."
-        yield Lever("Less transmission", text)
-    elif 0 < high < 1:
-        rise = n.count(math.floor(100 * (1 / high - 1)))
-        text = f"{symbol} stays below 1 with probability {_AIM} unless {spread} rises by over {rise}%."
-        yield Lever("More transmission", text)
+        yield Recommendation("Less transmission", text)
+    elif 0 < upper < 1:
+        margin = fmt.count(math.floor(100 * (1 / upper - 1)))
+        text = f"{symbol} stays below 1 with probability {_TARGET} unless {route} rises by over {margin}%."
+        yield Recommendation("More transmission", text)
 
 
-def _high(draws: np.ndarray) -> float:
-    return float(np.quantile(np.nan_to_num(draws, nan=np.inf, posinf=np.inf), AIM, method="higher"))
-
-
-def _immunity(place: RegionContext) -> Iterator[Lever]:
-    needed = place.analysis.column("herd_immunity_threshold")
-    if 0 < _high(needed) < 1:
-        yield Lever(
+def _herd_immunity(region: RegionContext) -> Iterator[Recommendation]:
+    threshold = region.analysis.column("herd_immunity_threshold")
+    if 0 < (upper := _upper_quantile(threshold)) < 1:
+        yield Recommendation(
             "Immunity",
-            f"Spread between people cannot take off if {n.spread(needed, n.percent)} are immune beforehand: "
-            f"the herd-immunity threshold. To be {_AIM} sure takes {n.requirement(_high(needed))}.",
+            f"Transmission between people cannot start an outbreak if {fmt.estimate(threshold, fmt.percent)} "
+            f"of people are already immune. This is the herd-immunity threshold. To be {_TARGET} sure of "
+            f"reaching it, {fmt.percent_rounded_up(upper)} must be immune.",
         )
 
 
-def _other_times(place: RegionContext) -> Iterator[Lever]:
-    """An answer that is held at one date is set beside that of the whole series."""
-    posterior, problem = place.posterior, place.problem
-    if not place.drifts:
+def _other_period(region: RegionContext) -> Iterator[Recommendation]:
+    """Yield the answer under the mean rates over the data, or under the final rates if a window was used."""
+    posterior, problem = region.posterior, region.problem
+    if not region.rates_vary:
         return
-    clock, own = problem.clock, problem.spec.analysis
-    if own.window is None:
+    clock, config = problem.clock, problem.spec.analysis
+    if config.window is None:
         days = (clock.label(problem.start + 0.999), clock.label(problem.end - 0.999, end_of_day=True))
         window = tuple(day.removeprefix("day ") for day in days)
-        table, when = own.model_copy(update={"at": None, "window": window}), "on average over the data"
+        table, rates = config.model_copy(update={"at": None, "window": window}), "averaged over the data"
     else:
-        table, when = own.model_copy(update={"window": None}), "at the end of the data"
+        table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
     other = analyse_frozen(
         problem, posterior.values, table, posterior.forward.edges, posterior.solution, posterior.chains
     )
-    other = Prospects(other).for_advice
-    yield Lever(
-        "Other conditions",
-        f"With rates as they were {when}, {place.prospects.symbol} is "
-        f"{n.spread(other.column('R_phi'), n.threshold)} and the probability of elimination is "
-        f"{n.odds(other.share(eliminated(other.system)))}.",
+    other = ControlResults(other).for_recommendations
+    r_phi = fmt.estimate(other.column("R_phi"), fmt.reproduction_number)
+    yield Recommendation(
+        "Another period",
+        f"With rates {rates}, {region.control.r_symbol} is {r_phi} and the probability of elimination is "
+        f"{fmt.probability(other.share(eliminated(other.system)))}.",
     )
 
 
-def _knowledge(place: RegionContext) -> Iterator[Lever]:
-    """The fitted number whose lowest and highest thirds disagree most about elimination."""
-    analysis, values = place.analysis, place.posterior.values
-    holds, best = analysis.indicator("elimination"), None
-    for name in place.fitted:
-        # R0 is the answer over again, not something that could be measured apart from it.
+def _measurement(region: RegionContext) -> Iterator[Recommendation]:
+    """Yield the parameter whose lowest and highest tertiles differ most in the probability of elimination."""
+    analysis, values = region.analysis, region.posterior.values
+    elimination, best = analysis.indicator("elimination"), None
+    for name in region.scalar_parameters:
+        # R0 restates the answer, and cannot be measured independently of it.
         if name != "R0" and name in analysis.model.variables:
             cuts = np.quantile(values[name], [1 / 3, 2 / 3])
-            thirds = holds[values[name] <= cuts[0]], holds[values[name] >= cuts[1]]
-            gap = abs(thirds[0].mean() - thirds[1].mean())
-            if best is None or gap > best[0]:
-                best = gap, name, cuts, thirds
-    # Far more than chance gives, even among few draws.
+            tertiles = elimination[values[name] <= cuts[0]], elimination[values[name] >= cuts[1]]
+            difference = abs(tertiles[0].mean() - tertiles[1].mean())
+            if best is None or difference > best[0]:
+                best = difference, name, cuts, tertiles
+    # The second limit is far above the difference that chance would give, even with few draws.
     if best and best[0] >= max(0.15, 6 / math.sqrt(analysis.size)):
-        _, name, cuts, thirds = best
+        _, name, cuts, tertiles = best
         variable = analysis.model.variables[name]
-        low, high = (n.share_of(float(third.mean()), len(third)) for third in thirds)
-        under, over = (f"{n.number(cut, 2)} {n.unit(variable.unit)}".strip() for cut in cuts)
-        meaning = f" ({variable.description})" if variable.description else ""
-        yield Lever(
-            "Better knowledge",
-            f"Measure {name}{meaning}. The probability of elimination is {low} if it is under {under}, "
-            f"and {high} if it is over {over}.",
+        low, high = (fmt.proportion_of_draws(float(tertile.mean()), len(tertile)) for tertile in tertiles)
+        under, over = (fmt.quantity(cut, variable.unit) for cut in cuts)
+        yield Recommendation(
+            "New evidence",
+            f"Measure {fmt.described(name, variable.description)}. The probability of elimination is {low} "
+            f"if this parameter is under {under}, and {high} if it is over {over}.",
         )
 
 
-def _across_regions(findings: ReportContext) -> Iterator[Lever]:
-    places = findings.places
-    worst = max(places.values(), key=lambda place: _high(place.analysis.column("R_phi")))
-    if all(place.analysis.vaccinates for place in places.values()):
-        least = {name: place.prospects.least for name, place in places.items()}
-        hopeless = [name for name in least if math.isinf(least[name].rate)]
-        needy = [name for name in least if 0 < least[name].rate < math.inf]
-        parts = []
-        if hopeless:
-            where = "any region" if len(hopeless) == len(least) else n.listing(hopeless)
-            parts.append(f"No amount is enough alone for a {_AIM} probability of elimination in {where}.")
-        if needy:
-            most = max(needy, key=lambda name: least[name].rate)
-            start = "Of the rest, most" if hopeless else "Most"
-            parts.append(
-                f"{start} is needed in {most}, where a {_AIM} probability takes {_programme(least[most])}."
+def _across_regions(context: ReportContext) -> Iterator[Recommendation]:
+    """Yield the vaccination that all regions need, then the rest for the region with the highest R(φ)."""
+    regions = context.regions
+    if all(region.analysis.vaccinates for region in regions.values()):
+        minima = {name: region.control.minimum_vaccination for name, region in regions.items()}
+        unattainable = [name for name in minima if math.isinf(minima[name].rate)]
+        attainable = [name for name in minima if 0 < minima[name].rate < math.inf]
+        sentences = []
+        if unattainable:
+            where = "any region" if len(unattainable) == len(minima) else listed(unattainable, 5)
+            sentences.append(
+                f"Vaccination alone cannot give a {_TARGET} probability of elimination in {where}."
             )
-        none = (
-            f"Even with no routine vaccination, each region's probability of elimination is at least {_AIM}."
+        if attainable:
+            name = max(attainable, key=lambda name: minima[name].rate)
+            required = _required_vaccination(regions[name].control.for_recommendations, minima[name])
+            sentences.append(
+                f"{'Of the other regions, ' * bool(unattainable)}{name} needs the most: there, a {_TARGET} "
+                f"probability of elimination requires {required}."
+            )
+        none_needed = (
+            "Even with no routine vaccination, the probability of elimination in each region is at least "
+            f"{_TARGET}."
         )
-        yield Lever("Vaccination", " ".join(parts) or none)
-    for lever in levers_in(worst):
-        if lever.name != "Vaccination":
-            yield Lever(f"{lever.name}, in {worst.name}", lever.text)
+        yield Recommendation("Vaccination", " ".join(sentences) or none_needed)
+    worst = max(regions.values(), key=lambda region: _upper_quantile(region.analysis.column("R_phi")))
+    for recommendation in recommend_for(worst):
+        if recommendation.name != "Vaccination":
+            yield Recommendation(f"{recommendation.name}, in {worst.name}", recommendation.text)

@@ -1,60 +1,68 @@
-"""How far the answer can be trusted: one verdict, and the reasons for it."""
+"""How reliable the answer is: an overall verdict from the checks, and the reasons for it."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from epifit.report import numerals as n
+from epifit.report import formatting as fmt
 from epifit.report.context import ReportContext
 
-# The reasons that fit on the first screen; the section on checks has them all.
-_MOST = 3
-# Warnings that make the numbers wrong, where others make them uncertain.
-FAULTS = {"not_converged", "separate_modes", "missed_optimum", "poor_fit", "solver_error"}
+# Only this many reasons fit on the first screen. The section on checks lists them all.
+_MAX_REASONS = 3
+# These warnings mean that the results are wrong, whereas the others mean that they are uncertain.
+INVALIDATING_CODES = {"not_converged", "separate_modes", "missed_optimum", "poor_fit", "solver_error"}
 
 
 @dataclass(frozen=True)
-class Trust:
+class Reliability:
+    """An assessment of the answer.
+
+    Attributes
+    ----------
+    level : {"stop", "caution", "pass"}
+        The severity of the verdict, which sets its colour in the report.
+    reasons : tuple of str
+        The findings of the checks that lead to the verdict.
+    limitations : tuple of str
+        Known limitations of the model, which no check of the fit can detect.
+    """
+
     level: Literal["stop", "caution", "pass"]
     verdict: str
     reasons: tuple[str, ...]
-    limits: tuple[str, ...]
+    limitations: tuple[str, ...]
 
 
-def trust(findings: ReportContext) -> Trust:
-    """`reasons` come from the checks, and `limits` are what no check of this model can see."""
-    warnings = findings.review.warnings
+def assess_reliability(context: ReportContext) -> Reliability:
+    """Return the verdict that follows from the fit's warnings."""
+    warnings = context.review.warnings
     serious = [warning for warning in warnings if warning.serious]
     codes = {warning.code for warning in serious}
-    reasons = [warning.cause for warning in serious[:_MOST]]
-    if not findings.stamp and not codes & FAULTS:
-        reasons.append(_reassurance(findings))
-    if rest := len(warnings) - len(serious[:_MOST]):
-        reasons.append(f"The checks give {rest} {'more' if serious else 'minor'} warning{'s' * (rest > 1)}.")
+    reasons = [warning.cause for warning in serious[:_MAX_REASONS]]
+    if not context.status_banner and not codes & INVALIDATING_CODES:
+        reasons.append(_passed_checks(context))
+    if rest := len(warnings) - len(serious[:_MAX_REASONS]):
+        reasons.append(f"See “Checks” for {rest} {'more' if serious else 'minor'} warning{'s' * (rest > 1)}.")
     level: Literal["stop", "caution", "pass"]
-    if findings.posterior.prior_only:
-        level, verdict = "stop", "Not evidence: these are the assumptions alone"
-    elif findings.stamp:
+    if context.posterior.prior_only:
+        level, verdict = "stop", "Not evidence: these results come from the priors alone"
+    elif context.status_banner:
         level, verdict = "stop", "Do not use: the sampler did not converge"
-    elif codes & FAULTS:
+    elif codes & INVALIDATING_CODES:
         level, verdict = "stop", "Do not rely on it: a check has failed"
     elif codes == {"prior_dominated"}:
-        level, verdict = "caution", "With caution: it leans on assumptions"
+        level, verdict = "caution", "Use with caution: it depends on the priors"
     elif codes:
-        level, verdict = "caution", "With caution: a check raised a doubt"
+        level, verdict = "caution", "Use with caution: a check raised a serious warning"
     else:
-        level, verdict = "pass", "As far as the model holds: no serious warning"
-    return Trust(level, verdict, tuple(reasons), _limits(findings))
+        level, verdict = "pass", "Usable if the model is right: no serious warning"
+    caveat = context.posterior.problem.structure.file.caveat
+    return Reliability(level, verdict, tuple(reasons), (caveat,) if caveat else ())
 
 
-def _reassurance(findings: ReportContext) -> str:
-    coverage = findings.review.diagnostics["coverage_90"]
+def _passed_checks(context: ReportContext) -> str:
+    coverage = context.review.diagnostics["coverage_90"]
     text = "The sampler converged"
     if 0 <= coverage <= 1:
-        inside = "all" if coverage == 1 else n.percent(coverage)
-        text += f", and {inside} of the reports lie inside the model's 90% band"
+        inside = "all" if coverage == 1 else fmt.percent(coverage)
+        text += f", and {inside} of the observations lie inside their 90% predictive intervals"
     return text + "."
-
-
-def _limits(findings: ReportContext) -> tuple[str, ...]:
-    caveat = findings.posterior.problem.structure.file.caveat
-    return (caveat,) if caveat else ()

@@ -1,241 +1,233 @@
-"""The tables that the terminal, the notebook and the page share, as text."""
+"""The tables that the terminal, the notebook and the HTML report share, with their cells as text."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epifit.analysis.draw_table import STRAIN
+from epifit.checks.prior_sensitivity import DRIVER_LABELS
 from epifit.models.values import DAYS, Fixed
 from epifit.posterior.estimates import BASELINE
-from epifit.report import numerals as n
-from epifit.report.answer import DRIVERS, Row
+from epifit.report import formatting as fmt
+from epifit.report.answer import ProbabilityRow
 from epifit.report.context import RegionContext, ReportContext
 
-INTERVAL = "Median (95% interval)"
+_ESTIMATE = "Median (95% interval)"
+_QUANTILES = ("median", "q025", "q975")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`remarks` go under each row's first cell, and `data` is what its link to a CSV file holds."""
+    """A table of text.
+
+    Attributes
+    ----------
+    row_notes : sequence of str
+        A note for each row, which the report prints under the row's first cell.
+    data : DataFrame, optional
+        Unrounded values, which the report offers as a CSV file.
+    half_width : bool
+        Whether the table takes half the width of the page, beside a figure.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
-    remarks: Sequence[str] = ()
+    row_notes: Sequence[str] = ()
     title: str = ""
     caption: str = ""
     data: pd.DataFrame | None = None
-    half: bool = False
+    half_width: bool = False
 
     def without_empty_columns(self) -> "Table":
+        """Return the table without the columns in which every cell is empty."""
         kept = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
         return replace(
             self, header=[self.header[k] for k in kept], rows=[[row[k] for k in kept] for row in self.rows]
         )
 
 
-def probabilities(rows: Sequence[Row]) -> Table:
+def probabilities(rows: Sequence[ProbabilityRow]) -> Table:
+    """Return the table of the probabilities in an answer."""
     return Table(
-        ("Statement", "Probability", "Monte Carlo error", "Before the data", "Driven by"),
+        ("Statement", "Probability", "Monte Carlo error", "Prior probability", "Driven by"),
         [(row.label, row.value, row.error, row.prior, row.driver) for row in rows],
         [row.meaning for row in rows],
     ).without_empty_columns()
 
 
-def interval(row: pd.Series, prefix: str = "", form: Callable[[float], str] = n.number) -> str:
-    median, low, high = (form(row[prefix + level]) for level in ("median", "q025", "q975"))
+def interval(row: pd.Series, prefix: str = "", formatter: fmt.Formatter = fmt.number) -> str:
+    """Return "median (low to high)" from the entries `median`, `q025` and `q975`, each after `prefix`."""
+    median, low, high = (formatter(row[prefix + quantile]) for quantile in _QUANTILES)
     return median if low == high else f"{median} ({low} to {high})"
 
 
-def parameters(place: RegionContext, names: Sequence[str]) -> Table:
-    table, lessons = place.parameters, place.findings.review.lessons[place.name].parameters
-    rows, remarks = [], []
+def parameters(region: RegionContext, names: Sequence[str], *, with_prior: bool = True) -> Table:
+    """Return the estimates of the named parameters, each with its unit and, if `with_prior`, its prior."""
+    contractions, fitted = region.influence.contractions, not region.posterior.prior_only
+    rows, notes = [], []
     for name in names:
-        row, unit = table.loc[name].copy(), table.loc[name, "unit"]
-        if unit == "day" and row["median"] >= 730:
-            figures = [prefix + level for prefix in ("", "prior_") for level in ("median", "q025", "q975")]
-            row[figures], unit = row[figures] / DAYS["year"], "year"
-        form = n.threshold if name in ("R0", "R_phi", BASELINE) else n.number
-        driver = DRIVERS[lessons[name].driver] if name in lessons and not place.posterior.prior_only else ""
-        unit = {"day": "days", "year": "years", "1/day": "per day"}.get(unit, unit)
-        rows.append(
-            (
-                name,
-                interval(row, form=form),
-                unit,
-                "" if place.posterior.prior_only else interval(row, "prior_", lambda v: n.number(v, 2)),
-                driver,
-            )
-        )
-        remarks.append(
-            "; ".join(filter(None, [row["description"], row["prior"] and f"prior: {row['prior']}"]))
-        )
-    header = ("Parameter", INTERVAL, "Unit", "Before the data", "Driven by")
-    return Table(header, rows, remarks).without_empty_columns()
+        row = region.parameters.loc[name].copy()
+        unit = row["unit"]
+        if unit == "day" and row["median"] >= fmt.YEARS_FROM:
+            columns = [prefix + quantile for prefix in ("", "prior_") for quantile in _QUANTILES]
+            row[columns], unit = row[columns] / DAYS["year"], "year"
+        formatter = fmt.reproduction_number if name in ("R0", "R_phi", BASELINE) else fmt.number
+        prior = interval(row, "prior_", lambda value: fmt.number(value, 2)) if fitted and with_prior else ""
+        driver = DRIVER_LABELS[contractions[name].driver] if fitted and name in contractions else ""
+        rows.append((name, interval(row, formatter=formatter), fmt.unit(unit), prior, driver))
+        notes.append("; ".join(filter(None, [row["description"], row["prior"] and f"prior: {row['prior']}"])))
+    header = ("Parameter", _ESTIMATE, "Unit", "Prior median (95% interval)", "Driven by")
+    return Table(header, rows, notes).without_empty_columns()
 
 
-def key_names(place: RegionContext) -> list[str]:
-    """The thresholds, and each number that has a prior of its own."""
-    table = place.parameters
-    same = (
-        np.isclose(table.loc["R0", "median"], table.loc["R_phi", "median"]) and place.prospects.symbol == "R0"
-    )
-    return [
-        "R0",
-        *([] if same else ["R_phi"]),
-        *(name for name in table.index[2:] if table.loc[name, "prior"]),
-    ]
+def main_parameter_names(region: RegionContext) -> list[str]:
+    """Return the names of the reproduction numbers, and of each parameter that has a prior of its own."""
+    table = region.parameters
+    same = region.control.r_symbol == "R0" and np.isclose(*table.loc[["R0", "R_phi"], "median"])
+    with_priors = (name for name in table.index[2:] if table.loc[name, "prior"])
+    return ["R0", *([] if same else ["R_phi"]), *with_priors]
 
 
-def key_parameters(place: RegionContext) -> Table:
-    table = parameters(place, key_names(place))
-    kept = [k for k, name in enumerate(table.header) if name != "Before the data"]
-    return replace(
-        table, header=[table.header[k] for k in kept], rows=[[row[k] for k in kept] for row in table.rows]
-    )
+def main_estimates(context: ReportContext) -> Table:
+    """Return the one table of estimates that a summary shows: by region, or else by parameter."""
+    if context.has_regions:
+        return regions(context)
+    return parameters(context.first_region, main_parameter_names(context.first_region), with_prior=False)
 
 
-def fixed(place: RegionContext) -> Table:
-    """What was given a value, by the study or by the model's defaults."""
-    problem = place.problem
-    known = {name: source for name, source in problem.sources.items() if isinstance(source, Fixed)}
+def fixed_values(region: RegionContext) -> Table:
+    """Return the parameters that were fixed, whether by the study or by the model's defaults."""
+    problem = region.problem
+    fixed = {name: source for name, source in problem.sources.items() if isinstance(source, Fixed)}
     rows = []
-    for name, source in known.items():
-        unit = (
-            ""
-            if any(letter.isalpha() for letter in source.text.replace("e", ""))
-            else problem.variables[name].unit
-        )
+    for name, source in fixed.items():
+        # A letter other than the "e" of an exponent means that the value was written with its own unit.
+        has_unit = any(letter.isalpha() for letter in source.text.replace("e", ""))
+        unit = "" if has_unit else fmt.unit(problem.variables[name].unit)
         text = f"{source.value:,.0f}" if name == "population" else source.text
-        rows.append(
-            (name, f"{text} {n.unit(unit)}".strip(), "the study" if name in problem.given else "default")
-        )
-    return Table(("Fixed", "Value", "From"), rows, [problem.variables[name].description for name in known])
+        rows.append((name, f"{text} {unit}".strip(), "the study" if name in problem.given else "default"))
+    descriptions = [problem.variables[name].description for name in fixed]
+    return Table(("Fixed parameter", "Value", "Source"), rows, descriptions)
 
 
-def regions(findings: ReportContext) -> Table:
-    rows, records, closed = [], [], findings.closed
-    symbol = next(iter(findings.places.values())).prospects.symbol
-    for name, place in findings.places.items():
-        found, threshold = place.prospects.probabilities, place.analysis.column("R_phi")
-        key = "R_phi_below_1" if closed else "elimination"
-        driver = (
-            ""
-            if findings.posterior.prior_only
-            else DRIVERS[findings.review.lessons[name].statements[key].driver]
+def regions(context: ReportContext) -> Table:
+    """Return R(φ) and the headline probabilities, with a row for each region."""
+    rows, records = [], []
+    event, fitted = context.headline_event, not context.posterior.prior_only
+    for name, region in context.regions.items():
+        results, r_phi = region.control.probabilities, region.analysis.column("R_phi")
+        below_1, elimination = (
+            f"{fmt.probability(results[key])} {fmt.monte_carlo_error(results[key])}".strip()
+            for key in ("R_phi_below_1", "elimination")
         )
-        chances = [
-            f"{n.odds(found[own])} {n.error(found[own])}".strip() for own in ("R_phi_below_1", "elimination")
-        ]
         rows.append(
             (
                 name,
-                n.spread(threshold, n.threshold),
-                chances[0],
-                "" if closed else chances[1],
-                "" if findings.posterior.prior_only else n.prior_odds(found[key]),
-                driver,
+                fmt.estimate(r_phi, fmt.reproduction_number),
+                below_1,
+                "" if context.closed else elimination,
+                fmt.prior_probability(results[event]) if fitted else "",
+                DRIVER_LABELS[region.influence.sensitivities[event].driver] if fitted else "",
             )
         )
-        levels = dict(zip(("R_phi", "R_phi_q025", "R_phi_q975"), n.middle(threshold), strict=True))
-        records.append(
-            {"region": name, **levels, **{f"p_{own}": value.value for own, value in found.items()}}
-        )
+        quantiles = zip(("R_phi", "R_phi_q025", "R_phi_q975"), fmt.median_and_interval(r_phi), strict=True)
+        records.append({"region": name, **dict(quantiles), **{f"p_{k}": p.value for k, p in results.items()}})
+    symbol = context.first_region.control.r_symbol
     header = (
         "Region",
         f"{symbol} (95% interval)",
         f"{symbol} below 1",
         "Elimination",
-        "Before the data",
+        "Prior probability",
         "Driven by",
     )
     return Table(header, rows, data=pd.DataFrame(records)).without_empty_columns()
 
 
-def _needed(proportion: float) -> str:
-    return "none is enough" if np.isinf(proportion) else n.percent(proportion)
+class _Quantity(NamedTuple):
+    """How a column of the analysis is shown in the table of thresholds."""
+
+    label: str
+    meaning: str
+    formatter: fmt.Formatter = fmt.reproduction_number
 
 
-def thresholds(place: RegionContext) -> Table:
-    """What follows from each draw in the long run, among the draws in which it exists."""
-    analysis = place.analysis
-    wanted: dict[str, tuple[str, str, Callable[[float], str]]] = {
-        "R0": ("R0", "people whom one case infects directly, with nobody vaccinated or immune", n.threshold),
-        "R_phi": ("R(φ)", "the same, with those whom routine vaccination or the start protects", n.threshold),
-        "herd_immunity_threshold": (
-            "Herd-immunity threshold",
-            "share fully immune that brings R0 to 1",
-            _needed,
-        ),
-    }
-    if place.prospects.has_vectors:
-        wanted["R0"] = ("R0", "growth in one generation of infection, with nobody immune", n.threshold)
-        wanted["type_R0"] = (
-            "Type reproduction number",
-            "people infected by one, by way of vectors",
-            n.threshold,
+def _immunity_needed(proportion: float) -> str:
+    return "unattainable" if np.isinf(proportion) else fmt.percent(proportion)
+
+
+def _threshold_quantities(region: RegionContext) -> dict[str, _Quantity]:
+    """Return the columns of the analysis that apply to the region's model, in the order of the table."""
+    analysis, has_vectors = region.analysis, region.control.has_vectors
+    r0 = "growth per generation of infection" if has_vectors else "people infected directly by one case"
+    quantities = {"R0": _Quantity("R0", f"{r0}, with nobody vaccinated or immune")}
+    if region.control.r_symbol != "R0":
+        quantities["R_phi"] = _Quantity(
+            "R(φ)", "the same, allowing for routine vaccination or initial immunity"
         )
-        label, *_ = wanted.pop("herd_immunity_threshold")
-        wanted["herd_immunity_threshold"] = (
-            label,
-            "proportion of people immune that brings it to 1",
-            _needed,
+    if has_vectors:
+        quantities["type_R0"] = _Quantity(
+            "Type reproduction number", "people infected by one case, via vectors"
         )
+    quantities["herd_immunity_threshold"] = _Quantity(
+        "Herd-immunity threshold",
+        f"proportion of people fully immune that reduces {'that number' if has_vectors else 'R0'} to 1",
+        _immunity_needed,
+    )
     for strain in analysis.system.layout.strains:
-        wanted[STRAIN + strain] = (f"R0 of strain {strain}", "while the others are absent", n.threshold)
-    if place.prospects.symbol == "R0":
-        del wanted["R_phi"]
+        quantities[STRAIN + strain] = _Quantity(f"R0 of strain {strain}", "with the other strains absent")
     if analysis.closed:
-        wanted["final_size"] = ("Final size", "share of the population ever infected", n.percent)
-    else:
-        wanted["endemic_incidence"] = ("Infections a year", "reported or not, at the endemic state", n.count)
-        wanted["return_time"] = (
-            "Return time",
-            "for a departure from that state to shrink by 63%",
-            n.duration,
-        )
-        wanted["oscillation_period"] = (
-            "Time between waves",
-            "on the cycle, or as they fade"
-            if analysis.column("oscillates").any()
-            else "as they fade towards that state",
-            n.duration,
-        )
-        wanted["cycle_minimum"] = ("Fewest infected", "at the lowest point of the cycle", n.number)
-        wanted["cycle_maximum"] = ("Most infected", "at the highest point of the cycle", n.number)
-    rows, remarks = [], []
-    for name, (label, meaning, form) in wanted.items():
-        draws = analysis.column(name)
-        known = ~np.isnan(draws)
-        if name in ("endemic_incidence", "return_time", "oscillation_period"):
-            known &= analysis.column("endemic_incidence") > 0
-        if known.mean() >= 0.02:
-            rows.append(
-                (
-                    label,
-                    n.spread(draws[known], form),
-                    "" if known.all() else f"{n.percent(known.mean())} of draws",
-                )
-            )
-            remarks.append(meaning)
-    return Table(("Quantity", INTERVAL, "Applies in"), rows, remarks).without_empty_columns()
+        final_size = _Quantity("Final size", "proportion of the population ever infected", fmt.percent)
+        return quantities | {"final_size": final_size}
+    waves = "of the damped oscillations around that state"
+    if analysis.column("oscillates").any():
+        waves = f"of the limit cycle, or {waves}"
+    return quantities | {
+        "endemic_incidence": _Quantity(
+            "Infections per year", "reported or not, at the endemic state", fmt.count
+        ),
+        "return_time": _Quantity(
+            "Return time", "for a deviation from that state to shrink by 63%", fmt.duration
+        ),
+        "oscillation_period": _Quantity("Time between waves", f"period {waves}", fmt.duration),
+        "cycle_minimum": _Quantity("Minimum number infected", "at the trough of the cycle", fmt.number),
+        "cycle_maximum": _Quantity("Maximum number infected", "at the peak of the cycle", fmt.number),
+    }
 
 
-def needs(place: RegionContext) -> Table:
-    """The routine vaccination that each of several probabilities of elimination takes."""
-    rows, bounded = [], place.analysis.bounded_vaccination
-    for aim in (0.5, 0.8, 0.9, 0.95):
-        least = place.prospects.for_advice.least_rate(aim)
-        if 0 < least.rate < np.inf:
+def thresholds(region: RegionContext) -> Table:
+    """Return the reproduction numbers and long-run quantities, each over the draws in which it is defined."""
+    analysis = region.analysis
+    rows, notes = [], []
+    for column, (label, meaning, formatter) in _threshold_quantities(region).items():
+        draws = analysis.column(column)
+        defined = ~np.isnan(draws)
+        if column in ("endemic_incidence", "return_time", "oscillation_period"):
+            defined &= analysis.column("endemic_incidence") > 0
+        if defined.mean() >= 0.02:
+            applies = "" if defined.all() else f"{fmt.percent(defined.mean())} of draws"
+            rows.append((label, fmt.estimate(draws[defined], formatter), applies))
+            notes.append(meaning)
+    return Table(("Quantity", _ESTIMATE, "Applies in"), rows, notes).without_empty_columns()
+
+
+def vaccination_needed(region: RegionContext) -> Table:
+    """Return the minimum routine vaccination for each of several probabilities of elimination."""
+    rows, bounded = [], region.analysis.bounded_vaccination
+    for target in (0.5, 0.8, 0.9, 0.95):
+        minimum = region.control.for_recommendations.least_rate(target)
+        if 0 < minimum.rate < np.inf:
             cells = (
-                n.requirement(least.coverage),
-                n.count(least.doses_per_year),
-                n.number(least.rate * (1 if bounded else DAYS["year"])),
+                fmt.percent_rounded_up(minimum.coverage),
+                fmt.count(minimum.doses_per_year),
+                fmt.number(minimum.rate * (1 if bounded else DAYS["year"])),
             )
         else:
-            cells = "no amount is enough" if least.rate else "none needed", "", ""
-        rows.append((n.percent(aim), *cells))
+            cells = "no coverage is enough" if minimum.rate else "none needed", "", ""
+        rows.append((fmt.percent(target), *cells))
     parameter = "Parameter φ" if bounded else "Rate φ per year"
-    header = ("Probability of elimination", "Share kept vaccinated", "Doses a year", parameter)
+    header = ("Probability of elimination", "Vaccination coverage", "Doses per year", parameter)
     return Table(header, rows).without_empty_columns()

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from epifit import read_cases
 from epifit.checks import contraction, predictive, sbc
-from epifit.checks.calibration import Calibration, Ranks, Reliability
-from epifit.checks.sbc import KEPT_DRAWS, Experiment, failure
+from epifit.checks.calibration import Calibration, RankTest, ReliabilityTest
+from epifit.checks.sbc import RANKED_DRAWS, Experiment, failure
 from epifit.cli import app
 from epifit.errors import InputError
 from epifit.inference import program
@@ -24,7 +24,7 @@ def normal_trials(rng, runs=200, width=1.0, bias=0.0):
     """One observation of a standard normal. At the defaults, the posterior is exact."""
     truth = rng.normal(size=runs)
     posterior = stats.norm((truth + rng.normal(size=runs)) / 2 + bias, width * 0.5**0.5)
-    ranks = (posterior.rvs((KEPT_DRAWS, runs), random_state=rng) < truth).sum(axis=0)
+    ranks = (posterior.rvs((RANKED_DRAWS, runs), random_state=rng) < truth).sum(axis=0)
     return [
         {"status": "converged", "ranks": {"x": rank}, "stated": {"low": stated}, "true": {"low": x < 0}}
         for rank, stated, x in zip(ranks, posterior.cdf(0), truth, strict=True)
@@ -35,7 +35,7 @@ def test_an_exact_posterior_passes():
     calibration = Calibration(normal_trials(np.random.default_rng(1), 1000))
     assert calibration.faults == []
     assert calibration.ranks["x"].coverage_90 == pytest.approx(0.9, abs=0.03)
-    near = calibration.statements["low"].bins()[4]
+    near = calibration.reliabilities["low"].bins()[4]
     assert (near["stated"], near["true"]) == pytest.approx((0.8, 0.8), abs=0.08)
 
 
@@ -48,8 +48,8 @@ def test_a_wrong_posterior_fails_both_tests(fault):
 
 def test_p_values_are_small_as_often_as_they_say():
     rng = np.random.default_rng(1)
-    ranks = [Ranks(rng.integers(KEPT_DRAWS + 1, size=100)).p for _ in range(200)]
-    statements = [Reliability(stated, rng.random(30) < stated).p for stated in rng.random((200, 30))]
+    ranks = [RankTest(rng.integers(RANKED_DRAWS + 1, size=100)).p for _ in range(200)]
+    statements = [ReliabilityTest(stated, rng.random(30) < stated).p for stated in rng.random((200, 30))]
     for p in (ranks, statements):
         assert stats.binomtest(int(np.sum(np.array(p) < 0.2)), 200, 0.2).pvalue > 0.001
 
@@ -86,16 +86,16 @@ def test_studies_that_cannot_be_calibrated_are_refused(carrier_study):
     with pytest.raises(InputError, match="Raise draws"):
         Experiment.design(load_inputs(read_study(carrier_study, sampler={"draws": 10})), 1)
     poisson = read_study(carrier_study, observation={"likelihood": "poisson"}, priors={})
-    with pytest.raises(InputError, match="Drop the flag"):
+    with pytest.raises(InputError, match="Remove the flag"):
         Experiment.design(load_inputs(poisson), 1, wrong_likelihood=True)
 
 
 def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study, tmp_path, monkeypatch):
-    kernels = []
+    programs = []
     monkeypatch.setattr(
         sbc,
         "sample",
-        lambda problem, seed: kernels.append(program.compiled_program(problem)) or sample(problem, seed),
+        lambda problem, seed: programs.append(program.compiled_program(problem)) or sample(problem, seed),
     )
     tables = []
     for runs in (1, 2):
@@ -104,8 +104,8 @@ def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study,
         )
         assert result.exit_code == 0, result.output
         tables.append(pd.read_csv(tmp_path / "runs.csv"))
-    assert len(kernels) == 2
-    assert kernels[0] is kernels[1]
+    assert len(programs) == 2
+    assert programs[0] is programs[1]
     assert tables[1]["ranks.R0"][0] == tables[0]["ranks.R0"][0]
     assert "only a gross fault" in result.output
     summary = json.loads((tmp_path / "calibration.json").read_text())
@@ -128,12 +128,14 @@ def test_the_right_likelihood_passes_and_the_wrong_one_fails(wrong):
 
 
 @pytest.mark.slow
-def test_a_right_model_is_seldom_accused():
+def test_a_right_model_is_seldom_warned_about():
     experiment, alarms = quick_experiment(), 0
     for run in range(40):
         posterior = sample(experiment.data_set(run)[1], run)
-        fit = predictive.fit_check(posterior.problem, predictive.examine(posterior))
-        conflict = contraction.conflict_check(posterior, {"": contraction.fitted_scores(posterior)})
+        fit = predictive.check_posterior_predictive(
+            posterior.problem, predictive.compare_with_data(posterior)
+        )
+        conflict = contraction.check_prior_conflict(posterior, {"": contraction.parameter_scores(posterior)})
         alarms += not (fit.passed and conflict.passed)
     # The checks' levels add up to about 3%, at which five alarms in 40 has a chance under 1%.
     assert alarms < 5

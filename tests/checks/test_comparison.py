@@ -36,7 +36,7 @@ def test_a_count_that_every_draw_predicts_exactly_is_no_trouble():
     assert (found.elpd[0], found.pareto_k[0]) == pytest.approx((0, 0))
 
 
-def test_a_count_that_the_fit_leans_on_has_a_high_pareto_k():
+def test_a_count_that_is_influential_has_a_high_pareto_k():
     rng = np.random.default_rng(1)
     found = leave_one_out(normal_fit(rng, np.append(rng.normal(size=19), 30), 1))
     assert np.flatnonzero(found.pareto_k > found.most_k).tolist() == [19]
@@ -80,7 +80,7 @@ def saved(school, refit, tmp_path_factory):
     }
 
 
-def test_the_command_stamps_an_unconverged_fit_and_points_to_forecasts(saved):
+def test_the_command_labels_an_unconverged_fit_and_points_to_forecasts(saved):
     result = CliRunner().invoke(app, ["compare", saved["school"], saved["short"]])
     assert result.exit_code == 3
     assert f"{saved['short']} (NOT CONVERGED)" in result.output

@@ -23,19 +23,16 @@ GROWING = [30, 44, 58, 85, 110, 160, 205, 290, 380, 500]
 
 
 def raised(found):
-    return {
-        caution.code: caution
-        for caution in getattr(found, "cautions", None) or getattr(found, "warnings", ())
-    }
+    return {warning.code: warning for warning in found.warnings}
 
 
-def with_statistic(posterior, name, value, share):
+def with_statistic(posterior, name, value, proportion):
     column = posterior.statistics[name].copy()
-    column[:, : round(share * column.shape[1])] = value
+    column[:, : round(proportion * column.shape[1])] = value
     return replace(posterior, statistics={**posterior.statistics, name: column})
 
 
-def with_peak(posterior, **peak):
+def with_mode(posterior, **peak):
     best = {"logp": 0.0, "log_mass": 0.0, "share": 1.0}
     return replace(posterior, record={**posterior.record, "peaks": [best, peak]})
 
@@ -79,21 +76,23 @@ def test_short_chains_have_not_converged_and_that_comes_first(good, refit):
 
 
 def test_long_steps_diverge(good, refit):
-    assert "divergences" in raised(sampling.convergence(refit(good.problem, draws=100, target_accept=0.05)))
+    assert "divergences" in raised(
+        sampling.check_convergence(refit(good.problem, draws=100, target_accept=0.05))
+    )
 
 
-def test_one_divergence_is_told_but_is_not_a_failure(good):
-    assert set(raised(sampling.convergence(with_statistic(good, "diverging", True, 0.001)))) == {
+def test_one_divergence_is_reported_but_is_not_a_failure(good):
+    assert set(raised(sampling.check_convergence(with_statistic(good, "diverging", True, 0.001)))) == {
         "divergences"
     }
 
 
 def test_tree_depth(good):
-    assert "tree_depth" in raised(sampling.tree_depth(with_statistic(good, "tree_depth", 10, 0.05)))
+    assert "tree_depth" in raised(sampling.check_tree_depth(with_statistic(good, "tree_depth", 10, 0.05)))
 
 
 def test_failed_solves_are_counted(good):
-    check = sampling.failed_solves(with_statistic(good, "failed_solve", True, 0.02))
+    check = sampling.check_failed_solves(with_statistic(good, "failed_solve", True, 0.02))
     assert "80 of 4,000" in raised(check)["failed_solves"].message
 
 
@@ -102,7 +101,9 @@ def test_a_chain_in_another_mode(good):
     beta[:1000] += 0.5
     assert (
         "beta"
-        in raised(sampling.modes(replace(good, values={**good.values, "beta": beta})))["separate_modes"].cause
+        in raised(sampling.check_modes(replace(good, values={**good.values, "beta": beta})))[
+            "separate_modes"
+        ].cause
     )
 
 
@@ -118,16 +119,16 @@ def test_a_chain_in_another_mode(good):
     ],
 )
 def test_an_optimum_is_missed_if_it_matters_and_no_chain_went_there(good, logp, log_mass, share, missed):
-    check = sampling.modes(with_peak(good, logp=logp, log_mass=log_mass, share=share))
+    check = sampling.check_modes(with_mode(good, logp=logp, log_mass=log_mass, share=share))
     assert ("missed_optimum" in raised(check)) == missed
 
 
 def test_loose_tolerances_show_as_solver_error(carriers, refit):
     explosive = refit(carriers, [300, 4000, 22000, 16000, 4000, 900, 200, 50, 10, 3], draws=100)
-    assert sampling.accuracy(explosive, sampling.solver_error(explosive)).passed
+    assert sampling.check_solver_error(explosive, sampling.measure_solver_error(explosive)).passed
     loose = replace(explosive)
     vars(loose)["solution"] = explosive.solve(explosive.values, 1e5)
-    assert "solver_error" in raised(sampling.accuracy(loose, sampling.solver_error(loose)))
+    assert "solver_error" in raised(sampling.check_solver_error(loose, sampling.measure_solver_error(loose)))
 
 
 def test_two_waves_are_a_poor_fit_and_the_trend_is_suggested(good, refit):
@@ -141,7 +142,9 @@ def test_too_little_noise_is_a_poor_fit(good):
     tight = replace(good, values=values | {"dispersion": np.full(good.size, 1e6)})
     assert (
         "90% predictive interval"
-        in raised(predictive.fit_check(good.problem, predictive.examine(tight)))["poor_fit"].cause
+        in raised(predictive.check_posterior_predictive(good.problem, predictive.compare_with_data(tight)))[
+            "poor_fit"
+        ].cause
     )
 
 
@@ -150,13 +153,16 @@ def test_a_wild_count_is_named(good):
     counts[0, 12] = 700
     wild = replace(good, problem=with_counts(good.problem, {"cases": counts}))
     assert (
-        "1978-02-03" in raised(predictive.fit_check(wild.problem, predictive.examine(wild)))["outliers"].cause
+        "1978-02-03"
+        in raised(predictive.check_posterior_predictive(wild.problem, predictive.compare_with_data(wild)))[
+            "outliers"
+        ].cause
     )
 
 
 def test_counts_that_the_priors_forbid_name_the_parameter(carriers, refit):
     explosive = refit(carriers, [300, 4000, 22000, 16000, 4000, 900, 200, 50, 10, 3])
-    causes = [caution.cause for caution in review(explosive).warnings if caution.code == "prior_conflict"]
+    causes = [warning.cause for warning in review(explosive).warnings if warning.code == "prior_conflict"]
     assert re.search(r"R0 is about .* above its prior of 0.5 to 1.6", causes[0])
     assert "total or a peak" in causes[1]
 
@@ -166,7 +172,7 @@ def test_counts_with_no_overdispersion_do_not_conflict_with_its_prior(good, refi
     assert not {"prior_conflict", "poor_fit"} & raised(review(smooth)).keys()
 
 
-def test_elimination_that_hangs_on_the_carriers_prior_is_called_out(carriers):
+def test_elimination_that_depends_on_the_carriers_prior_is_reported(carriers):
     """Counts that fix R0 below 1 and say nothing of the carriers, made by selecting among prior draws."""
     prior = sample_prior(carriers, 1)
     rows = np.flatnonzero(np.abs(prior.values["R0"] - 0.7) < 0.1)[:800]
@@ -181,53 +187,53 @@ def test_elimination_that_hangs_on_the_carriers_prior_is_called_out(carriers):
         record={"attempts": [{"draws": 200, "tune": 200, "target_accept": 0.8}], "peaks": []},
     )
     found = review(fitted)
-    assert found.statements["R_phi_below_1"].driver == "data"
-    assert found.statements["elimination"].driver == "prior"
-    caution = raised(found)["prior_dominated"]
-    assert caution.serious
-    assert "the prior on the carriers, not from the data" in caution.cause
-    assert "carrier_reproduction" in caution.cause
+    assert found.sensitivities["R_phi_below_1"].driver == "data"
+    assert found.sensitivities["elimination"].driver == "prior"
+    warning = raised(found)["prior_dominated"]
+    assert warning.serious
+    assert "the prior on the carriers, not the data" in warning.cause
+    assert "carrier_reproduction" in warning.cause
 
 
 def test_a_growing_epidemic_rules_out_elimination_by_itself(growing):
     found = review(growing)
-    assert found.statements["elimination"].driver == "data"
+    assert found.sensitivities["elimination"].driver == "data"
     assert not any(
-        caution.serious for caution in found.warnings if caution.code.startswith(("prior", "poor"))
+        warning.serious for warning in found.warnings if warning.code.startswith(("prior", "poor"))
     )
 
 
 def test_a_prior_only_run_says_so_and_claims_nothing_from_the_data(carriers):
     found = review(sample_prior(carriers, 1))
     assert found.warnings[0].code == "prior_only"
-    assert {statement.driver for statement in found.statements.values()} == {"prior"}
-    assert found.lessons[""].parameters["R0"].contraction == pytest.approx(0, abs=0.02)
+    assert {statement.driver for statement in found.sensitivities.values()} == {"prior"}
+    assert found.influence[""].contractions["R0"].contraction == pytest.approx(0, abs=0.02)
 
 
-def test_undecided_regimes_are_told(growing):
+def test_unresolved_regimes_are_reported(growing):
     at_threshold = {name: draws.copy() for name, draws in growing.values.items()}
     # Carriers that exactly replace themselves give an eigenvalue of 0.
     at_threshold["s1"][:200] = growing.problem.constants["s"]
-    caution = raised(review(replace(growing, values=at_threshold)))["unresolved_regime"]
-    assert "20%" in caution.cause
-    assert caution.serious
+    warning = raised(review(replace(growing, values=at_threshold)))["unresolved_regime"]
+    assert "20%" in warning.cause
+    assert warning.serious
 
 
-def test_the_readers_doubts_are_passed_on(good):
+def test_the_readers_warnings_are_passed_on(good):
     cases = replace(good.problem.inputs.series["data"][""], warnings=("The counts never fall.",))
     problem = build_problem(replace(good.problem.inputs, series={"data": {"": cases}}))
-    caution = raised(review(replace(good, problem=problem)))["suspect_data"]
-    assert (caution.cause, caution.serious) == ("The counts never fall.", False)
+    warning = raised(review(replace(good, problem=problem)))["suspect_data"]
+    assert (warning.cause, warning.serious) == ("The counts never fall.", False)
 
 
 @pytest.mark.slow
-def test_zimbabwe_with_constant_transmission_is_too_rigid(refit):
+def test_zimbabwe_with_constant_transmission_is_a_poor_fit(refit):
     problem = build_problem(load_inputs(read_study("zimbabwe_cholera", trend=False)))
     assert "--trend" in raised(review(refit(problem)))["poor_fit"].remedy
 
 
 @pytest.mark.slow
-def test_zimbabwe_with_a_trend_fits_but_leans_on_the_carriers_prior(zimbabwe):
+def test_zimbabwe_with_a_trend_fits_but_depends_on_the_carriers_prior(zimbabwe):
     messages = {warning["code"]: warning["message"] for warning in zimbabwe.summary["warnings"]}
     assert not {"poor_fit", "prior_conflict"} & messages.keys()
     assert "the prior on the carriers" in messages["prior_dominated"]

@@ -8,7 +8,7 @@ import pytest
 import epifit
 from epifit.checks import Check, FitWarning, review
 
-PLACES = ("<b>North</b> $5 & $6", "=Süd_1 東")
+REGIONS = ("<b>North</b> $5 & $6", "=Süd_1 東")
 
 
 @pytest.fixture(scope="session")
@@ -16,13 +16,13 @@ def regional():
     """The priors alone, for two regions with awkward names: undated, with gaps, and with a second stream."""
 
     def table(counts):
-        return pd.DataFrame({"place": np.repeat(PLACES, 8), "day": [*range(7, 57, 7)] * 2, "count": counts})
+        return pd.DataFrame({"place": np.repeat(REGIONS, 8), "day": [*range(7, 57, 7)] * 2, "count": counts})
 
     cases = table([9, "<5", 31, "NA", 80, 95, 60, 41, 12, 15, 22, 30, 28, 19, 11, 7])
     return epifit.fit(
         "sir",
         cases,
-        population=dict(zip(PLACES, (2e4, 5e4), strict=True)),
+        population=dict(zip(REGIONS, (2e4, 5e4), strict=True)),
         regions={"column": "place"},
         streams={"in_hospital": {"data": table([1, 2, 3, 5, 6, 5, 3, 2] * 2), "of": "I"}},
         set={"life_expectancy": "60 years"},
@@ -61,21 +61,21 @@ def unconverged(school):
 
 
 @pytest.fixture
-def about(school):
-    """Findings of a sound fit whose analysis is that of the given draws, with any serious warnings added."""
+def context_with(school):
+    """Make the context of a sound fit with the given draws in its analysis, and any serious warnings."""
 
-    def findings(model, draws, *, fixed=None, warnings=(), driver="data"):
+    def context(model, draws, *, fixed=None, warnings=(), driver="data"):
         posterior = copy.copy(school._posterior)
         whole = pd.DataFrame({name: np.resize(values, posterior.size) for name, values in draws.items()})
         vars(posterior)["analysis"] = epifit.analyze(model, whole, fixed=fixed)
         sound = school._review
-        statements = {name: replace(found, driver=driver) for name, found in sound.statements.items()}
+        sensitivities = {name: replace(found, driver=driver) for name, found in sound.sensitivities.items()}
         checks = (
             Check("Made up", "", tuple(FitWarning(code, "A cause.", "A remedy.") for code in warnings)),
         )
-        lessons = {"": replace(sound.lessons[""], statements=statements)}
+        influence = {"": replace(sound.influence[""], sensitivities=sensitivities)}
         return replace(
-            school._findings, posterior=posterior, review=replace(sound, checks=checks, lessons=lessons)
+            school._findings, posterior=posterior, review=replace(sound, checks=checks, influence=influence)
         )
 
-    return findings
+    return context

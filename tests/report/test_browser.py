@@ -74,9 +74,9 @@ def test_the_page_is_offline_legible_and_no_wider_than_the_screen(visit, name, w
     assert above["y"] + above["height"] <= below["y"]
 
 
-def test_the_first_screen_has_the_question_the_answer_the_trust_and_the_levers(visit):
+def test_the_first_screen_has_the_question_the_answer_its_reliability_and_the_recommendations(visit):
     for width, height, parts in (
-        (1280, 800, (".answer", "#trust", "#levers")),
+        (1280, 800, (".answer", "#reliability", "#recommendations")),
         (390, 844, (".answer", ".verdict")),
     ):
         page, _ = visit("zimbabwe_page", width, height)

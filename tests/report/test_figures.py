@@ -51,7 +51,7 @@ def test_a_dollar_in_a_name_stays_a_dollar(regional, ax):
     with matplotlib.rc_context({"svg.fonttype": "none"}), pytest.warns(UserWarning, match="Glyph"):
         ax.figure.savefig(file := io.StringIO(), format="svg")
     assert "&lt;b&gt;North&lt;/b&gt; $5 &amp; $6" in file.getvalue()
-    assert style.plain("a\x00$\\frac{$") == r"a \$\frac{\$"
+    assert style.safe_label("a\x00$\\frac{$") == r"a \$\frac{\$"
 
 
 def test_an_analysis_alone_shows_the_textbook_threshold(ax):
@@ -61,8 +61,10 @@ def test_an_analysis_alone_shows_the_textbook_threshold(ax):
         "elimination",
         ax=ax,
     )
-    coverage, chance = line(ax, "Elimination").get_data()
-    assert chance == pytest.approx([np.mean(1 - 1 / draws["R0"] < share) for share in coverage], abs=0.006)
+    coverage, probability = line(ax, "Elimination").get_data()
+    assert probability == pytest.approx(
+        [np.mean(1 - 1 / draws["R0"] < proportion) for proportion in coverage], abs=0.006
+    )
 
 
 def test_the_bifurcation_diagram_marks_the_fold_and_the_hopf_point(ax):

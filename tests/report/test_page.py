@@ -31,6 +31,15 @@ def test_sections_that_do_not_apply_are_left_out(school_page):
     assert "is not drawn" not in page
 
 
+def test_the_contents_list_the_sections_in_order(school_page, regional, regional_page):
+    def contents(path):
+        return [html.unescape(title) for title in re.findall(r'href="#part-\d+">([^<]*)', path.read_text())]
+
+    closing = ["Checks", "The model", "Reproducing this run"]
+    assert contents(school_page) == ["Fit and forecast", "The outbreak threshold", "Parameters", *closing]
+    assert contents(regional_page) == ["Comparison of the regions", *regional.regions, *closing]
+
+
 def test_a_carrier_model_with_a_vaccine_gets_every_section(zimbabwe_page):
     page = zimbabwe_page.read_text()
     assert figures(page) >= {"regimes", "elimination", "vaccination", "control", "bifurcation", "eigenvalues"}
@@ -53,12 +62,12 @@ def test_the_linked_csv_holds_the_unrounded_table(school, school_page):
     np.testing.assert_allclose(linked["mean"], school.parameters["mean"])
 
 
-def test_every_figure_of_an_unusable_fit_is_stamped(unconverged, regional_page, school_page):
-    for page, stamp in ((render(unconverged), "NOT CONVERGED"), (regional_page.read_text(), "PRIOR ONLY")):
+def test_every_figure_of_an_unusable_fit_has_the_status_banner(unconverged, regional_page, school_page):
+    for page, banner in ((render(unconverged), "NOT CONVERGED"), (regional_page.read_text(), "PRIOR ONLY")):
         pictures = decoded(page, "image/svg+xml")
         assert len(pictures) > 8
-        assert all(stamp in ElementTree.fromstring(picture).itertext() for picture in pictures)
-        assert f"<title>[{stamp}" in page
+        assert all(banner in ElementTree.fromstring(picture).itertext() for picture in pictures)
+        assert f"<title>[{banner}" in page
     assert "NOT CONVERGED" not in school_page.read_text()
 
 

@@ -2,25 +2,26 @@
 
 import io
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epifit.checks.calibration import Calibration, Ranks, Reliability
+from epifit.checks.calibration import Calibration, RankTest, ReliabilityTest
 
-_INK, _FAULT, _BAND = "#0072B2", "#D55E00", "#DDDDDD"
+_PASS, _FAIL, _BAND = "#0072B2", "#D55E00", "#DDDDDD"
+_Test = TypeVar("_Test", RankTest, ReliabilityTest)
 
 
-def _ranks(ax: Axes, test: Ranks, colour: str) -> None:
-    shares, excess, low, high = test.curve()
-    ax.fill_between(shares, low, high, color=_BAND, linewidth=0)
+def _draw_ranks(ax: Axes, test: RankTest, colour: str) -> None:
+    ranks, difference, low, high = test.ecdf_difference()
+    ax.fill_between(ranks, low, high, color=_BAND, linewidth=0)
     ax.axhline(0, color="grey", linewidth=0.6)
-    ax.plot(shares, excess, color=colour)
+    ax.plot(ranks, difference, color=colour)
     ax.set_xlim(0, 1)
 
 
-def _reliability(ax: Axes, test: Reliability, colour: str) -> None:
+def _draw_reliability(ax: Axes, test: ReliabilityTest, colour: str) -> None:
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.6)
     for row in test.bins():
         at = row["stated"], row["true"]
@@ -31,18 +32,19 @@ def _reliability(ax: Axes, test: Reliability, colour: str) -> None:
 
 
 def _panels(
-    tests: Mapping[str, Any],
-    draw: Callable[..., None],
+    tests: Mapping[str, _Test],
+    draw: Callable[[Axes, _Test, str], None],
     threshold: float,
     heading: str,
     labels: tuple[str, str],
 ) -> bytes:
+    """Return a PNG with a panel for each test, in another colour if its p-value is below `threshold`."""
     columns = min(len(tests), 4)
     rows = -(-len(tests) // columns)
     figure = Figure(figsize=(max(2.8 * columns, 8), 2.7 * rows + 1), layout="constrained")
     for index, (name, test) in enumerate(tests.items(), 1):
         ax, fails = figure.add_subplot(rows, columns, index), test.p < threshold
-        draw(ax, test, _FAULT if fails else _INK)
+        draw(ax, test, _FAIL if fails else _PASS)
         ax.set_title(f"{name}\np = {test.p:.2g}{', fails' * fails}", fontsize=10, parse_math=False)
         ax.spines[["top", "right"]].set_visible(False)
     figure.suptitle(heading, fontsize=11)
@@ -53,22 +55,22 @@ def _panels(
 
 
 def calibration_plots(calibration: Calibration) -> dict[str, bytes]:
-    """`ranks.png` and `reliability.png`; neither if no run gave a posterior."""
+    """Return the contents of `ranks.png` and `reliability.png`, or no files if no run gave a posterior."""
     if not calibration.ranks:
         return {}
     return {
         "ranks.png": _panels(
             calibration.ranks,
-            _ranks,
+            _draw_ranks,
             calibration.threshold,
-            "Is the truth ranked uniformly? If so, 19 curves in 20 stay wholly inside the grey band.",
-            ("rank of the truth among the posterior draws", "excess share of runs below that rank"),
+            "If the true values rank uniformly, 19 curves in 20 stay entirely inside the grey band.",
+            ("fractional rank of the true value among the posterior draws", "ECDF minus uniform"),
         ),
         "reliability.png": _panels(
-            calibration.statements,
-            _reliability,
+            calibration.reliabilities,
+            _draw_reliability,
             calibration.threshold,
-            "Do the probabilities come true? If so, 19 points in 20 lie on a grey bar. Numbers count runs.",
-            ("probability that the fit gave", "share of runs in which it was true"),
+            "If the probabilities are calibrated, 19 points in 20 lie on a grey bar. Labels count runs.",
+            ("posterior probability", "observed proportion of runs"),
         ),
     }

@@ -1,27 +1,41 @@
-"""Figures of equilibria: the bifurcation diagram, the eigenvalues, and what moves the threshold."""
+"""Figures of equilibria and thresholds: the bifurcation diagram, eigenvalues and elasticities."""
+
+from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator
 
 from epifit.errors import InputError
-from epifit.report.control_results import Prospects
+from epifit.report.control_results import ControlResults
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, INK, MUTED, ORANGE, RED
 
-_POINTS = {"transcritical": ("s", "Threshold"), "fold": ("o", "Fold"), "hopf": ("D", "Hopf point")}
+_BIFURCATION_MARKERS = {
+    "transcritical": ("s", "Threshold"),
+    "fold": ("o", "Fold"),
+    "hopf": ("D", "Hopf point"),
+}
 
 
 def bifurcation(
-    prospects: Prospects, ax: Axes, *, parameter: str | None = None, span: tuple[object, object] | None = None
+    control: ControlResults,
+    ax: Axes,
+    *,
+    parameter: str | None = None,
+    span: tuple[object, object] | None = None,
 ) -> None:
-    usual = parameter is None and span is None
-    diagram = prospects.bifurcation if usual else prospects.thin.bifurcation(parameter, span=span)
-    variable, branches = prospects.analysis.model.variables[diagram.parameter], diagram.branches
+    """Draw the equilibria of one central draw as `parameter` varies over `span`, marking the bifurcations."""
+    is_default = parameter is None and span is None
+    diagram = control.bifurcation if is_default else control.thinned.bifurcation(parameter, span=span)
+    variable, branches = control.analysis.model.variables[diagram.parameter], diagram.branches
     yearly = variable.unit == "1/day" and branches["value"].max() < 0.05
     scale = 365.25 if yearly else 1.0
-    unit = "per year" if yearly else "per day" if variable.unit == "1/day" else style.plain(variable.unit)
-    style.frame(ax, diagram.parameter + (f" ({unit})" if unit else ""), "Infected at equilibrium")
+    unit = (
+        "per year" if yearly else "per day" if variable.unit == "1/day" else style.safe_label(variable.unit)
+    )
+    style.prepare_axes(ax, diagram.parameter + (f" ({unit})" if unit else ""), "Infected at equilibrium")
     labels = {True: "Stable", False: "Unstable"}
     for _, branch in branches.groupby("branch"):
         stable = bool(branch["stable"].iloc[0])
@@ -35,7 +49,7 @@ def bifurcation(
             label=labels.pop(stable, None),
         )
     for kind, points in diagram.points.groupby("kind"):
-        marker, label = _POINTS[str(kind)]
+        marker, label = _BIFURCATION_MARKERS[str(kind)]
         ax.plot(
             scale * points["value"],
             points["infected"],
@@ -46,34 +60,34 @@ def bifurcation(
             label=label,
             zorder=5,
         )
-    ax.axvline(scale * diagram.value, color=ORANGE, linewidth=1.4, label="Now", zorder=1)
-    # A level that carriers sustain can be a thousandth of the epidemic one, and must not look like none.
+    ax.axvline(scale * diagram.value, color=ORANGE, linewidth=1.4, label="Current", zorder=1)
+    # Carriers can sustain a prevalence a thousand times below the epidemic one, which must not look like 0.
     levels = branches.loc[branches["endemic"] & branches["stable"], "infected"]
-    top = branches["infected"].max() or 1.0
+    maximum = branches["infected"].max() or 1.0
     if (
         len(levels)
-        and 0 < (floor := levels.iloc[-1]) < 0.02 * top
+        and 0 < (floor := levels.iloc[-1]) < 0.02 * maximum
         and branches.loc[levels.index[-1], "value"] == branches["value"].max()
     ):
-        least = 10.0 ** np.floor(np.log10(floor))
-        ax.set_yscale("symlog", linthresh=least, linscale=0.7)
-        decades = np.arange(np.log10(least), np.log10(top) + 0.3)
+        linear_below = 10.0 ** np.floor(np.log10(floor))
+        ax.set_yscale("symlog", linthresh=linear_below, linscale=0.7)
+        decades = np.arange(np.log10(linear_below), np.log10(maximum) + 0.3)
         ax.yaxis.set_major_locator(FixedLocator([0, *10.0 ** decades[:: 1 + len(decades) // 7]]))
         ax.yaxis.set_minor_locator(FixedLocator([]))
-        ax.yaxis.set_major_formatter(style.tick)
-        ax.set_ylim(-0.25 * least, 2 * top)
+        ax.yaxis.set_major_formatter(style.format_tick)
+        ax.set_ylim(-0.25 * linear_below, 2 * maximum)
     else:
-        ax.set_ylim(-0.04 * top, 1.06 * top)
+        ax.set_ylim(-0.04 * maximum, 1.06 * maximum)
     style.legend(ax, 4 if len(ax.get_legend_handles_labels()[1]) < 4 else 2)
 
 
-def _power(value: float, _: object) -> str:
+def _format_power_of_ten(value: float, _: object) -> str:
     exponent = round(np.log10(abs(value))) if value else 0
-    return style.tick(value) if exponent >= -2 else f"{'−' * int(value < 0)}1e−{-exponent}"
+    return style.format_tick(value) if exponent >= -2 else f"{'−' * int(value < 0)}1e−{-exponent}"
 
 
-def _signed_log(ax: Axes, which: str, values: np.ndarray) -> None:
-    """Rates from per day to per lifetime, of either sign, on one axis."""
+def _signed_log_axis(ax: Axes, which: Literal["x", "y"], values: Float[np.ndarray, " value"]) -> None:
+    """Give one axis a symmetric log scale that shows `values` of either sign and many orders of magnitude."""
     sizes = np.abs(values[values != 0])
     if not len(sizes):
         ax.set(**{f"{which}lim": (-1, 1), f"{which}ticks": [0]})
@@ -82,31 +96,32 @@ def _signed_log(ax: Axes, which: str, values: np.ndarray) -> None:
     low = max(np.floor(np.log10(np.quantile(sizes, 0.05))), high - 8)
     step = int(np.ceil((high - low + 1) / (2 if which == "x" else 3)))
     getattr(ax, f"set_{which}scale")("symlog", linthresh=10**low, linscale=max(1, 0.7 * step))
-    marks = 10.0 ** np.arange(high, low - 0.5, -step)
+    ticks = 10.0 ** np.arange(high, low - 0.5, -step)
     axis = getattr(ax, f"{which}axis")
-    axis.set_major_locator(FixedLocator([*-marks, 0, *marks]))
+    axis.set_major_locator(FixedLocator([*-ticks, 0, *ticks]))
     axis.set_minor_locator(FixedLocator([]))
-    axis.set_major_formatter(_power)
+    axis.set_major_formatter(_format_power_of_ten)
     ax.set(**{f"{which}lim": (-2 * 10**high, 2 * 10**high)})
 
 
-def eigenvalues(prospects: Prospects, ax: Axes) -> None:
-    found = prospects.thin.equilibria
-    found = found[found["draw"] % max(prospects.thin.size // 150, 1) == 0]
-    values = found.filter(regex=r"^eigenvalue_\d+$").to_numpy(complex)
-    known = np.isfinite(values)
-    if not known.any():
+def eigenvalues(control: ControlResults, ax: Axes) -> None:
+    """Draw the eigenvalues at every equilibrium of about 150 draws, in the complex plane."""
+    equilibria = control.thinned.equilibria
+    equilibria = equilibria[equilibria["draw"] % max(control.thinned.size // 150, 1) == 0]
+    values = equilibria.filter(regex=r"^eigenvalue_\d+$").to_numpy(complex)
+    finite = np.isfinite(values)
+    if not finite.any():
         raise InputError("No equilibrium was found in any draw, so there are no eigenvalues.")
-    style.frame(ax, "Real part: growth per day", "Imaginary part (per day)")
-    endemic = found["endemic"].to_numpy()[:, None]
+    style.prepare_axes(ax, "Real part (per day)", "Imaginary part (per day)")
+    endemic = equilibria["endemic"].to_numpy()[:, None]
     for rows, colour, marker, label in (
         (~endemic, BLUE, "o", "Disease-free"),
         (endemic, RED, "x", "Endemic"),
     ):
-        if len(own := values[known & rows]):
+        if len(selected := values[finite & rows]):
             ax.plot(
-                own.real,
-                own.imag,
+                selected.real,
+                selected.imag,
                 marker,
                 color=colour,
                 markersize=4,
@@ -115,22 +130,23 @@ def eigenvalues(prospects: Prospects, ax: Axes) -> None:
                 label=label,
             )
     ax.axvline(0, color=INK, linewidth=0.9, linestyle="--")
-    _signed_log(ax, "x", values[known].real)
-    _signed_log(ax, "y", values[known].imag)
+    _signed_log_axis(ax, "x", values[finite].real)
+    _signed_log_axis(ax, "y", values[finite].imag)
     style.legend(ax)
 
 
-def elasticities(prospects: Prospects, ax: Axes) -> None:
-    table = prospects.thin.elasticities().query("answer == 'R_phi'")
+def elasticities(control: ControlResults, ax: Axes) -> None:
+    """Draw the ten largest elasticities of R(φ) to the parameters."""
+    table = control.thinned.elasticities().query("answer == 'R_phi'")
     table = table[table[["q025", "q975"]].abs().max(axis=1) > 0.005]
     if table.empty:
-        raise InputError(f"No parameter moves {prospects.symbol}, so there is nothing to draw.")
+        raise InputError(f"No parameter affects {control.r_symbol}, so there is nothing to draw.")
     table = table.loc[table["median"].abs().sort_values(ascending=False).index[:10]]
     rows = np.arange(len(table))
-    style.frame(ax, f"% change in {prospects.symbol} for a rise of 1%", "")
+    style.prepare_axes(ax, f"% change in {control.r_symbol} for a 1% increase", "")
     ax.axvline(0, color=MUTED, linewidth=0.9)
     ax.barh(rows, table["median"], 0.55, color=np.where(table["median"] > 0, RED, BLUE), alpha=0.75)
     ax.hlines(rows, table["q025"], table["q975"], color=INK, linewidth=1.2)
-    ax.set_yticks(rows, [style.plain(name, 18) for name in table["parameter"]], color=INK)
+    ax.set_yticks(rows, [style.safe_label(name, 18) for name in table["parameter"]], color=INK)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.grid(False, axis="y")

@@ -1,12 +1,15 @@
-"""What all figures share. The colours are those of Okabe and Ito (2008), safe for colour-blind readers."""
+"""The style that all figures share. The palette of Okabe and Ito (2008) suits colour-blind readers."""
 
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import matplotlib.dates as mdates
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
@@ -17,29 +20,24 @@ INK, MUTED, RULE = "#1c2430", "#566070", "#dfe3e8"
 BLUE, SKY, GREEN, ORANGE, RED, PURPLE, GREY = (
     "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7", "#9aa1ab",
 )  # fmt: skip
-REGIME_COLOURS = {
-    "elimination": BLUE,
-    "bistable": ORANGE,
-    "endemic": RED,
-    "host_extinction": INK,
-    "unbounded": PURPLE,
-    "unresolved": GREY,
-}
-SIZE = 10
+FONT_SIZE = 10
+# The columns of a table that give a median with its 50% and 95% intervals, in the order of `fan_chart`.
+FAN_QUANTILES = ("q025", "q25", "median", "q75", "q975")
 
 
-def plain(text: str, most: int = 60) -> str:
-    """A user's text as a label: never mathematics, on one line, and with nothing that XML forbids."""
+def safe_label(text: str, max_length: int = 60) -> str:
+    """Return a user's text as a one-line label that is valid in XML and is not read as mathematics."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+", " ", text)
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    return (text if len(text) <= max_length else text[: max_length - 1] + "…").replace("$", r"\$")
 
 
-def folded(text: str, width: int) -> str:
-    """The same on at most two lines."""
-    return "\n".join(plain(line) for line in textwrap.wrap(text, width, max_lines=2, placeholder="…"))
+def wrapped_label(text: str, width: int) -> str:
+    """Return a `safe_label` that is wrapped to `width` characters, on at most two lines."""
+    return "\n".join(safe_label(line) for line in textwrap.wrap(text, width, max_lines=2, placeholder="…"))
 
 
-def tick(value: float, _: Any = None) -> str:
+def format_tick(value: float, _position: float | None = None) -> str:
+    """Return a short label for a tick, such as "1,500", "2.5m" or "1e−6"."""
     size = abs(value)
     if 1e6 <= size < 1e12:
         return f"{value / 1e6:,g}m"
@@ -51,46 +49,49 @@ def tick(value: float, _: Any = None) -> str:
     return text.replace("-", "−")
 
 
-def frame(ax: Axes, x: str, y: str) -> None:
-    """Quiet axes with their labels."""
+def prepare_axes(ax: Axes, x_label: str, y_label: str) -> None:
+    """Label the axes, and give them the common grid, spines and ticks."""
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.spines["bottom"].set_color(MUTED)
-    ax.tick_params(colors=MUTED, labelsize=SIZE, length=3)
+    ax.tick_params(colors=MUTED, labelsize=FONT_SIZE, length=3)
     ax.tick_params(axis="y", length=0)
     ax.set_axisbelow(True)
     ax.grid(axis="y", color=RULE, linewidth=0.7)
-    ax.set_xlabel(x, color=INK, fontsize=SIZE)
-    ax.set_ylabel(y, color=INK, fontsize=SIZE)
+    ax.set_xlabel(x_label, color=INK, fontsize=FONT_SIZE)
+    ax.set_ylabel(y_label, color=INK, fontsize=FONT_SIZE)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(tick))
+        axis.set_major_formatter(FuncFormatter(format_tick))
 
 
-def percents(axis: Axis) -> None:
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{tick(round(100 * value, 10))}%"))
+def percent_ticks(axis: Axis) -> None:
+    """Label the ticks of an axis of proportions as percentages."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{format_tick(round(100 * value, 10))}%"))
 
 
-def logarithmic(ax: Axes, which: str, low: float, high: float) -> None:
+def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float) -> None:
+    """Give one axis a log scale from `low` to `high`, with ticks at round numbers."""
     ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis, decades = getattr(ax, f"{which}axis"), np.log10(high / low)
     steps = (1.0, 2.0, 5.0) if decades < 2.3 else (1.0, 3.0) if decades < 3.2 else (1.0,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=8) if decades > 0.9 else MaxNLocator(5))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(FuncFormatter(tick))
+    axis.set_major_formatter(FuncFormatter(format_tick))
 
 
-def along(clock: Clock, times: np.ndarray) -> np.ndarray:
-    """Times since the origin as positions on an axis of dates, or of days."""
+def time_positions(clock: Clock, times: Float[np.ndarray, "*time"]) -> Float[np.ndarray, "*time"]:
+    """Return the positions on the time axis of times given in days since the clock's origin."""
     return np.asarray(times, float) + (0.0 if clock.origin is None else mdates.date2num(clock.origin))
 
 
-def day_ends(days: Any) -> np.ndarray:
-    """The positions at which the days of a table's column end."""
-    days = np.asarray(days)
+def day_end_positions(column: pd.Series) -> Float[np.ndarray, " time"]:
+    """Return the positions on the time axis at which the dates or day numbers in `column` end."""
+    days = column.to_numpy()
     return mdates.date2num(days) + 1.0 if days.dtype.kind == "M" else days.astype(float)
 
 
 def time_axis(ax: Axes, clock: Clock) -> None:
+    """Give the x axis ticks of dates, or of day numbers if the series is undated. Set its limits first."""
     if clock.origin is None:
         ax.set_xlabel("Day")
         ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
@@ -98,16 +99,16 @@ def time_axis(ax: Axes, clock: Clock) -> None:
     ax.xaxis_date()
     low, high = ax.get_xlim()
     if high - low < 125:
-        # Matplotlib's own days start afresh each month, which puts the 31st on top of the 1st.
+        # Matplotlib's day locator restarts each month, so the label of the 31st would overlap the 1st.
         step = next(days for days in (1, 2, 3, 4, 7, 14, 21, 28) if (high - low) / days <= 4.5)
         ax.xaxis.set_major_locator(MultipleLocator(step, offset=np.ceil(low) % step))
     else:
         ax.xaxis.set_major_locator(mdates.AutoDateLocator(minticks=3, maxticks=7))
-    ax.xaxis.set_major_formatter(_Dates())
+    ax.xaxis.set_major_formatter(_DateLabels())
 
 
-class _Dates(mdates.DateFormatter):
-    """Labels as coarse as the ticks allow, with the year under the first and wherever it changes."""
+class _DateLabels(mdates.DateFormatter):
+    """Date labels as coarse as the ticks allow, with the year under the first and wherever it changes."""
 
     def __init__(self) -> None:
         super().__init__("%Y-%m-%d")
@@ -125,23 +126,29 @@ class _Dates(mdates.DateFormatter):
         return labels
 
 
-def fan(ax: Axes, x: Any, levels: Sequence[Any], colour: str, label: str) -> None:
-    """Nested bands about a median; `levels` rise, and are odd in number."""
+def fan_chart(
+    ax: Axes,
+    x: Float[np.ndarray, " point"],
+    quantiles: Float[np.ndarray, "quantile point"],
+    colour: str,
+    label: str,
+) -> None:
+    """Draw a median with nested bands. `quantiles` has an odd number of rows, in increasing order."""
     if len(x) == 1:
-        x, levels = np.asarray(x) + np.array([-0.3, 0.3]), [np.repeat(level, 2) for level in levels]
-    for k in range(len(levels) // 2):
-        ax.fill_between(x, levels[k], levels[-1 - k], color=colour, alpha=0.18 + 0.06 * k, linewidth=0)
-    ax.plot(x, levels[len(levels) // 2], color=colour, linewidth=1.6, label=label)
+        x, quantiles = x + np.array([-0.3, 0.3]), np.repeat(quantiles, 2, axis=1)
+    for k in range(len(quantiles) // 2):
+        ax.fill_between(x, quantiles[k], quantiles[-1 - k], color=colour, alpha=0.18 + 0.06 * k, linewidth=0)
+    ax.plot(x, quantiles[len(quantiles) // 2], color=colour, linewidth=1.6, label=label)
 
 
-def legend(ax: Axes, columns: int = 3, **options: Any) -> None:
-    """Above the axes, where it hides nothing."""
+def legend(ax: Axes, columns: int = 3, handles: Sequence[Artist] | None = None) -> None:
+    """Add a legend above the axes, where it hides no data."""
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
         ncols=columns,
         frameon=False,
-        fontsize=SIZE,
+        fontsize=FONT_SIZE,
         labelcolor=INK,
         borderaxespad=0,
         borderpad=0.1,
@@ -149,12 +156,12 @@ def legend(ax: Axes, columns: int = 3, **options: Any) -> None:
         handletextpad=0.4,
         columnspacing=1.0,
         labelspacing=0.3,
-        **options,
+        handles=handles,
     )
 
 
-def stamp(ax: Axes, text: str) -> None:
-    """On the figure itself, so that it stays there when the figure is pasted elsewhere."""
+def watermark(ax: Axes, text: str) -> None:
+    """Write `text` across the axes, so that it stays with the figure if that is pasted elsewhere."""
     if text:
         ax.text(
             0.5,

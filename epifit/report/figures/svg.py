@@ -1,11 +1,11 @@
-"""Figures as SVG for the page, each drawn at the size at which it is read."""
+"""Rendering figures as SVG for the HTML report, each at the size at which it is displayed."""
 
 import base64
 import io
 import threading
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -13,58 +13,62 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from epifit.report.context import ReportContext
-from epifit.report.figures import plot, style
+from epifit.report.figures import style
+from epifit.report.figures.registry import plot
 
-# In inches, so that 10 pt type stays about 13 px on a phone, in half of a desktop's column, and in all of it.
+# Widths in inches. They keep 10 pt type at about 13 px on a phone or half a page, and on a whole page.
 NARROW, WIDE = 4.1, 8.8
-_SETTINGS: dict[Any, Any] = {
+_SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "epifit",
     "font.family": "DejaVu Sans",
     "timezone": "UTC",
 }
 _FONTS = b"system-ui, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
-_LETTER, _LINE = 0.64 * style.SIZE / 72, 1.3 * style.SIZE / 72
+_LETTER_WIDTH, _LINE_HEIGHT = 0.64 * style.FONT_SIZE / 72, 1.3 * style.FONT_SIZE / 72
 # Matplotlib's settings are global, and several reports may be made at once.
 _SETTINGS_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Picture:
-    """Data addresses of the narrow form, and of the wide one if there is one."""
+class SvgImages:
+    """The data URLs of a figure's narrow version and of its wide version, which is empty if there is none."""
 
     narrow: str
     wide: str
 
 
-def picture(
-    findings: ReportContext,
+def render_svg(
+    context: ReportContext,
     name: str,
     region: str | None,
+    options: Mapping[str, object],
     *,
-    wide: bool = False,
-    height: float = 2.2,
-    **options: Any,
-) -> Picture:
-    """`height` is that of the axes, in inches."""
+    wide: bool,
+    height: float,
+) -> SvgImages:
+    """Return the named figure as SVG, with a wide version if `wide`. The axes are `height` inches high."""
     with (
         _SETTINGS_LOCK,
         matplotlib.style.context("default"),
-        matplotlib.rc_context(_SETTINGS),
+        matplotlib.rc_context(_SETTINGS),  # type: ignore[arg-type]
         warnings.catch_warnings(),
     ):
-        # Text stays text, and the reader's browser has fonts that Matplotlib lacks.
+        # The SVG keeps text as text, so the reader's browser supplies glyphs that Matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure()
-        ax = plot(findings, name, region=region, ax=figure.add_axes((0, 0, 1, 1)), **options)
-        narrow = _encoded(figure, ax, NARROW, height)
+        ax = plot(context, name, region=region, ax=figure.add_axes((0, 0, 1, 1)), **options)
+        narrow = _data_url(figure, ax, NARROW, height)
         if wide and (legend := ax.get_legend()) and len(legend.get_texts()) <= 6 and name != "scenarios":
             style.legend(ax, 6)
-        return Picture(narrow, _encoded(figure, ax, WIDE, 1.15 * height) if wide else "")
+        return SvgImages(narrow, _data_url(figure, ax, WIDE, 1.15 * height) if wide else "")
 
 
 def _margins(ax: Axes) -> tuple[float, float, float, float]:
-    """Left, bottom, right and top, from the labels' lengths: a layout engine would double the time."""
+    """Return the left, bottom, right and top margins in inches.
+
+    They are estimated from the lengths of the labels, because a layout engine would double the drawing time.
+    """
     if not ax.axison:
         return 0.02, 0.02, 0.02, 0.02
     low, high = sorted(ax.get_ylim())
@@ -76,25 +80,26 @@ def _margins(ax: Axes) -> tuple[float, float, float, float]:
         if low <= at <= high
         for line in label.split("\n")
     ]
-    left = 0.14 + _LETTER * max(map(len, shown), default=0) + (0.24 if ax.get_ylabel() else 0)
+    left = 0.14 + _LETTER_WIDTH * max(map(len, shown), default=0) + (0.24 if ax.get_ylabel() else 0)
     top = 0.1
     if legend := ax.get_legend():
-        top += 0.03 + 1.05 * _LINE * -(-len(legend.get_texts()) // legend._ncols)  # type: ignore[attr-defined]
+        top += 0.03 + 1.05 * _LINE_HEIGHT * -(-len(legend.get_texts()) // legend._ncols)  # type: ignore[attr-defined]
     return left, 0.52 if ax.get_xlabel() else 0.44, 0.26, top
 
 
-def _encoded(figure: Figure, ax: Axes, width: float, height: float) -> str:
+def _data_url(figure: Figure, ax: Axes, width: float, height: float) -> str:
+    """Return the figure as a data URL, `width` inches wide and with axes `height` inches high."""
     left, bottom, right, top = _margins(ax)
-    whole = height + bottom + top
-    figure.set_size_inches(width, whole)
-    ax.set_position((left / width, bottom / whole, 1 - (left + right) / width, height / whole))
-    # Placed by hand, which spares Matplotlib measuring every tick label again.
-    ax.yaxis.set_label_coords(0.18 / width, (bottom + height / 2) / whole, figure.transFigure)
-    ax.xaxis.set_label_coords((left + width - right) / 2 / width, 0.23 / whole, figure.transFigure)
+    total_height = height + bottom + top
+    figure.set_size_inches(width, total_height)
+    ax.set_position((left / width, bottom / total_height, 1 - (left + right) / width, height / total_height))
+    # Placing the labels explicitly saves Matplotlib from measuring every tick label again.
+    ax.yaxis.set_label_coords(0.18 / width, (bottom + height / 2) / total_height, figure.transFigure)
+    ax.xaxis.set_label_coords((left + width - right) / 2 / width, 0.23 / total_height, figure.transFigure)
     ax.set_title("", y=1)
     if legend := ax.get_legend():
         legend.set_bbox_to_anchor(
-            (min(left, 0.3) / width, (bottom + height + 0.09) / whole), figure.transFigure
+            (min(left, 0.3) / width, (bottom + height + 0.09) / total_height), figure.transFigure
         )
     file = io.BytesIO()
     FigureCanvasSVG(figure).print_svg(file, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

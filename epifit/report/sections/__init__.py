@@ -1,1 +1,1 @@
-"""The sections of the HTML report."""
+"""The sections of the HTML report, one module for each. `epifit.report.page.SECTIONS` gives their order."""

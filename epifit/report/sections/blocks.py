@@ -1,12 +1,12 @@
-"""What a section of the page is made of. All text is plain; the templates escape it."""
+"""The blocks from which a section is built. Their text is plain, and the templates escape it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epifit.errors import InputError
 from epifit.report.context import RegionContext
-from epifit.report.figures.svg import Picture, picture
+from epifit.report.figures.svg import SvgImages, render_svg
 from epifit.report.tables import Table
 
 if TYPE_CHECKING:
@@ -15,20 +15,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure with its title and caption. `name` is its key in `FIGURES`."""
+
     name: str
     title: str
     caption: str
-    picture: Picture
+    images: SvgImages
 
 
 @dataclass(frozen=True)
-class Aside:
+class Footnote:
+    """A paragraph in small type."""
+
     text: str
 
 
 @dataclass(frozen=True)
-class Points:
-    """A list, whose items may have a label in bold."""
+class BulletList:
+    """A list of (label, text) items. A label is set in bold, and may be empty."""
 
     title: str
     items: Sequence[tuple[str, str]]
@@ -37,6 +41,8 @@ class Points:
 
 @dataclass(frozen=True)
 class Formulas:
+    """Formulas that are typeset as MathML."""
+
     title: str
     formulas: "Sequence[Formula]"
     note: str = ""
@@ -44,28 +50,46 @@ class Formulas:
 
 @dataclass(frozen=True)
 class Code:
+    """Text that is shown verbatim, in a fixed-width font."""
+
     title: str
     text: str
 
 
 @dataclass(frozen=True)
 class Section:
-    """Within another section, one is closed until the reader opens it, or prints the page."""
+    """A titled sequence of blocks. Inside another section, it is collapsed until it is opened or printed."""
 
     title: str
     blocks: "Sequence[Block]"
 
 
-Block = str | Aside | Chart | Table | Points | Formulas | Code | Section
+# A string is a paragraph.
+Block = str | Footnote | Chart | Table | BulletList | Formulas | Code | Section
 
 
-def chart(place: RegionContext, name: str, title: str, caption: str, **options: Any) -> Block:
-    """A figure; or, if this fit cannot give it, the reason in its place."""
+def chart(
+    region: RegionContext,
+    name: str,
+    title: str,
+    caption: str,
+    *,
+    wide: bool = False,
+    height: float = 2.2,
+    **options: object,
+) -> Block:
+    """Return the named figure, or a paragraph that says why it cannot be drawn for this fit.
+
+    A `wide` figure takes the whole width of the page. `height` is that of the axes in inches, and `options`
+    are the figure's own.
+    """
     try:
-        return Chart(name, title, caption, picture(place.findings, name, place.name or None, **options))
+        images = render_svg(region.report, name, region.name or None, options, wide=wide, height=height)
     except InputError as error:
         return f"“{title}” is not drawn. {error}"
+    return Chart(name, title, caption, images)
 
 
 def notes(title: str, texts: Sequence[str]) -> list[Block]:
-    return [Points(title, [("", text) for text in texts], small=True)] if texts else []
+    """Return a titled list in small type, or no block if `texts` is empty."""
+    return [BulletList(title, [("", text) for text in texts], small=True)] if texts else []

@@ -1,0 +1,132 @@
+"""The table of figures, and the function that draws one by name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from matplotlib.axes import Axes
+
+from epifit.analysis import Analysis
+from epifit.errors import InputError, choose_from
+from epifit.models import Structure
+from epifit.report.context import RegionContext, ReportContext
+from epifit.report.control_results import ControlResults
+from epifit.report.figures import estimates, flow_diagram, stability, style, thresholds, time_series
+
+
+@dataclass(frozen=True)
+class FigureSpec:
+    """A function that draws a figure.
+
+    `draw` takes a subject, the axes, and then its own options by keyword. `subject` says whether that first
+    argument is a `ReportContext`, a `RegionContext`, `ControlResults` or the model's `Structure`.
+    """
+
+    draw: Callable[..., None]
+    subject: Literal["report", "region", "control", "model"]
+
+
+FIGURES = {
+    "fit": FigureSpec(time_series.fit, "region"),
+    "forecast": FigureSpec(time_series.forecast, "region"),
+    "transmission": FigureSpec(time_series.effective_r, "region"),
+    "carrier_share": FigureSpec(time_series.carrier_infections, "region"),
+    "fade_out": FigureSpec(time_series.fade_out, "region"),
+    "scenarios": FigureSpec(time_series.scenarios, "region"),
+    "reproduction": FigureSpec(thresholds.reproduction, "control"),
+    "regimes": FigureSpec(thresholds.regimes, "control"),
+    "vaccination": FigureSpec(thresholds.vaccination, "control"),
+    "elimination": FigureSpec(thresholds.elimination, "control"),
+    "control": FigureSpec(thresholds.control_map, "control"),
+    "bifurcation": FigureSpec(stability.bifurcation, "control"),
+    "eigenvalues": FigureSpec(stability.eigenvalues, "control"),
+    "elasticities": FigureSpec(stability.elasticities, "control"),
+    "parameters": FigureSpec(estimates.posterior_against_prior, "region"),
+    "residuals": FigureSpec(time_series.residuals, "region"),
+    "trace": FigureSpec(estimates.trace, "region"),
+    "regions": FigureSpec(estimates.regions, "report"),
+    "flows": FigureSpec(flow_diagram.flows, "model"),
+}
+
+
+def _subject(
+    source: ReportContext | Analysis, name: str, region: str | None
+) -> ReportContext | RegionContext | ControlResults | Structure:
+    """Return the first argument of the function that draws the named figure."""
+    kind = FIGURES[name].subject
+    if isinstance(source, Analysis):
+        available = [key for key, spec in FIGURES.items() if spec.subject in ("control", "model")]
+        if name not in available:
+            raise InputError(
+                f"The figure {name!r} needs a fit. With an analysis, choose from: {', '.join(available)}."
+            )
+        return source.model if kind == "model" else ControlResults(source)
+    if kind in ("report", "model"):
+        return source if kind == "report" else source.posterior.problem.structure
+    return source.region(region) if kind == "region" else source.region(region).control
+
+
+def plot(
+    source: object,
+    figure: str,
+    *,
+    region: str | None = None,
+    ax: Axes | None = None,
+    **options: object,
+) -> Axes:
+    """Draw one of the report's figures by name, and return its Matplotlib axes.
+
+    Parameters
+    ----------
+    source : Fit or Analysis
+        An analysis gives only the figures that need no data, such as "reproduction" and "bifurcation".
+    figure : str
+        The name of the figure, such as "fit". An unknown name raises an error that lists the valid ones.
+    region : str, optional
+        The region to show, in a joint fit.
+    ax : Axes, optional
+        The axes to draw on. By default, a new pyplot figure is made.
+    **options
+        Options of that figure, such as `stream`, or `parameter` and `span`.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from matplotlib.figure import Figure
+    >>> from epifit import analyze
+    >>> draws = pd.DataFrame({"R0": [0.8, 1.5, 2.0, 4.0], "infectious_period": 5.0})
+    >>> analysis = analyze("sir", draws, fixed={"life_expectancy": "70 years", "population": 1e6})
+    >>> plot(analysis, "elimination", ax=Figure().subplots()).get_xlabel()
+    'Vaccination coverage'
+    """
+    source = getattr(source, "_findings", source)
+    if not isinstance(source, ReportContext | Analysis):
+        raise InputError(f"A {type(source).__name__} has no figures. Give a fit or an analysis.")
+    if not isinstance(figure, str) or figure not in FIGURES:
+        raise InputError(f"There is no figure {figure!r}. {choose_from(str(figure), FIGURES)}")
+    draw, subject = FIGURES[figure].draw, _subject(source, figure, region)
+    known = list(inspect.signature(draw).parameters)[2:]
+    for name in sorted(options.keys() - set(known)):
+        raise InputError(f"The figure {figure!r} has no option {name!r}. {choose_from(name, known)}")
+    if ax is not None:
+        draw(subject, ax, **options)
+    else:
+        from matplotlib import pyplot
+
+        canvas, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
+        try:
+            draw(subject, ax, **options)
+        except InputError:
+            pyplot.close(canvas)
+            raise
+        if region:
+            canvas.suptitle(style.safe_label(region))
+    if isinstance(source, ReportContext):
+        style.watermark(ax, source.status_banner)
+    return ax

@@ -1,0 +1,150 @@
+"""The section on the fit to the data, the forecast, fade-out and the effective reproduction number."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from epifit.errors import InputError
+from epifit.problem.effects import Doses
+from epifit.problem.streams import Stream
+from epifit.report import formatting as fmt
+from epifit.report.context import RegionContext, ReportContext
+from epifit.report.data_description import axis_label, describe_series, period_name
+from epifit.report.sections.blocks import Block, Section, chart, notes
+from epifit.report.tables import Table, interval
+
+_MAX_FORECAST_ROWS = 6
+
+
+def section(context: ReportContext) -> Iterator[Section]:
+    """Yield the section for a fit without regions. In a joint fit, each region's section has these blocks."""
+    if not context.has_regions:
+        region = context.first_region
+        title = "Prior predictions and the data" if context.posterior.prior_only else "Fit and forecast"
+        yield Section(title, [*fit_and_forecast(region), *effective_r(region)])
+
+
+def fit_and_forecast(region: RegionContext) -> Iterator[Block]:
+    """Yield the fit to each stream of one region, then its forecast and its probability of fade-out."""
+    for stream in region.problem.streams:
+        yield _fit_chart(region, stream)
+    if region.report.has_forecast:
+        yield from _forecast(region)
+    if not region.name:
+        yield from forecast_notes(region.report)
+    yield from _fade_out(region)
+
+
+def forecast_notes(context: ReportContext) -> Iterator[Block]:
+    """Yield the assumptions of the forecast, or the reason why there is none."""
+    if context.has_forecast:
+        yield from notes("Assumptions of the forecast", context.forecast.notes)
+    elif context.no_forecast_reason:
+        yield context.no_forecast_reason
+
+
+def beyond_forecast_notes(context: ReportContext, texts: Sequence[str]) -> list[str]:
+    """Return those of `texts` that are not already listed among the assumptions of the forecast."""
+    given = context.forecast.notes if context.has_forecast else ()
+    return [text for text in texts if text not in given]
+
+
+def _fit_chart(region: RegionContext, stream: Stream) -> Block:
+    context, prior_only = region.report, region.posterior.prior_only
+    title = f"{axis_label(stream)}: data and {'prior predictions' if prior_only else 'fitted model'}"
+    caption = (
+        f"{fmt.sentence(describe_series(stream, region.problem.clock))} The line is the model's median, and "
+        "the bands are its 50% and 90% predictive intervals."
+    )
+    if (check := region.predictive_check(stream.name)) and check.cells and check.coverage_90 >= 0:
+        caption += f" The 90% band contains {fmt.percent(check.coverage_90)} of the observations."
+    if any(
+        isinstance(effect, Doses) and np.nansum(effect.series.values) for effect in region.problem.effects
+    ):
+        caption += " The bar at the top marks when vaccine doses were given."
+    forecast = (
+        context.has_forecast and (region.select_rows(context.forecast.table)["stream"] == stream.name).any()
+    )
+    return chart(
+        region, "fit", title, caption, wide=True, stream=stream.name, forecast=forecast, log=prior_only
+    )
+
+
+def _day_label(day: pd.Timestamp | np.datetime64 | float) -> str:
+    if isinstance(day, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(day).date())
+    return f"day {day:g}"
+
+
+def _forecast(region: RegionContext) -> Iterator[Block]:
+    """Yield a table of the main stream's forecast, with a figure beside it in a fit without regions."""
+    stream, all_streams = region.problem.streams[0], region.select_rows(region.report.forecast.table)
+    table = all_streams[all_streams["stream"] == stream.name]
+    shown = np.unique(np.linspace(0, len(table) - 1, min(_MAX_FORECAST_ROWS, len(table))).astype(int))
+    formatter = fmt.count if stream.trials is None else fmt.percent
+    rows = [
+        (
+            _day_label(row.end),
+            formatter(row.median),
+            f"{formatter(row.q25)} to {formatter(row.q75)}",
+            f"{formatter(row.q05)} to {formatter(row.q95)}",
+        )
+        for row in table.iloc[shown].itertuples()
+    ]
+    if not region.name:
+        caption = f"The last {period_name(stream)}s of data, then the forecast, with 50% and 90% intervals."
+        yield chart(region, "forecast", "The forecast in detail", caption, height=1.9)
+    label = axis_label(stream)
+    yield Table(
+        ("Period ending", "Median", "50% interval", "90% interval"),
+        rows,
+        title=f"Forecast: {label[:1].lower()}{label[1:]}",
+        data=all_streams,
+        half_width=not region.name,
+    )
+
+
+def _fade_out(region: RegionContext) -> Iterator[Block]:
+    context = region.report
+    # Stochastic simulation takes seconds, so it is run only for a study that asks for a forecast.
+    if context.forecast_config is None or context.posterior.prior_only:
+        return
+    try:
+        result = context.fade_out
+    except InputError as error:
+        yield f"Fade-out was not simulated. {error}"
+        return
+    caption = (
+        "In a stochastic version of the model, the infection can die out by chance. The probability that "
+        f"nobody is infected on {result.until} is {fmt.probability(result.probability[region.name])}. The "
+        "dashed line is the probability that nobody is infected at any time from each date until then."
+    )
+    yield chart(region, "fade_out", "Probability of fade-out", caption, wide=True, height=1.7)
+    if not region.name:
+        yield from notes(
+            "Assumptions of the fade-out simulation", beyond_forecast_notes(context, result.notes)
+        )
+
+
+def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[Block]:
+    """Yield the effective R over time and, in a fit without regions, the infections due to carriers.
+
+    By default the first figure takes the whole width of the page if the model has no carriers.
+    """
+    result, problem = region.transmission, region.problem
+    last = result.table.iloc[-1]
+    below_1 = fmt.proportion_of_draws(last["p_R_effective_below_1"], min(region.analysis.size, 1000))
+    caption = (
+        "The number of people infected directly by one case, given the immunity and the rates on each day. "
+        "Below 1, transmission between people is declining. On "
+        f"{problem.clock.label(problem.end, end_of_day=True)} it is "
+        f"{interval(last, 'R_effective_', fmt.reproduction_number)}; the probability that it is below 1 is "
+        f"{below_1}."
+    )
+    wide = result.carrier_share is None if wide is None else wide
+    yield chart(region, "transmission", "Effective reproduction number over time", caption, wide=wide)
+    if result.carrier_share is not None and not region.name:
+        proportion = fmt.estimate(result.carrier_share, fmt.percent)
+        caption = f"Over the whole series, carriers caused {proportion} of infections."
+        yield chart(region, "carrier_share", "Proportion of infections caused by carriers", caption)

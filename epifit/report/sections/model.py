@@ -1,0 +1,56 @@
+"""The section that describes the model: its flow diagram, equations and reproduction numbers."""
+
+from collections.abc import Iterator
+
+from epifit.errors import listed
+from epifit.models import Structure
+from epifit.models.symbolic.formulas import equations, reproduction_formulas
+from epifit.report.context import ReportContext
+from epifit.report.figures.flow_diagram import MAX_STATES
+from epifit.report.sections.blocks import Block, Formulas, Section, chart
+from epifit.report.tables import Table
+
+
+def section(context: ReportContext) -> Iterator[Section]:
+    """Yield the section, which every report has."""
+    yield Section("The model", [*_blocks(context)])
+
+
+def _blocks(context: ReportContext) -> Iterator[Block]:
+    structure = context.posterior.problem.structure
+    file, flows = structure.file, list(enumerate(structure.flows, 1))
+    source = f", based on {file.reference}" if file.reference else ""
+    heading = f"{structure.name}{': ' * bool(file.title)}{file.title}{source}."
+    yield " ".join(filter(None, [heading, file.description, file.caveat]))
+    if len(structure.states) <= MAX_STATES:
+        key = ", ".join(f"{number}\u00a0{flow.name.replace('_', ' ')}" for number, flow in flows)
+        caption = f"Orange arrows are new infections. {_undrawn_effects(structure)}Flows: {key}."
+        height = 0.8 * len(structure.states)
+        yield chart(context.first_region, "flows", "Flows between states", caption, height=height, key=False)
+    yield Formulas("Equations", equations(structure))
+    reproduction = reproduction_formulas(structure)
+    if reproduction.formulas or reproduction.note:
+        yield Formulas("Reproduction numbers, at constant rates", reproduction.formulas, reproduction.note)
+    table = Table(
+        ("Flow, and its rate per day", "From", "To"),
+        [
+            (f"{number} {flow.name}", flow.source or "outside", flow.target or "outside")
+            for number, flow in flows
+        ],
+        [flow.written.text for flow in structure.flows],
+    )
+    yield Section("The rate of each flow", [table])
+
+
+def _undrawn_effects(structure: Structure) -> str:
+    """Return sentences naming the flows that depend on carriers or a reservoir, which no arrow shows."""
+    text = ""
+    for state in (state for state in structure.states if state not in structure.hosts):
+        affected = [
+            number
+            for number, flow in enumerate(structure.flows, 1)
+            if state in flow.rate.names and state not in (flow.source, flow.target)
+        ]
+        if affected:
+            text += f"{state} affects flow{'s' * (len(affected) > 1)} {listed(affected, 19)}. "
+    return text

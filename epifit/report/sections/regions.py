@@ -1,0 +1,73 @@
+"""The sections of a joint fit: an overview of the regions, and a section for each of them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from epifit.report import tables
+from epifit.report.answer import build_answer
+from epifit.report.context import RegionContext, ReportContext
+from epifit.report.recommendations import recommend_for
+from epifit.report.sections import elimination, fit, parameters, scenarios
+from epifit.report.sections.blocks import Block, BulletList, Section, chart
+
+# With more regions than this, their sections are shortened so that the report stays small and quick to make.
+_MAX_DETAILED_REGIONS = 12
+_POOLING_LABELS = {
+    "shared": "Shared by all regions",
+    "pooled": "Partially pooled",
+    "separate": "Estimated separately",
+}
+
+
+def overview_section(context: ReportContext) -> Iterator[Section]:
+    """Yield the comparison of the regions, if this is a joint fit."""
+    if not context.has_regions:
+        return
+    figure = chart(
+        context.first_region,
+        "regions",
+        f"{context.first_region.control.r_symbol} by region",
+        "To the left of the dashed line, transmission between people cannot sustain itself.",
+        wide=True,
+        height=0.3 + 0.24 * len(context.regions),
+    )
+    caption = "Each probability is followed by its Monte Carlo error, unless it is a bound."
+    if not context.posterior.prior_only:
+        caption += " The last two columns refer to the probability in the column before them."
+    sharing = context.posterior.problem.sharing
+    pooling = [
+        (label, ", ".join(names))
+        for kind, label in _POOLING_LABELS.items()
+        if (names := [name for name in sharing if sharing[name] == kind])
+    ]
+    table = replace(tables.regions(context), caption=caption)
+    blocks = [
+        figure,
+        table,
+        BulletList("Pooling of parameters", pooling, small=True),
+        *fit.forecast_notes(context),
+    ]
+    yield Section("Comparison of the regions", blocks)
+
+
+def section_for_each(context: ReportContext) -> Iterator[Section]:
+    """Yield a section for each region, if this is a joint fit."""
+    if context.has_regions:
+        detailed = len(context.regions) <= _MAX_DETAILED_REGIONS
+        for name, region in context.regions.items():
+            yield Section(name, [*_region_blocks(region, detailed=detailed)])
+
+
+def _region_blocks(region: RegionContext, *, detailed: bool) -> Iterator[Block]:
+    answer = build_answer(region.report, region)
+    yield " ".join([answer.sentence, *answer.details])
+    yield tables.probabilities(answer.rows)
+    if detailed and not region.report.status_banner and (recommendations := recommend_for(region)):
+        yield BulletList("What would change the answer", [(item.name, item.text) for item in recommendations])
+    yield from fit.fit_and_forecast(region)
+    if detailed:
+        yield from fit.effective_r(region, wide=not region.analysis.vaccinates)
+        if region.analysis.vaccinates:
+            yield elimination.elimination_chart(region)
+    yield from scenarios.in_region(region)
+    yield Section("Parameters", [parameters.estimates_table(region), tables.fixed_values(region)])

@@ -1,0 +1,53 @@
+"""The section on the reproduction number and the long-run outcome."""
+
+from collections.abc import Iterator
+
+from epifit.report import formatting as fmt
+from epifit.report import tables
+from epifit.report.context import RegionContext, ReportContext
+from epifit.report.sections.blocks import Block, Section, chart
+
+
+def section(context: ReportContext) -> Iterator[Section]:
+    """Yield the section for a fit without regions. A closed population has no long-run outcome to show."""
+    if context.has_regions:
+        return
+    region = context.first_region
+    title = "The outbreak threshold" if context.closed else "Will the disease persist?"
+    first = _reproduction_chart(region)
+    second = elasticities_chart(region) if context.closed else _regimes_chart(region)
+    yield Section(title, [first, second, tables.thresholds(region)])
+
+
+def _reproduction_chart(region: RegionContext) -> Block:
+    control = region.control
+    symbol, below_1 = control.r_symbol, control.probabilities["R_phi_below_1"]
+    caption = (
+        f"{symbol} is {fmt.estimate(region.analysis.column('R_phi'), fmt.reproduction_number, named=True)}. "
+        f"The probability that it is below 1 is {fmt.probability(below_1)}"
+    )
+    caption += "." if control.prior_only else f"; the prior probability was {fmt.prior_probability(below_1)}."
+    title = f"{'Prior' if control.prior_only else 'Prior and posterior'} distribution of {symbol}"
+    return chart(region, "reproduction", title, caption)
+
+
+def _regimes_chart(region: RegionContext) -> Block:
+    caption = "The outcome in each draw is determined from all its equilibria and their stability."
+    if reasons := region.analysis.unresolved():
+        clauses = (
+            f"in {'all' if proportion == 1 else fmt.percent(proportion) + ' of'} draws {reason}"
+            for reason, proportion in reasons.items()
+        )
+        caption += f" Unresolved: {'; '.join(clauses)}."
+    return chart(region, "regimes", "Long-run outcome", caption)
+
+
+def elasticities_chart(region: RegionContext) -> Block:
+    """Return the figure of the elasticity of R(φ) to each parameter."""
+    caption = (
+        "The effect of raising each parameter by 1% with the others fixed (its elasticity). Bars are "
+        "medians, and lines are 95% intervals."
+    )
+    return chart(
+        region, "elasticities", f"Sensitivity of {region.control.r_symbol} to each parameter", caption
+    )
