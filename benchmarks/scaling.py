@@ -52,22 +52,22 @@ def write_study(folder: Path, weeks: int, regions: int) -> Path:
 
 def gradient(study: Path) -> tuple[float, float, float]:
     """Microseconds and kilobytes for one gradient, and the process's peak in megabytes."""
-    from epifit.inference.program import compiled_program
-    from epifit.problem.problem import build_problem
+    from epifit.inference.program import CompiledProgram
+    from epifit.problem.build import build_problem
     from epifit.workflow.study.inputs import load_inputs
     from epifit.workflow.study.schema import read_study
 
     problem = build_problem(load_inputs(read_study(study)))
-    kernel = compiled_program(problem)
-    point, data = np.median(kernel.prior, axis=0), kernel.data(problem)
-    if not np.isfinite(kernel.evaluate(point, data)[0]):
+    program = CompiledProgram(problem)
+    point, data = np.median(program.prior_points, axis=0), program.arguments
+    if not np.isfinite(program.evaluate(point, data)[0]):
         raise RuntimeError("The solve failed, so its time would mean nothing.")
     times = np.zeros((10, 20))
     for index in np.ndindex(times.shape):
         began = time.perf_counter()
-        kernel.evaluate(point, data)
+        program.evaluate(point, data)
         times[index] = time.perf_counter() - began
-    memory = kernel._evaluate().result().memory_analysis()
+    memory = program._evaluate.wait().memory_analysis()
     return 1e6 * np.median(times, axis=1).min(), memory.temp_size_in_bytes / 1e3, peak_megabytes()
 
 

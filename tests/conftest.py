@@ -2,10 +2,14 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from filelock import FileLock
 
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+# The scripts there are for that release, and some import its private modules.
+collect_ignore_glob = ["release/0.1.0/*"]
 
 
 @pytest.fixture(scope="session")
@@ -55,3 +59,31 @@ def school(tmp_path_factory):
 @pytest.fixture(scope="session")
 def zimbabwe(tmp_path_factory):
     return _fitted_once("zimbabwe_cholera", tmp_path_factory)
+
+
+def _table(values, first="2024-01-01", days=7, **columns):
+    start = pd.Timestamp(first) + pd.to_timedelta(days * np.arange(len(values)), "D")
+    return pd.DataFrame(
+        {"start": start, "end": start + pd.Timedelta(days=days - 1), "count": values, **columns}
+    )
+
+
+@pytest.fixture(scope="session")
+def table():
+    """A series over equal periods."""
+    return _table
+
+
+@pytest.fixture(scope="session")
+def make_problem():
+    """The problem of a study's keys; by default `sir`, with twelve weeks from 2024-01-01."""
+
+    from epifit.problem.build import build_problem
+    from epifit.workflow.study.inputs import load_inputs
+    from epifit.workflow.study.schema import checked_study
+
+    def make(**keys):
+        usual = {"model": "sir", "population": 1e5, "data": _table(np.arange(5, 17))}
+        return build_problem(load_inputs(checked_study(usual | keys, "test")))
+
+    return make

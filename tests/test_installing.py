@@ -24,9 +24,9 @@ AT_THE_LOWEST = (
     "tests/models/test_models_command.py",
     "tests/inference/test_cache.py",
     "tests/workflow/test_api.py",
-    "tests/workflow/test_cluster.py",
+    "tests/workflow/test_dask.py",
     "tests/workflow/test_running.py",
-    "tests/workflow/test_storage.py",
+    "tests/workflow/test_fit_file.py",
 )
 
 

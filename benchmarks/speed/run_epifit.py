@@ -37,7 +37,7 @@ def unbounded_draws(posterior: Any, names: list[str]) -> np.ndarray:
 def constants_of(problem: Any) -> dict[str, Any]:
     """What the peers' programs take as data, besides the priors' locations and scales."""
     from epifit.dynamics.vector_field import SMOOTH_NODES
-    from epifit.problem.effects import Doses, Season, Trend
+    from epifit.problem.effects import TREND_MEAN_SD, Doses, Season, Trend
     from epifit.problem.problem import INITIAL_PREVALENCE, InitialPrevalencePrior
 
     series, solver = problem.streams[0].data, problem.spec.solver
@@ -53,10 +53,10 @@ def constants_of(problem: Any) -> dict[str, Any]:
             radians = 2 * np.pi / effect.period
             data |= {"radians": radians, "phase": radians * effect.offset}
         elif isinstance(effect, Doses):
-            data["doses"] = effect.level({}, nodes, 0, 0.0, np)[:, 0]
+            data["doses"] = effect.level({}, nodes, 0.0)[:, 0]
         elif isinstance(effect, Trend):
-            each = effect.level({"trend_knots": np.eye(effect.size)}, nodes, 0, 1.0, np)
-            data |= {"K": effect.size, "modes": effect.modes, "level_sd": effect.level_sd}
+            each = effect.level({"trend_knots": np.eye(effect.size)}, nodes, 1.0)
+            data |= {"K": effect.size, "modes": effect.modes, "level_sd": TREND_MEAN_SD}
             data["basis"] = np.log(each).reshape(effect.size, -1).T
             data["to_cubic"] = np.linalg.inv(np.vander(SMOOTH_NODES, increasing=True))
     return data
@@ -64,25 +64,24 @@ def constants_of(problem: Any) -> dict[str, Any]:
 
 def brief_of(problem: Any, names: list[str], runs: list[np.ndarray]) -> dict[str, Any]:
     """The model's constants, starting points, a dense metric, and the log density at some draws."""
-    from epifit.inference.program import compiled_program
+    from epifit.inference.program import CompiledProgram
 
-    kernel = compiled_program(problem)
+    program = CompiledProgram(problem)
+    owners = np.array(program.owners)
     # Where each of the peers' coordinates is among those of the PyMC model.
-    order = np.concatenate([np.flatnonzero(kernel.owners == name) for name in names])
-    if len(order) != len(kernel.owners):
-        raise SystemExit(
-            f"The model's free variables are now {set(kernel.owners)}. Bring the peers up to date."
-        )
+    order = np.concatenate([np.flatnonzero(owners == name) for name in names])
+    if len(order) != len(owners):
+        raise SystemExit(f"The model's free variables are now {set(owners)}. Bring the peers up to date.")
     draws = np.concatenate([run.reshape(-1, len(order)) for run in runs])
     points = draws[np.linspace(0, len(draws) - 1, 8).astype(int)]
-    _, location, scale = zip(*(prior_of(problem, name) for name in kernel.owners[order]), strict=True)
+    _, location, scale = zip(*(prior_of(problem, name) for name in owners[order]), strict=True)
     metric = {"centre": draws.mean(axis=0), "root": np.linalg.cholesky(np.cov(draws.T))}
     return {
         "data": constants_of(problem) | {"location": location, "scale": scale} | metric,
         "order": order,
         "starts": [run[:, 0] for run in runs],
         "points": points,
-        "log_density": [kernel.evaluate(x, kernel.data(problem))[0] for x in points[:, np.argsort(order)]],
+        "log_density": [program.evaluate(x, program.arguments)[0] for x in points[:, np.argsort(order)]],
     }
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import nutpie
 from pymc.model.transform.optimization import freeze_dims_and_data
 
-from epifit.inference.likelihood.ode import cores
-from epifit.inference.pymc.model import standalone_model
-from epifit.problem.problem import build_problem
+from epifit.inference.compile.batches import cores
+from epifit.inference.user_model import standalone_model
+from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 from speed.problems import FREE

@@ -17,7 +17,7 @@ _PRECISION = 1e-7
 
 
 def _vaccination_flows(system: ParameterBatch) -> Mask:
-    return system.layout.marks(system.model.vaccination_flows)
+    return system.layout.flow_mask(system.model.vaccination_flows)
 
 
 def vaccination_scale(system: ParameterBatch) -> PerDraw:

@@ -71,7 +71,7 @@ class Batch:
 
     @cached_property
     @np.errstate(all="ignore")
-    def verdict(self) -> Classification:
+    def classification(self) -> Classification:
         """Return the equilibria and the regime of each draw."""
         return classify(self.system)
 
@@ -79,7 +79,7 @@ class Batch:
     @np.errstate(all="ignore")
     def equilibrium_states(self) -> Float[np.ndarray, "equilibrium state"]:
         """Return the states at each equilibrium. A cumulative state that keeps growing is infinite."""
-        found, accumulating = self.verdict.equilibria, self.system.layout.accumulating
+        found, accumulating = self.classification.equilibria, self.system.layout.accumulating
         part, states = self.system.in_numbers().take(found.draw), found.states.copy()
         if accumulating:
             inflow = part.stack(part.flows(states)) @ part.layout.moves[:, accumulating]
@@ -99,12 +99,12 @@ class Batch:
         if name in system.model.conditions:
             from epifit.analysis.stability.published_conditions import evaluate_conditions
 
-            return dict(evaluate_conditions(system.averaged(), self.verdict.equilibria))
+            return dict(evaluate_conditions(system.averaged(), self.classification.equilibria))
         if name.startswith(STRAIN):
             numbers = reproduction.strain_reproduction_numbers(self._fully_susceptible)
             return {STRAIN + strain: number for strain, number in numbers.items()}
         if name in (*long_run.LEVELS, *long_run.CYCLE_RANGE):
-            return dict(long_run.levels(system.averaged(), self.verdict))
+            return dict(long_run.levels(system.averaged(), self.classification))
         if kind in ("coverage", "doses"):
             coverage, doses = control_thresholds.coverage_and_doses(system, self[f"phi_{target}"])
             return {f"coverage_{target}": coverage, f"doses_{target}": doses}
@@ -113,18 +113,20 @@ class Batch:
             "R0_at_start": lambda: reproduction.number_at_start(self._fully_susceptible),
             "type_R0": lambda: reproduction.type_reproduction_number(self._fully_susceptible),
             "type_R_phi": lambda: reproduction.type_reproduction_number(system),
-            "oscillates": lambda: self.verdict.oscillates,
+            "oscillates": lambda: self.classification.oscillates,
             "long_run_population_growth": lambda: long_run_growth(
-                system.averaged(), self.verdict.equilibria, self.verdict.trajectories
+                system.averaged(), self.classification.equilibria, self.classification.trajectories
             ),
             "R_phi": lambda: reproduction.reproduction_number(system),
             "R_limit": lambda: control_thresholds.limiting_reproduction_number(system),
             "phi_critical": lambda: control_thresholds.critical_rate(system),
             "phi_elimination": lambda: control_thresholds.elimination_rate(system, self["phi_critical"]),
-            "regime": lambda: self.verdict.regime,
-            "unresolved_reason": lambda: self.verdict.reason,
-            "n_equilibria": lambda: np.bincount(self.verdict.equilibria.draw, minlength=system.size),
-            "n_stable": lambda: self.verdict.equilibria.count(self.verdict.equilibria.stable, system.size),
+            "regime": lambda: self.classification.regime,
+            "unresolved_reason": lambda: self.classification.reason,
+            "n_equilibria": lambda: np.bincount(self.classification.equilibria.draw, minlength=system.size),
+            "n_stable": lambda: self.classification.equilibria.count(
+                self.classification.equilibria.stable, system.size
+            ),
             "carrier_growth": lambda: reproduction.carrier_growth(system),
             "control_critical": lambda: control_thresholds.critical_control(system),
             "bifurcation": lambda: bifurcation_direction(system.averaged()),
@@ -153,9 +155,9 @@ class Batch:
 
     def _heading(self) -> Column:
         assert self.state is not None
-        heading = self.verdict.regime.copy()
+        heading = self.classification.regime.copy()
         if (rows := heading == "bistable").any():
-            found = self.verdict.equilibria.of(rows)
+            found = self.classification.equilibria.of(rows)
             heading[rows] = long_run.heading(self.system.averaged().take(rows), found, self.state[rows])
         return heading
 

@@ -47,7 +47,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
         }
         body = {"draws": analysis.size, "probabilities": analysis.probabilities(), "summary": summary}
     else:
-        found = analysis.batches[0].verdict.equilibria
+        found = analysis.batches[0].classification.equilibria
         body = {
             "case": "",
             "parameters": {name: analysis.system[name][0] for name in model.parameters},

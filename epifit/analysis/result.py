@@ -15,7 +15,6 @@ from epifit.analysis.probability import Probability
 from epifit.analysis.stability.regimes import REGIMES
 from epifit.analysis.summaries import bifurcation, sensitivity, text, vaccination
 from epifit.analysis.summaries.notes import caveats, omissions
-from epifit.models.expressions import Expression
 from epifit.terminal import encodable
 
 
@@ -98,7 +97,7 @@ class Analysis:
         """Return a table of each draw's equilibria, with their states, stability and eigenvalues per day."""
         frames, first = [], 0
         for batch in self.batches:
-            found = batch.verdict.equilibria
+            found = batch.classification.equilibria
             columns = {"draw": found.draw + first, "endemic": found.endemic, "stable": found.stable}
             states = dict(zip(self.model.states, batch.equilibrium_states.T, strict=True))
             values = {f"eigenvalue_{k}": column for k, column in enumerate(found.eigenvalues.T, 1)}
@@ -133,9 +132,6 @@ class Analysis:
     def probabilities(self) -> dict[str, Probability]:
         """Return the probability of ``R_phi_below_1`` and of each regime, by name."""
         return {"R_phi_below_1": self.probability("R_phi < 1")} | {r: self.probability(r) for r in REGIMES}
-
-    def _parse(self, statement: str) -> Expression:
-        return self.table.parse(statement)
 
     def share(self, holds: Mask, numbers: Sequence[Array] = ()) -> Probability:
         return self.table.proportion(holds, numbers)

@@ -198,10 +198,4 @@ def _conflicts(estimates: Mapping[str, _Estimate]) -> Iterator[str]:
 
 def _is_less_noise(variable: Variable, shift: float) -> bool:
     """Return whether the shift means only that the data are less noisy or variable than the prior expects."""
-    if variable.kind == "variation":
-        return shift < 0 and variable.name.endswith(("_scale", "_spread"))
-    if variable.kind != "observation":
-        return False
-    if variable.name.endswith(("overdispersion", "outlier_share", "weekday_scale")):
-        return shift < 0
-    return shift > 0 and variable.name.endswith("dispersion")
+    return variable.noise * shift < 0

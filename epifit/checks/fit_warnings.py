@@ -69,8 +69,3 @@ class Check:
 def short_list(names: Iterable[str]) -> str:
     """Return the distinct `names` as an English list that is short enough for a warning."""
     return listed(dict.fromkeys(names), 5)
-
-
-def plain_name(variable: str) -> str:
-    """Return the user's name for the parameter that one of the sampler's internal variables represents."""
-    return variable.removesuffix("_raw").removesuffix("_offset")

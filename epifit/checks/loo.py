@@ -27,14 +27,14 @@ class Loo:
         The Pareto shape diagnostic of each of those estimates.
     parameters : ndarray
         Each observation's contribution to the effective number of parameters, p_loo.
-    most_k : float
+    max_k : float
         The value of `pareto_k` above which an estimate is unreliable, for this number of draws.
     """
 
     elpd: Float[np.ndarray, " observation"]
     pareto_k: Float[np.ndarray, " observation"]
     parameters: Float[np.ndarray, " observation"]
-    most_k: float
+    max_k: float
 
 
 def leave_one_out(log_likelihood: Float[np.ndarray, "chain draw observation"]) -> Loo:

@@ -20,7 +20,7 @@ from scipy import special, stats
 from epifit.analysis import Analysis
 from epifit.analysis.probability import estimate
 from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContraction, prior_scores
-from epifit.checks.fit_warnings import Check, FitWarning, plain_name, short_list
+from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import worst_region
 
@@ -123,7 +123,7 @@ class SensitivityAnalysis:
                 for sample in (self.posterior.values, self.posterior.prior)
             )
             rows += [prior_scores(*pair) for pair in zip(draws, prior, strict=True)]
-            names += [plain_name(name)] * len(draws)
+            names += [self.posterior.parameters[name].variable] * len(draws)
         return names, np.array(rows) - np.mean(rows, axis=1, keepdims=True)
 
     @cached_property
@@ -135,7 +135,7 @@ class SensitivityAnalysis:
         log_priors = (
             density
             for name, density in posterior.log_prior.items()
-            if set(posterior.dims[name]) <= {"region"} and not name.endswith("_offset_raw")
+            if set(posterior.dims[name]) <= {"region"} and posterior.parameters[name].role != "region_offset"
         )
         prior_weights = _power_scaling_weights(sum(log_priors, zeros))
         if posterior.prior_only:

@@ -18,7 +18,7 @@ from epifit.models.toml_files import Document
 from epifit.posterior.estimates import BASELINE, named_draws
 from epifit.posterior.posterior import Posterior
 from epifit.problem.dose_checks import REPEATED_DOSES
-from epifit.surveillance.reading import SERIOUS
+from epifit.surveillance.context import SERIOUS
 
 # The proportions of draws with an unresolved regime from which there is a minor warning, and a serious one.
 _UNRESOLVED_MINOR, _UNRESOLVED_SERIOUS = 0.01, 0.05
@@ -197,7 +197,7 @@ def _check_regimes(posterior: Posterior) -> Check:
 
 def _check_data(posterior: Posterior) -> Check:
     """Return the warnings that were raised while the data were read, as a check."""
-    messages = posterior.problem.doubts
+    messages = posterior.problem.data_warnings
     remedy = "Run `epifit data` to see how the file was read."
     warnings = tuple(
         FitWarning("suspect_data", message, remedy, serious=message.endswith(SERIOUS)) for message in messages

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifit.checks.fit_warnings import Check, FitWarning, plain_name, short_list
+from epifit.checks.fit_warnings import Check, FitWarning, short_list
+from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.likelihood import observation
-from epifit.inference.likelihood.ode import BATCH
-from epifit.inference.mcmc.convergence import LEAST_ESS, MOST_RHAT
+from epifit.inference.mcmc.convergence import MAX_RHAT, MIN_ESS
 from epifit.posterior.posterior import Posterior
 
 # The proportions of transitions that may reach the maximum tree depth, or fail to solve, without a warning.
@@ -32,17 +32,14 @@ def check_convergence(posterior: Posterior) -> Check:
         "[sampler]."
     )
     warnings = []
-    if result.max_rhat > MOST_RHAT:
-        cause = (
-            f"The chains disagree on {plain_name(result.worst_rhat)}: R-hat is {result.max_rhat:.3f}, above "
-            f"{MOST_RHAT}."
-        )
+    if result.max_rhat > MAX_RHAT:
+        name = posterior.parameters[result.worst_rhat].variable
+        cause = f"The chains disagree on {name}: R-hat is {result.max_rhat:.3f}, above {MAX_RHAT}."
         remedy = f"{run_longer} If R-hat stays high, fix that parameter at a value or give it a better prior."
         warnings.append(FitWarning("high_rhat", cause, remedy, serious=False))
-    if ess < LEAST_ESS:
-        cause = (
-            f"The effective sample size of {plain_name(result.worst_ess)} is {int(ess)}, below {LEAST_ESS}."
-        )
+    if ess < MIN_ESS:
+        name = posterior.parameters[result.worst_ess].variable
+        cause = f"The effective sample size of {name} is {int(ess)}, below {MIN_ESS}."
         warnings.append(FitWarning("low_ess", cause, run_longer, serious=False))
     diverged = f"{result.divergences:,} of {result.transitions:,} transitions diverged"
     if result.divergences:
@@ -121,7 +118,7 @@ def _separate_modes_warning(posterior: Posterior) -> Iterator[FitWarning]:
     for name in posterior.log_prior:
         low, high = np.quantile(posterior.by_chain(posterior.values[name]), [0.05, 0.95], axis=1)
         if np.any(low.max(axis=0) > high.min(axis=0)):
-            separated.append(plain_name(name))
+            separated.append(posterior.parameters[name].variable)
     if separated:
         yield FitWarning(
             "separate_modes",
@@ -170,7 +167,7 @@ class SolverError:
 
 def measure_solver_error(posterior: Posterior) -> SolverError:
     """Return the solver's error in the log likelihood, measured on one batch of evenly spaced draws."""
-    rows = np.unique(np.linspace(0, posterior.size - 1, BATCH).astype(int))
+    rows = np.unique(np.linspace(0, posterior.size - 1, BATCH_SIZE).astype(int))
     values = {name: draws[rows] for name, draws in posterior.values.items()}
     tight, known = posterior.solve(values, TOLERANCE_FACTOR), {**posterior.problem.constants, **values}
     change = np.zeros(len(rows))
@@ -185,7 +182,7 @@ def measure_solver_error(posterior: Posterior) -> SolverError:
 
 def check_solver_error(posterior: Posterior, error: SolverError) -> Check:
     """Return the check that the solver's error is too small to distort the posterior."""
-    table, tried = posterior.problem.spec.solver, min(BATCH, posterior.size)
+    table, tried = posterior.problem.spec.solver, min(BATCH_SIZE, posterior.size)
     finding = (
         f"With tolerances {1 / TOLERANCE_FACTOR:.0f} times tighter, the log likelihood of {error.draws} "
         f"draws changed by at most {error.maximum:.2g} (standard deviation {error.sd:.2g})."

@@ -9,14 +9,18 @@ from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
 from epifit.errors import InputError
-from epifit.inference.likelihood import observation
-from epifit.inference.likelihood.ode import BATCH, Solution
-from epifit.inference.program import compiled_program
+from epifit.inference.compile.batches import BATCH_SIZE
+from epifit.inference.likelihood.base import Solution
+from epifit.inference.likelihood.draws import likelihood_of, solve_draws
+from epifit.inference.prior_draws import prior_draws
 from epifit.models.toml_files import Document
 from epifit.posterior.frozen_rates import analyse_frozen
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.sampling import sample
-from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.parameters import parameters_of
+from epifit.problem.problem import Inputs, Problem
+from epifit.problem.shape import shape_of
 
 # The true value is ranked among this many posterior draws, thinned evenly so as to be nearly independent.
 RANKED_DRAWS = 99
@@ -72,21 +76,11 @@ class Experiment:
 
     def _block(self, number: int) -> _Simulations:
         """Return the simulations of one batch of runs, which are made together and cached."""
-        from epifit.inference.pymc.variables import prior_draws
-
         if number not in self._blocks:
             rng = np.random.default_rng([self.seed, 0, number])
-            truth = {name: value for name, (_, value) in prior_draws(self.source, BATCH, rng).found.items()}
-            solution = compiled_program(self.source).solve(truth, _TIGHTEN)
-            counts = {
-                stream.name: observation.sample(
-                    stream,
-                    np.where(solution.solved[..., None], mean, np.nan),
-                    {**self.source.constants, **truth},
-                    rng,
-                )
-                for stream, mean in zip(self.source.streams, solution.expected, strict=True)
-            }
+            truth = prior_draws(self.source, BATCH_SIZE, rng)
+            solution = solve_draws(self.source, truth, _TIGHTEN)
+            counts = likelihood_of(shape_of(self.source)).simulate(self.source, truth, solution, rng)
             self._blocks[number] = truth, solution, counts
         return self._blocks[number]
 
@@ -95,10 +89,10 @@ class Experiment:
 
         The problem is None if the model could not be solved at those values.
         """
-        truth, solution, counts = self._block(run // BATCH)
-        row = run % BATCH
+        truth, solution, counts = self._block(run // BATCH_SIZE)
+        row = run % BATCH_SIZE
         problem = with_counts(self.fitted, {name: value[row] for name, value in counts.items()})
-        own = {name: truth[name][row : row + 1] for name in compiled_program(self.fitted).dims}
+        own = {name: truth[name][row : row + 1] for name in parameters_of(self.fitted)}
         return own, problem if solution.solved[row].all() else None
 
     def trial(self, run: int) -> Document:
@@ -144,7 +138,7 @@ def _rank(truth: float, draws: Float[np.ndarray, " draw"], rng: np.random.Genera
 def _posterior_analysis(part: Posterior) -> Analysis:
     """Return the analysis of one region without that of the prior, which would take longer than the fit."""
     problem = part.problem
-    return analyse_frozen(problem, part.values, problem.spec.analysis, part.forward.edges, part.solution)
+    return analyse_frozen(problem, part.values, problem.spec.analysis, part.solution)
 
 
 def _tested_quantities(

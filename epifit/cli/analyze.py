@@ -8,7 +8,7 @@ import typer
 
 from epifit.cli.options import assignments
 from epifit.errors import InputError
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 if TYPE_CHECKING:
     from epifit.analysis import Analysis
@@ -127,7 +127,7 @@ def _load_analysis(
 
 def _equilibrium_lines(analysis: "Analysis") -> list[str]:
     """Return lines that list the equilibria of one parameter set, with their stability and eigenvalues."""
-    found = analysis.batches[0].verdict.equilibria
+    found = analysis.batches[0].classification.equilibria
     lines = ["", "Equilibria" if len(found.draw) else "There is no equilibrium with a positive population."]
     for state, endemic, stable, values in zip(
         analysis.batches[0].equilibrium_states, found.endemic, found.stable, found.eigenvalues, strict=True

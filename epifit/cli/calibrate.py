@@ -8,7 +8,7 @@ import typer
 
 from epifit.cli.interrupts import exit_on_interrupt
 from epifit.cli.options import SchedulerOption, SeedOption
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 # With fewer runs than this, the tests detect only gross miscalibration.
 _MIN_INFORMATIVE_RUNS = 100

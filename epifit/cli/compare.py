@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 
 def compare(

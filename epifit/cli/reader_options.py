@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from epifit.errors import InputError
+from epifit.models.toml_files import Document
 from epifit.surveillance.options import ReaderOptions, checked_options
-from epifit.workflow.document import Document
 
 
 def _flag(name: str, kind: object, spelling: str, metavar: str | None, text: str) -> inspect.Parameter:

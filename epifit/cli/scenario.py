@@ -14,7 +14,7 @@ from epifit.cli.projection_options import (
     write_and_print,
 )
 from epifit.errors import InputError
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 _Text = str | None
 _Texts = list[str] | None

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from epifit.cli.options import SeedOption, SetOption, assignments
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 
 def simulate(

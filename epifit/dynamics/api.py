@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from epifit.dynamics.autodiff import with_forward_mode, with_reverse_mode
 from epifit.dynamics.known_values import KnownValues
 from epifit.dynamics.solver import Solver
-from epifit.dynamics.vector_field import Accumulator, Change, VectorField
+from epifit.dynamics.vector_field import Change, VectorField, all_infections
 from epifit.errors import InputError, choose_from
 from epifit.models import Model, Structure, builtin_names, load_structure
 from epifit.models.expressions import parse_expression
@@ -248,5 +248,5 @@ def _scaled_field(structure: Structure, variables: Mapping[str, Variable]) -> Ve
         replace(structure, flows=flows),
         {**variables, _TIME_SCALE: Variable(_TIME_SCALE, "parameter")},
         changes=(Change("scale", (_TIME_SCALE,)), Change("scale", ("imports",))),
-        counters=(Accumulator((*(flow.name for flow in structure.infections), "imports")),),
+        accumulators=(all_infections(structure),),
     )

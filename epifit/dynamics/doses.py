@@ -10,8 +10,9 @@ import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from epifit.arrays import ArrayModule, Operand
 from epifit.models import Structure
 from epifit.models.declarations import Flow, factors
 
@@ -29,7 +30,7 @@ class Transition(NamedTuple):
 
     source: str | None
     target: str | None
-    rate: Any
+    rate: Operand
 
 
 def eligible_states(structure: Structure) -> tuple[str, ...]:
@@ -37,21 +38,23 @@ def eligible_states(structure: Structure) -> tuple[str, ...]:
     return tuple(name for name in structure.hosts if structure.states[name].role != "vaccinated")
 
 
-def is_off(flow: Flow, now: Mapping[str, Any]) -> bool:
+def is_off(flow: Flow, params: Mapping[str, Operand]) -> bool:
     """Return whether a factor of the flow's rate is known to be 0 before anything is solved."""
-    return any(isinstance(now[name], float) and now[name] == 0 for name in factors(flow.rate))
+    return any(isinstance(params[name], float) and params[name] == 0 for name in factors(flow.rate))
 
 
-def repeated_dose_rate(structure: Structure, now: Mapping[str, Any], doses: Any, xp: Any) -> Any:
+def repeated_dose_rate(
+    structure: Structure, params: Mapping[str, Operand], doses: Operand, xp: ArrayModule
+) -> Operand:
     """Return the doses a day per head, if all who are not in a vaccinated state may have one (more)."""
-    return doses / xp.maximum(sum(now[name] for name in eligible_states(structure)), doses + 1e-9)
+    return doses / xp.maximum(sum(params[name] for name in eligible_states(structure)), doses + 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
 class FirstDoses:
     """The flows that a number of first doses a day causes in a model.
 
-    In the methods, `now` has the starting `population`, every parameter, every state and every one of
+    In the methods, `params` has the starting `population`, every parameter, every state and every one of
     `undosed`, by name. They choose with `where`, whose gradient is far cheaper than that of `maximum`.
     """
 
@@ -70,52 +73,59 @@ class FirstDoses:
     def _flows(self) -> tuple[Flow, ...]:
         return tuple(flow for flow in self.structure.flows if self._parameter in flow.rate.names)
 
-    def rate_per_head(self, now: Mapping[str, Any], doses: Any, xp: Any) -> Any:
+    def rate_per_head(self, params: Mapping[str, Operand], doses: Operand, xp: ArrayModule) -> Operand:
         """Return the rate, per day, at which an undosed person gets a dose."""
-        fewest = xp.minimum(doses, xp.maximum(_LAST_PROPORTION * now["population"], doses / _FASTEST)) + 1e-9
-        undosed = sum(now[name] for name in self.undosed.values())
-        return doses / xp.where(undosed > fewest, undosed, fewest)
+        denominator = (
+            xp.minimum(doses, xp.maximum(_LAST_PROPORTION * params["population"], doses / _FASTEST)) + 1e-9
+        )
+        undosed = sum(params[name] for name in self.undosed.values())
+        return doses / xp.where(undosed > denominator, undosed, denominator)
 
-    def equivalent_rate(self, now: Mapping[str, Any], doses: Any, xp: Any) -> Any:
+    def equivalent_rate(self, params: Mapping[str, Operand], doses: Operand, xp: ArrayModule) -> Operand:
         """Return the routine vaccination rate that would vaccinate as many people now as the doses do."""
         sources = {flow.source for flow in self._flows}
         states = [name for name in self.undosed if name in sources]
-        return self.rate_per_head(now, doses, xp) * self._proportion_undosed(now, states, xp)
+        return self.rate_per_head(params, doses, xp) * self._proportion_undosed(params, states, xp)
 
-    def campaign(self, now: Mapping[str, Any], doses: Any, xp: Any) -> dict[str, Any]:
+    def campaign(self, params: Mapping[str, Operand], doses: Operand, xp: ArrayModule) -> dict[str, Operand]:
         """Return what the doses add to the rate of each flow that reads the vaccination rate."""
-        hosts, per_head = self.structure.hosts, self.rate_per_head(now, doses, xp)
-        unit = {**now, self._parameter: 1.0}
+        hosts, per_head = self.structure.hosts, self.rate_per_head(params, doses, xp)
+        unit = {**params, self._parameter: 1.0}
         slopes = {
-            flow: flow.rate(unit, xp) - self._without_vaccination(flow, now, xp)
+            flow: flow.rate(unit, xp) - self._without_vaccination(flow, params, xp)
             for flow in self._flows
             if not is_off(flow, unit)
         }
         added = {}
         for flow, slope in slopes.items():
             if flow.source in self.undosed:
-                people, undosed = now[flow.source], now[self.undosed[flow.source]]
+                people, undosed = params[flow.source], params[self.undosed[flow.source]]
                 # Rounding must not take more people than the state holds.
                 added[flow.name] = per_head * xp.where(undosed < people, undosed, people)
                 together = [own for other, own in slopes.items() if other.source == flow.source]
                 if len(together) > 1 or not self._is_plain(flow):
                     # One dose moves at most one person, even if the rate is written as 2 * phi * S.
-                    most = xp.where(xp.abs(sum(together)) > xp.abs(people), sum(together), people)
-                    added[flow.name] = added[flow.name] * _ratio(slope, most, xp)
+                    limit = xp.where(xp.abs(sum(together)) > xp.abs(people), sum(together), people)
+                    added[flow.name] = added[flow.name] * _ratio(slope, limit, xp)
             elif flow.source not in hosts:
                 # A flow that takes nobody, such as one that counts vaccinations, follows those that it reads.
                 states = [name for name in hosts if name in flow.rate.names]
-                added[flow.name] = per_head * self._proportion_undosed(now, states, xp) * slope
+                added[flow.name] = per_head * self._proportion_undosed(params, states, xp) * slope
         return added
 
     def transitions(
-        self, flows: tuple[Flow, ...], rates: Mapping[str, Any], now: Mapping[str, Any], doses: Any, xp: Any
+        self,
+        flows: tuple[Flow, ...],
+        rates: Mapping[str, Operand],
+        params: Mapping[str, Operand],
+        doses: Operand,
+        xp: ArrayModule,
     ) -> list[Transition]:
         """Split `flows` between the dosed and the undosed. Their `rates` must leave the doses out."""
-        proportions = {state: self._proportion_undosed(now, [state], xp) for state in self.undosed}
+        proportions = {state: self._proportion_undosed(params, [state], xp) for state in self.undosed}
         found = []
 
-        def add(flow: Flow, rate: Any, undosed_target: str | None) -> None:
+        def add(flow: Flow, rate: Operand, undosed_target: str | None) -> None:
             if flow.source in self.undosed:
                 undosed = rate * proportions[flow.source]
                 found.append(Transition(self.undosed[flow.source], undosed_target, undosed))
@@ -132,13 +142,13 @@ class FirstDoses:
             elif self._parameter in factors(flow.rate):
                 add(flow, rates[flow.name], flow.target)
             else:
-                other_causes = self._without_vaccination(flow, now, xp)
+                other_causes = self._without_vaccination(flow, params, xp)
                 add(flow, other_causes, undosed_target)
                 add(flow, rates[flow.name] - other_causes, flow.target)
 
-        per_head, added = self.rate_per_head(now, doses, xp), self.campaign(now, doses, xp)
+        per_head, added = self.rate_per_head(params, doses, xp), self.campaign(params, doses, xp)
         # The doses that move nobody go to the immune and the infected, or fail to protect.
-        unmoved = {state: per_head * now[name] for state, name in self.undosed.items()}
+        unmoved = {state: per_head * params[name] for state, name in self.undosed.items()}
         for flow in (flow for flow in self._flows if flow.name in added):
             if flow.source in self.undosed:
                 found.append(Transition(self.undosed[flow.source], flow.target, added[flow.name]))
@@ -147,7 +157,7 @@ class FirstDoses:
                 found.append(Transition(flow.source, flow.target, added[flow.name]))
         return found + [Transition(self.undosed[state], state, rate) for state, rate in unmoved.items()]
 
-    def derivatives(self, transitions: list[Transition]) -> list[Any]:
+    def derivatives(self, transitions: list[Transition]) -> list[Operand]:
         """Return the derivative of each of `undosed`."""
         return [
             sum(one.rate for one in transitions if one.target == name)
@@ -163,18 +173,20 @@ class FirstDoses:
         )
         return two_names and set(factors(flow.rate)) == {self._parameter, flow.source}
 
-    def _without_vaccination(self, flow: Flow, now: Mapping[str, Any], xp: Any) -> Any:
+    def _without_vaccination(self, flow: Flow, params: Mapping[str, Operand], xp: ArrayModule) -> Operand:
         if self._parameter in factors(flow.rate):
             return 0.0
-        return flow.rate({**now, self._parameter: 0.0}, xp)
+        return flow.rate({**params, self._parameter: 0.0}, xp)
 
-    def _proportion_undosed(self, now: Mapping[str, Any], states: list[str], xp: Any) -> Any:
-        undosed = sum(now[self.undosed[name]] for name in states if name in self.undosed)
-        proportion = _ratio(undosed, sum(now[name] for name in states), xp)
+    def _proportion_undosed(
+        self, params: Mapping[str, Operand], states: list[str], xp: ArrayModule
+    ) -> Operand:
+        undosed = sum(params[self.undosed[name]] for name in states if name in self.undosed)
+        proportion = _ratio(undosed, sum(params[name] for name in states), xp)
         return xp.where(proportion < 1, proportion, 1.0)
 
 
-def _ratio(part: Any, whole: Any, xp: Any) -> Any:
+def _ratio(part: Operand, whole: Operand, xp: ArrayModule) -> Operand:
     """Return `part / whole`, or 0 where the whole is empty. The gradient is finite in both cases."""
     filled = xp.abs(whole) > _EMPTY
     return xp.where(filled, part / xp.where(filled, whole, 1.0), 0.0)

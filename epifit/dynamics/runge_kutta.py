@@ -4,17 +4,20 @@ diffrax is imported only to trace a solve, which a fit that finds its code in th
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-Scalars = Sequence[Any]
+from epifit.arrays import Operand
+
+Scalars = Sequence[Array]
 # (position in the segment from 0 to 1, states, constants, the segment's inputs)
 #     -> the states' derivatives, then the rates to count
-Field = Callable[[Any, Scalars, Scalars, Scalars], Scalars]
+Field = Callable[[ArrayLike, Scalars, Scalars, Scalars], Scalars]
 # The segment's width, the constants and the segment's inputs.
 Arguments = tuple[Array, Array, Array]
 
@@ -26,10 +29,10 @@ class Method(Protocol):
     stages: int
 
     def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
-        """The result, its error, and the `stages` rows of states that `pull_back` needs."""
+        """Return the result, its error, and the `stages` rows of states that `pull_back` needs."""
 
     def pull_back(self, t0: Array, t1: Array, stages: Array, args: Arguments, bar: Array) -> Arguments:
-        """From a cotangent of the result to those of the states, constants and inputs."""
+        """Return the cotangents of the states, constants and inputs, from `bar`, that of the result."""
 
 
 def _stack(scalars: Scalars) -> Array:
@@ -52,7 +55,7 @@ class Explicit:
         points = [jnp.concatenate([y, jnp.zeros(self.counted)])]
         slopes: list[Array] = []
 
-        def advance(weights: Any) -> Any:
+        def advance(weights: np.ndarray) -> Array:
             return (t1 - t0) * sum(float(w) * slope for w, slope in zip(weights, slopes, strict=True))
 
         for stage, fraction in enumerate((0.0, *self.tableau.c)):
@@ -73,7 +76,7 @@ class Explicit:
             weights[row, :row] = values
         fractions = jnp.asarray([0.0, *self.tableau.c])
 
-        def undo(done: Array, carry: Any) -> Any:
+        def undo(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             slope_bars, *totals = carry
             stage = self.stages - 1 - done
             position = (t0 + fractions[stage] * (t1 - t0)) / width
@@ -102,11 +105,11 @@ class Implicit:
     error_order = 5
     stages = 1
 
-    def __init__(self, field: Field, counted: int, rtol: Any, atol: Any) -> None:
+    def __init__(self, field: Field, counted: int, rtol: Operand, atol: Operand) -> None:
         import diffrax
         import optimistix as optx
 
-        def vector_field(t: Any, y: Array, args: Arguments) -> Array:
+        def vector_field(t: ArrayLike, y: Array, args: Arguments) -> Array:
             width, constants, inputs = args
             return _stack(field(t / width, list(y[: len(y) - counted]), list(constants), list(inputs)))
 

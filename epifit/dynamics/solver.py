@@ -13,13 +13,15 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from epifit.dynamics.runge_kutta import Explicit, Field, Implicit, Method
 
 
 @dataclass(frozen=True)
 class Solver:
-    """How to solve. `max_steps` counts accepted and rejected steps."""
+    """The settings of the ODE solver. `max_steps` counts accepted and rejected steps."""
 
     method: Literal["explicit", "implicit"] = "explicit"
     rtol: float = 1e-6
@@ -34,24 +36,26 @@ class Path(NamedTuple):
     it ran, followed by the states then. That time is infinite if it did not fail.
     """
 
-    states: Array
-    totals: Array
-    solved: Array
-    steps: Array
-    stop: Array
+    states: Float[Array, "segment state"]
+    totals: Float[Array, "segment counted"]
+    solved: Bool[Array, ""]
+    steps: Float[Array, ""]
+    stop: Float[Array, " 1+state"]
 
 
 def integrate(
     field: Field,
     counted: int,
     solver: Solver,
-    y0: Array,
-    constants: Array,
-    inputs: Array,
-    widths: Array,
-    tighten: Any = 1.0,
+    y0: Float[Array, " state"],
+    constants: Float[Array, " constant"],
+    inputs: Float[Array, "segment input"],
+    widths: Float[Array, " segment"],
+    tighten: ArrayLike = 1.0,
 ) -> Path:
-    """Solve over consecutive segments of the given `widths`; `inputs` has a row for each.
+    """Return the solution over consecutive segments of the given `widths`. `inputs` has a row for each.
+
+    Segments of width 0 at the end are padding. They cost nothing, and repeat the last real segment's results.
 
     `field` returns `counted` rates after the derivatives. `tighten` multiplies the tolerances, and may be
     traced. Differentiable in reverse mode for `y0`, `constants` and `inputs`.
@@ -75,7 +79,8 @@ def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tupl
 
     y0, constants, inputs, widths, tolerances = arrays
     method = _method(field, counted, solver, tolerances)
-    size, segments, max_steps = len(y0), len(widths), solver.max_steps
+    size, capacity, max_steps = len(y0), len(widths), solver.max_steps
+    segments = jnp.sum(widths > 0)
     controller = diffrax.PIDController(
         tolerances[0], tolerances[1], norm=lambda error: jnp.max(jnp.abs(error))
     )
@@ -106,20 +111,21 @@ def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tupl
             jnp.where(done, 0.0, jnp.where(keep, total + after[size:], total)),
             control,
             # A rejected step is overwritten by the next attempt, so these need no branch.
-            _put(spans, taken, jnp.stack([t, t1, k.astype(float)])),
-            _put(tape, taken, stages),
-            _put(out, k, jnp.concatenate([after[:size], total + after[size:]])),
+            put_row(spans, taken, jnp.stack([t, t1, k.astype(float)])),
+            put_row(tape, taken, stages),
+            put_row(out, k, jnp.concatenate([after[:size], total + after[size:]])),
         )
 
     first = jnp.zeros((), int)
-    shapes = (max_steps, 3), (max_steps, method.stages, size), (segments, size + counted)
+    shapes = (max_steps, 3), (max_steps, method.stages, size), (capacity, size + counted)
     start: Any = first, first, first, zero, dt0, y0, none, control, *map(jnp.zeros, shapes)
     tried, taken, k, t, _, y, *_, spans, tape, out = lax.while_loop(
         lambda carry: (carry[2] < segments) & (carry[0] < max_steps) & (carry[4] > 1e-13), attempt, start
     )
     solved = k == segments
-    elapsed = jnp.where(solved, jnp.inf, jnp.where(jnp.arange(segments) < k, widths, 0.0).sum() + t)
+    elapsed = jnp.where(solved, jnp.inf, jnp.where(jnp.arange(capacity) < k, widths, 0.0).sum() + t)
     status = jnp.concatenate([jnp.stack([solved.astype(float), tried.astype(float), elapsed]), y])
+    out = jnp.where((widths > 0)[:, None], out, out[segments - 1][None, :])
     return (jnp.where(solved, out, 1.0), status), (spans, tape, jnp.where(solved, taken, 0), arrays)
 
 
@@ -128,24 +134,25 @@ def _backward(field: Field, counted: int, solver: Solver, saved: Any, bars: tupl
     method = _method(field, counted, solver, tolerances)
     size, out_bar = len(y0), bars[0]
 
-    def retreat(carry: Any) -> Any:
+    def step_back(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         left, y_bar, constants_bar, inputs_bar = carry
         t0, t1, k = spans[left - 1]
         k = k.astype(int)
         y_bar += jnp.where(t1 == widths[k], out_bar[k, :size], 0.0)
         bar = jnp.concatenate([y_bar, out_bar[k, size:]])
         y_bar, c_bar, u_bar = method.pull_back(t0, t1, tape[left - 1], (widths[k], constants, inputs[k]), bar)
-        return left - 1, y_bar, constants_bar + c_bar, _put(inputs_bar, k, inputs_bar[k] + u_bar)
+        return left - 1, y_bar, constants_bar + c_bar, put_row(inputs_bar, k, inputs_bar[k] + u_bar)
 
     start = taken, *map(jnp.zeros_like, (y0, constants, inputs))
     return (
-        *lax.while_loop(lambda carry: carry[0] > 0, retreat, start)[1:],
+        *lax.while_loop(lambda carry: carry[0] > 0, step_back, start)[1:],
         jnp.zeros_like(widths),
         jnp.zeros(2),
     )
 
 
-def _put(buffer: Array, index: Array, row: Array) -> Array:
+def put_row(buffer: Array, index: Array, row: Array) -> Array:
+    """Return `buffer` with one row replaced. Inside a compiled loop this happens in place."""
     return lax.dynamic_update_index_in_dim(buffer, row, index, 0, allow_negative_indices=False)
 
 

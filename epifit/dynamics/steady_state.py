@@ -1,22 +1,24 @@
-"""The equilibrium that a state settles to, differentiably."""
+"""The steady state that a starting state reaches, with its gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 # Days. Far beyond a lifetime, yet short enough that a conserved total does not drift by rounding.
 _LONGEST = 1e7
-_MOST_STEPS = 600
+_MAX_STEPS = 600
 
 
-def settle(derivative: Callable[[Array], Array], y0: Array, invading: np.ndarray) -> tuple[Array, Array]:
-    """Follow `y0` to rest by ever longer implicit Euler steps; also say whether it came to rest.
+def steady_state(
+    derivative: Callable[[Array], Array], y0: Float[Array, " state"], invading: Bool[np.ndarray, " state"]
+) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
+    """Return the steady state that `y0` reaches by ever longer implicit Euler steps, and whether it does.
 
-    Newton's method alone is as happy with the unstable disease-free state. Here a step that would flip the
+    Newton's method alone may converge to the unstable disease-free state. Here a step that would flip the
     sign of an `invading` state is refused and shortened, so an infection that can grow does grow. Each step
     keeps conserved totals, such as a closed population's size.
     """
@@ -24,10 +26,10 @@ def settle(derivative: Callable[[Array], Array], y0: Array, invading: np.ndarray
     frozen, consts = jax.closure_convert(derivative, y0)
     fixed = lax.stop_gradient(consts)
 
-    def matrix(y: Array, h: Any) -> Array:
+    def matrix(y: Array, h: Array | float) -> Array:
         return identity / h - jax.jacfwd(frozen)(y, *fixed)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         y, h, count, _ = carry
         change = _solve(matrix(y, h), frozen(y, *fixed))
         floor = jnp.where(invading & (y > 1e-30), 0.0, -1e-9 * jnp.max(y))
@@ -36,8 +38,8 @@ def settle(derivative: Callable[[Array], Array], y0: Array, invading: np.ndarray
         y = jnp.where(good, jnp.maximum(y + change, 0.0), y)
         return y, jnp.where(good, jnp.minimum(2 * h, _LONGEST), h / 4), count + 1, rested
 
-    start = lax.stop_gradient(y0), jnp.ones(()), 0, jnp.asarray(False)
-    y, _, _, rested = lax.while_loop(lambda carry: (carry[2] < _MOST_STEPS) & ~carry[3], attempt, start)
+    start = lax.stop_gradient(y0), jnp.ones(()), jnp.zeros((), int), jnp.asarray(False)
+    y, _, _, rested = lax.while_loop(lambda carry: (carry[2] < _MAX_STEPS) & ~carry[3], attempt, start)
     y = jnp.where(rested, y, lax.stop_gradient(y0))
     last = jnp.where(rested, matrix(y, _LONGEST), identity)
     # At rest these steps move nothing, but each brings the derivative some hundred times closer to that of
@@ -47,9 +49,10 @@ def settle(derivative: Callable[[Array], Array], y0: Array, invading: np.ndarray
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
-    """Gauss-Jordan elimination in plain arithmetic: a LAPACK call would split the compiled loop around it.
+    """Return the solution of a linear system. A LAPACK call would split the compiled loop around it.
 
-    Without pivoting; a step that this spoils is not finite or not positive, and is refused.
+    This is Gauss-Jordan elimination without pivoting. A step that this spoils is not finite or not positive,
+    and is refused.
     """
     size = len(vector)
     table = jnp.concatenate([matrix, vector[:, None]], axis=1)

@@ -5,17 +5,18 @@ own choosing, so they keep to their differential equations. Where there are dose
 people of each state are separate compartments.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
 from epifit.dynamics.doses import Transition
-from epifit.dynamics.vector_field import SMOOTH_NODES, VectorField
+from epifit.dynamics.vector_field import Values, VectorField, polynomial_at, polynomials
 
 # The most that one leap may turn over of a state: FINE for the infected while they are FEW, else COARSE.
 # For a linear birth-death process, the chance of extinction then errs by at most FINE / 8.
@@ -24,30 +25,34 @@ FINE, COARSE, FEW = 0.04, 0.2, 50
 _LARGE = 25.0
 # A binomial with this many trials is a Poisson.
 _UNLIMITED = 1e15
-_TO_CUBIC = np.linalg.inv(np.vander(SMOOTH_NODES))
+
+# The states, the number of leaps so far, whether all were valid, and where the last one began.
+_Segment = tuple[Array, Array, Array, Array]
+# The same, with the time in the segment first, and the peak number infected after the states.
+_Leap = tuple[Array, Array, Array, Array, Array, Array]
 
 
-class Course(NamedTuple):
-    """The number infected at the end of each segment, and the most at any time within it.
+class Realisation(NamedTuple):
+    """The number infected at the end of each segment, and its peak at any time within it.
 
     If it has not `finished`, `stop` is the time of its last leap, followed by the states for that leap.
     """
 
     infected: Array
-    most: Array
+    peak: Array
     finished: Array
     stop: Array
 
 
-def binomial(trials: Array, chance: Array, uniform: Array) -> Array:
-    """A binomial count from one uniform number; `chance` is below 1.
+def binomial(trials: Array, chance: Array, uniform: ArrayLike) -> Array:
+    """Return a binomial count from one uniform number. `chance` must be below 1.
 
     `jax.random.binomial` runs two rejection loops with new keys in each, and would take nearly all the time.
     """
     mean = trials * chance
 
     def small() -> Array:
-        def advance(carry: Any) -> Any:
+        def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, mass, total = carry
             mass = mass * (trials - count) / (count + 1) * chance / (1 - chance)
             return count + 1, mass, total + mass
@@ -66,22 +71,22 @@ def binomial(trials: Array, chance: Array, uniform: Array) -> Array:
     return lax.cond(mean < _LARGE, small, large)
 
 
-def leap(
-    system: VectorField,
-    values: Mapping[str, Any],
+def simulate(
+    field: VectorField,
+    values: Values,
     y0: Array,
-    levels: Sequence[Array],
+    levels: Sequence[Array | np.ndarray],
     widths: Array,
     key: Array,
-) -> Course:
-    """Simulate one course over segments, with the arguments of `VectorField.solve`.
+) -> Realisation:
+    """Return one realisation over segments, with the arguments of `VectorField.solve`.
 
-    `y0` has a value for each of `system.compartments`. A starting state of 2.3 people is 3 with a chance of
+    `y0` has a value for each of `field.compartments`. A starting state of 2.3 people is 3 with a chance of
     0.3, and else 2.
     """
-    structure, names = system.structure, system.compartments
+    structure, names = field.structure, field.compartments
     size = len(structure.states)
-    owners = [*structure.states, *(system.first_doses.undosed if system.first_doses else ())]
+    owners = [*structure.states, *(field.first_doses.undosed if field.first_doses else ())]
     people, infected = np.isin(owners, structure.hosts), np.isin(owners, structure.with_role("infected"))
     # (undosed part, state): 1 where the first is a part of the second.
     parts = np.equal.outer(owners, owners)[size:, :size].astype(float)
@@ -90,38 +95,46 @@ def leap(
         """Return the model's states. In `y`, a state that has an undosed part holds only its dosed people."""
         return y[:size] + y[size:] @ parts
 
-    def transitions(y: Array, position: Any, segment: Any) -> list[Transition]:
-        here = [sum(c * position**k for k, c in enumerate(cubic[segment][::-1])) for cubic in cubics]
-        now = system.conditions(values, here, jnp) | dict(zip(names, [*states(y), *y[size:]], strict=True))
-        return system.transitions(system.rates(now, jnp), now, here, jnp)
+    def transitions(y: Array, position: ArrayLike, segment: ArrayLike) -> list[Transition]:
+        here = [polynomial_at(list(cubic[segment]), position) for cubic in cubics]
+        params = field.parameters_at(values, here, jnp)
+        params |= dict(zip(names, [*states(y), *y[size:]], strict=True))
+        return field.transitions(field.rates(params, jnp), params, here, jnp)
 
-    cubics = [level if level.shape[1] == 1 else level @ _TO_CUBIC.T for level in levels]
+    cubics = [polynomials(level) for level in levels]
     flows = transitions(y0, 0.0, 0)
     leaves = np.array([[flow.source == name for name in names] for flow in flows], float)
     enters = np.array([[flow.target == name for name in names] for flow in flows], float)
     whole = (leaves + enters) @ people > 0
     takes = (leaves * people)[whole]
 
-    def flowing(y: Array, position: Any, segment: Any) -> Array:
+    def flowing(y: Array, position: ArrayLike, segment: ArrayLike) -> Array:
         return jnp.stack([jnp.asarray(one.rate, float) for one in transitions(y, position, segment)])
 
-    def pace(y: Array, now: Array, position: Any, segment: Any) -> Array:
-        """Leaps a day. An empty state is taken to hold a little, to see how fast it would move."""
+    def leaps_per_day(y: Array, rates: Array, position: ArrayLike, segment: ArrayLike) -> Array:
+        """Return the leaps needed in a day.
+
+        An empty state is taken to hold a little, to see how fast it would move.
+        """
         probe = jnp.maximum(y, np.where(people, 1.0, 1e-30))
         probed = jnp.abs(flowing(probe, position, segment))
         turnover = jnp.maximum(probed @ leaves, people * (probed @ enters)) / probe
-        ill, arriving = y @ infected, (now @ enters) @ infected
+        prevalence, arriving = y @ infected, (rates @ enters) @ infected
         limit = jnp.where(
-            ill > 0, jnp.where(ill < FEW, FINE, COARSE), jnp.where(arriving > 0, COARSE, jnp.inf)
+            prevalence > 0,
+            jnp.where(prevalence < FEW, FINE, COARSE),
+            jnp.where(arriving > 0, COARSE, jnp.inf),
         )
         return jnp.maximum(
-            jnp.max(turnover / jnp.where(infected, limit, COARSE)), (ill == 0) * arriving / FINE
+            jnp.max(turnover / jnp.where(infected, limit, COARSE)), (prevalence == 0) * arriving / FINE
         )
 
     def counts(y: Array, means: Array, uniforms: Array) -> Array:
-        """Flows out of one state share its people, so each is drawn from those that the ones before left."""
+        """Return each flow's count. A flow draws from the people whom earlier flows left in its state."""
 
-        def one(left: Any, flow: Any) -> Any:
+        def one(
+            left: tuple[Array, Array], flow: tuple[Array | np.ndarray, ...]
+        ) -> tuple[tuple[Array, Array], Array]:
             (held, expected), (source, mean, uniform) = left, flow
             limited = source.sum() > 0
             trials = jnp.where(limited, held @ source, _UNLIMITED)
@@ -131,42 +144,44 @@ def leap(
 
         return lax.scan(one, (y, y), (takes, means, uniforms))[1]
 
-    def step(segment: Any, carry: Any) -> Any:
-        t, y, most, number, sound, _ = carry
+    def step(segment: Array, carry: _Leap) -> _Leap:
+        t, y, peak, number, valid, _ = carry
         width = widths[segment]
-        now = flowing(y, t / width, segment)
-        pieces = jnp.maximum(jnp.ceil((width - t) * pace(y, now, t / width, segment)), 1)
+        rates = flowing(y, t / width, segment)
+        pieces = jnp.maximum(jnp.ceil((width - t) * leaps_per_day(y, rates, t / width, segment)), 1)
         tau = (width - t) / pieces
-        middle = jnp.maximum(y + tau / 2 * (now @ (enters - leaves)), 0)
+        middle = jnp.maximum(y + tau / 2 * (rates @ (enters - leaves)), 0)
         # With nobody infected, half a case at the midpoint would infect others without ever existing.
         middle = jnp.where(infected & (y @ infected == 0), 0.0, middle)
         means = tau * flowing(middle, (t + tau / 2) / width, segment)
-        sound &= jnp.isfinite(means).all() & jnp.all(means[whole] > -1e-6)
+        valid &= jnp.isfinite(means).all() & jnp.all(means[whole] > -1e-6)
         last = states(jnp.where(jnp.isfinite(middle).all(), middle, y))
         stop = jnp.concatenate([(begins[segment] + t)[None], last])
         uniforms = jax.random.uniform(jax.random.fold_in(key, number), (int(whole.sum()),))
         drawn = counts(y, jnp.maximum(means[whole], 0), uniforms)
         y = jnp.maximum(y + drawn @ (enters - leaves)[whole] + (means * ~whole) @ (enters - leaves), 0)
         t = jnp.where(pieces > 1, t + tau, width)
-        return t, y, jnp.maximum(most, y @ infected), number + 1, sound, stop
+        return t, y, jnp.maximum(peak, y @ infected), number + 1, valid, stop
 
-    def cross(carry: Any, segment: Any) -> Any:
-        y, number, sound, stop = carry
-        t, y, most, number, sound, stop = lax.while_loop(
-            lambda c: (c[0] < widths[segment]) & c[4] & (c[3] < most_steps),
+    def solve_segment(carry: _Segment, segment: Array) -> tuple[_Segment, tuple[Array, Array]]:
+        y, number, valid, stop = carry
+        t, y, peak, number, valid, stop = lax.while_loop(
+            lambda c: (c[0] < widths[segment]) & c[4] & (c[3] < max_steps),
             lambda c: step(segment, c),
-            (jnp.zeros(()), y, y @ infected, number, sound, stop),
+            (jnp.zeros(()), y, y @ infected, number, valid, stop),
         )
-        return (y, number, sound & (t == widths[segment]), stop), (y @ infected, most)
+        return (y, number, valid & (t == widths[segment]), stop), (y @ infected, peak)
 
-    most_steps, begins = 10_000 + 2000 * widths.sum(), jnp.cumsum(widths) - widths
+    max_steps, begins = 10_000 + 2000 * widths.sum(), jnp.cumsum(widths) - widths
     y0 = jnp.maximum(y0, 0)
     rounding = jax.random.uniform(jax.random.fold_in(key, 0), y0.shape)
     totals = jnp.where(people[:size], jnp.floor(y0[:size] + rounding[:size]), y0[:size])
     proportions = jnp.minimum(y0[size:] / jnp.maximum(parts @ y0[:size], 1e-300), 1)
     undosed = jnp.floor(proportions * (parts @ totals) + rounding[size:])
     start = jnp.concatenate([totals - undosed @ parts, undosed])
-    (*_, sound, stop), (ill, most) = lax.scan(
-        cross, (start, jnp.ones((), int), jnp.asarray(True), jnp.zeros(1 + size)), jnp.arange(len(widths))
+    (*_, valid, stop), (prevalence, peak) = lax.scan(
+        solve_segment,
+        (start, jnp.ones((), int), jnp.asarray(True), jnp.zeros(1 + size)),
+        jnp.arange(len(widths)),
     )
-    return Course(ill, most, sound, stop)
+    return Realisation(prevalence, peak, valid, stop)

@@ -1,260 +1,217 @@
-"""All that is compiled for a problem. Problems that differ only in their counts share it."""
+"""One problem's numbers, bound to the compiled functions of its shape.
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+The compiled functions work on padded arrays. Everything that goes in or out of this module has its real size.
+"""
+
+import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Float
 
-from epifit.errors import InputError
-from epifit.inference.compile import cache
-from epifit.inference.likelihood.ode import BATCH, Forward, Solution, in_batches, infection_counters
+from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
+from epifit.inference.compile.cache import CompiledFunction, PyTree, compiled, to_device
+from epifit.inference.likelihood.draws import MORE_STEPS, solve_draws, trajectory_function
+from epifit.inference.log_density import Arguments, LogDensity
+from epifit.inference.posterior_shape import posterior_shape_of
+from epifit.inference.prior_draws import bounded_priors, prior_draws, require_free_variables
 from epifit.inference.reparam.transport import TransportMap
-from epifit.inference.reparam.trend import TrendReparam, trend_reparam_of
-from epifit.problem.problem import INITIAL_PREVALENCE, InitialPrevalencePrior, Problem
-
-if TYPE_CHECKING:
-    from epifit.inference.pymc.density import Density
+from epifit.inference.reparam.trend import Reference, trend_reparam_of
+from epifit.problem.data import data_of, pad
+from epifit.problem.parameters import modes_name, parameters_of
+from epifit.problem.problem import Problem, spread_name
 
 PRIOR_DRAWS = 4000
-GUIDE = "guide"
 Arrays = dict[str, np.ndarray]
-Data = dict[str, Any]
-
-_KEPT = 4
-_kernels: OrderedDict[str, "CompiledProgram"] = OrderedDict()
-_lock = threading.Lock()
-
-
-def data_of(problem: Problem) -> Arrays:
-    """The values of the PyMC model's `pm.Data`: all that changes when only the counts do."""
-    data = {f"{s.name}_data": s.data.values[s.seen] for s in problem.streams if s.seen.any()}
-    if isinstance(seed := problem.sources.get(INITIAL_PREVALENCE), InitialPrevalencePrior):
-        separate = problem.sharing.get(INITIAL_PREVALENCE) == "separate"
-        data[f"{INITIAL_PREVALENCE}_guess"] = seed.logit if separate else np.asarray(np.mean(seed.logit))
-    return data
-
-
-def compiled_program(problem: Problem) -> "CompiledProgram":
-    """The kernel for this problem; the last few stay in memory."""
-    key = f"{problem.inputs.digest(counts=False)} {problem.regions} {problem.spec.sampler.max_tree_depth}"
-    with _lock:
-        _kernels[key] = kernel = _kernels.pop(key, None) or CompiledProgram(problem, key)
-        while len(_kernels) > _KEPT:
-            _kernels.popitem(last=False)
-    return kernel
+Point = Float[np.ndarray, " coordinate"]
+Points = Float[np.ndarray, "draw coordinate"]
 
 
 class CompiledProgram:
-    """PyMC is imported, and its model built, only for what the cache lacks."""
+    """The log density of a problem, the NUTS transitions under it, and its variables at any point.
 
-    def __init__(self, problem: Problem, key: str) -> None:
-        self._problem, self._key = problem, key
-        self._compiled: dict[str, Future[Any]] = {}
+    Attributes
+    ----------
+    parameters : Parameters
+        Every variable of the draws.
+    prior_values : dict
+        Independent draws of every variable from the priors, which are the same for every seed.
+    owners : list of str
+        The free variable that each coordinate of a point belongs to.
+    reparam : TrendReparam or None
+        The change of variables for a trend in transmission.
+    arguments : Arguments
+        The problem's numbers, under which the sampler's coordinates are the model's own.
+    """
 
-    @cached_property
-    def _density(self) -> "Density":
-        # PyMC would make JAX start with 100 devices. Their number is in the key of JAX's cache, so a later
-        # run, which has no need of PyMC, would compile everything again.
-        jax.devices()
-        from epifit.inference.pymc.density import Density
-        from epifit.inference.pymc.model import build_model
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.parameters = problem, parameters_of(problem)
+        self.prior_values = prior_draws(problem, PRIOR_DRAWS, np.random.default_rng(0))
+        require_free_variables(self.prior_values)
+        self._priors = bounded_priors(self.parameters)
+        self._shape = shape = posterior_shape_of(problem, self.parameters, self._priors)
+        real = self._pad_values({name: np.ones_like(self.prior_values[name][:1]) for name in shape.free})
+        self._active = np.concatenate([part.ravel() for part in real.values()])
+        self._index = np.flatnonzero(self._active)
+        self.owners = [name for name, part in real.items() for _ in range(int(part.sum()))]
+        self.reparam = trend_reparam_of(shape)
+        trend = self.reparam.data_of(problem) if self.reparam else None
+        arguments = Arguments(data_of(problem, shape.model), self._numbers(), self._offsets(), trend)
+        self.arguments: Arguments = to_device(arguments)
+        self._density = LogDensity(shape, self.reparam, arguments)
+        self._key = f"{shape.key} {self.reparam is not None}"
 
-        return Density(build_model(self._problem))
+    def _numbers(self) -> Arrays:
+        numbers = dict(self.parameters.numbers)
+        for name, prior in self._priors.items():
+            numbers |= prior.numbers(name)
+        for trend, padded in zip(self.problem.trends, self._shape.model.trends, strict=True):
+            numbers[modes_name(trend.raw_name)] = pad(pad(trend.modes, padded.size - 1), padded.size, axis=1)
+        return numbers
 
-    @cached_property
-    def _values(self) -> Any:
-        # First wanted in the middle of a trace, whose tracers must not be kept.
-        with jax.ensure_compile_time_eval():
-            return self._density.variables(list(self.dims))
+    def _offsets(self) -> np.ndarray:
+        # Each coordinate of the padding is a standard normal that stays at 0.
+        padding = [math.prod(padded) - self.owners.count(name) for name, padded in self._shape.free.items()]
+        return np.array(padding) * math.log(2 * math.pi) / 2
 
-    @cached_property
-    def guide(self) -> TrendReparam | None:
-        return trend_reparam_of(self._problem, self.owners)
+    def _pad_values(self, values: Mapping[str, np.ndarray]) -> Arrays:
+        """Return draws of variables with zeros after the real part of their last dimension."""
+        dims = {name: self.parameters[name].dims for name in values}
+        return {n: pad(x, self._shape.sizes[dims[n][-1]], -1) if dims[n] else x for n, x in values.items()}
 
-    def _to_model(self, point: Any, data: Any) -> tuple[Any, Any, Any]:
-        if self.guide is None:
-            return point, 0.0, 0.0
-        return self.guide.to_model(point, self._values(point, data)[0], data[GUIDE])
-
-    @cached_property
-    def _log_density(self) -> Any:
-        """With its gradient. Where either is not finite, it is -inf with a zero gradient."""
-        of_model = self._density.log_density()
-
-        def density(point: Any, data: Any) -> Any:
-            x, log_jacobian, _ = self._to_model(point, data)
-            return of_model(x, data) + log_jacobian
-
-        def evaluate(point: Any, data: Any) -> Any:
-            value, gradient = jax.value_and_grad(density)(point, data)
-            good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-            return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
-
-        return jax.jit(evaluate)
-
-    def data(self, problem: Problem) -> Data:
-        """The arguments for this problem's counts, with the model's own coordinates."""
-        return data_of(problem) | ({GUIDE: self.guide.unset()} if self.guide else {})
-
-    def guided(self, point: np.ndarray, data: Data) -> tuple[np.ndarray, Data]:
-        """Make `point` the guide's reference. Gives the same point in the new coordinates, and their data."""
-        assert self.guide is not None
-        x, _, values, _ = self._describe(point[None], data)
-        reference = self.guide.reference(*jax.tree.map(lambda part: part[0], (x, values, self.solve(values))))
-        reference["needed"] = self._describe(x, data | {GUIDE: reference})[1][0]
-        x[0, self.guide.block] = 0
-        return x[0], data | {GUIDE: reference}
-
-    @cached_property
-    def _layout(self) -> Arrays:
-        def make() -> Arrays:
-            from epifit.inference.pymc.variables import prior_draws
-
-            found = prior_draws(self._problem, PRIOR_DRAWS, np.random.default_rng(0)).found
-            if not found:
-                raise InputError("Every parameter is fixed, so there is nothing to fit. Give one a prior.")
-            return {
-                "prior": self._density.unconstrain({name: value for name, (_, value) in found.items()}),
-                "owners": np.repeat(list(self._density.shapes), self._density.sizes),
-                "names": np.array(list(found)),
-                "dims": np.array([" ".join(dims) for dims, _ in found.values()]),
-            }
-
-        return cache.arrays(f"{self._key} layout", make)
-
-    @property
-    def prior(self) -> np.ndarray:
-        """Independent draws from the prior, as (draw, coordinate); the same for every seed."""
-        return self._layout["prior"]
-
-    @property
-    def owners(self) -> np.ndarray:
-        """The free variable that each coordinate belongs to."""
-        return self._layout["owners"]
+    def _pad(self, points: np.ndarray) -> np.ndarray:
+        padded = np.zeros((*points.shape[:-1], len(self._active)))
+        padded[..., self._index] = points
+        return padded
 
     @property
     def pooled(self) -> list[tuple[int, int]]:
-        """The coordinates of each region's offset in a pooled variable, and of that variable's spread."""
-        owners = self.owners.tolist()
-        spreads = [owner.removesuffix("_offset_raw") + "_spread" for owner in owners]
+        """The coordinates of each region's offset in a pooled variable, and of its fitted spread."""
+        infos = [self.parameters[owner] for owner in self.owners]
         return [
-            (index, owners.index(spread))
-            for index, spread in enumerate(spreads)
-            if owners[index].endswith("_offset_raw") and spread in owners
+            (index, self.owners.index(spread))
+            for index, info in enumerate(infos)
+            if info.role == "region_offset" and (spread := spread_name(info.variable)) in self.owners
         ]
 
-    @property
-    def dims(self) -> dict[str, tuple[str, ...]]:
-        """Every variable that is not a constant, with its dimensions."""
-        pairs = zip(self._layout["names"].tolist(), self._layout["dims"].tolist(), strict=True)
-        return {name: tuple(dims.split()) for name, dims in pairs}
-
-    def _compile(self, name: str, make: Callable[[], Any], *example: Any) -> "Future[Any]":
-        """Trace here, and leave the compiler to another thread while the next function is traced."""
-        if name not in self._compiled:
-            lowered = cache.lowered(f"{self._key} {name}", make, *example)
-            pool = ThreadPoolExecutor(1)
-            self._compiled[name] = pool.submit(cache.compiled, lowered)
-            pool.shutdown(wait=False)
-        return self._compiled[name]
-
-    def _chunk(self) -> "Future[Any]":
-        def make() -> Any:
-            from epifit.inference.mcmc.nuts import build_chunk
-
-            return build_chunk(self._log_density, self._problem.spec.sampler.max_tree_depth)
-
-        x, number = self.prior[0], np.float64(0)
-        transport = tuple(TransportMap.linear(x, np.eye(len(x)), self.pooled))
-        example = np.zeros(2, np.uint32), np.int64(0), (x, number, x), transport, np.zeros(5), number
-        return self._compile("chunk", make, *example, np.ones(len(x)), self.data(self._problem))
-
-    def _evaluate(self) -> "Future[Any]":
-        return self._compile("density", lambda: self._log_density, self.prior[0], self.data(self._problem))
-
-    def _variables(self) -> "Future[Any]":
-        def make() -> Any:
-            def describe(point: Any, data: Any) -> Any:
-                x, _, needed = self._to_model(point, data)
-                return x, needed, *self._values(x, data)
-
-            return lambda points, data: lax.map(lambda point: describe(point, data), points)
-
-        return self._compile("variables", make, self.prior[:BATCH], self.data(self._problem))
-
-    def _solve(self, values: Mapping[str, np.ndarray]) -> "Future[Any]":
-        def make() -> Any:
-            return lambda batch, tighten: lax.map(lambda one: tuple(self.forward(one, tighten)), batch)
-
-        example = {name: np.zeros((BATCH, *value.shape[1:])) for name, value in values.items()}
-        return self._compile(f"solve {sorted(values)}", make, example, np.float64(1))
+    @cached_property
+    def _evaluate(self) -> CompiledFunction:
+        return compiled(
+            f"density {self._key}", lambda: self._density.value_and_gradient, self._active, self.arguments
+        )
 
     @cached_property
-    def forward(self) -> Forward:
-        """Its extra counters are all infections, then those by carriers."""
-        return Forward(self._problem, infection_counters(self._problem), headroom=6)
+    def _chunk(self) -> CompiledFunction:
+        depth = self.problem.spec.sampler.max_tree_depth
 
-    def prepare(self) -> None:
-        """Compile all that sampling needs."""
-        futures = [self._evaluate(), self._chunk(), self._variables()]
-        futures.append(self._solve(self.variables(self.prior[:1], self.data(self._problem))[0]))
-        for future in futures:
-            future.result()
+        def make() -> PyTree:
+            from epifit.inference.mcmc.nuts import build_chunk
 
-    def evaluate(self, x: np.ndarray, data: Data) -> tuple[float, np.ndarray]:
-        """The log density and its gradient."""
-        value, gradient = (self._compiled.get("density") or self._evaluate()).result()(x, data)
-        return float(value), np.asarray(gradient)
+            return build_chunk(self._density.value_and_gradient, depth)
+
+        x = np.zeros(len(self._index))
+        transport = TransportMap.linear(x, np.eye(len(x)), self.pooled)
+        example = self._chunk_arguments(np.zeros(2, np.uint32), 0, (x, 0.0, x), transport, np.zeros(5), 0.0)
+        return compiled(f"chunk {self._key} {depth}", make, *example, self.arguments)
+
+    @cached_property
+    def _describe(self) -> DrawFunction:
+        return DrawFunction(f"variables {self._key}", lambda: self._density.describe)
+
+    def compile(self) -> None:
+        """Compile all that sampling needs. One function compiles on a thread while the next is traced."""
+        model = self._shape.model.with_more_steps(MORE_STEPS)
+        values = self._pad_values({name: value[:BATCH_SIZE] for name, value in self.prior_values.items()})
+        functions = [
+            self._evaluate,
+            self._chunk,
+            self._describe.compile(BATCH_SIZE, np.zeros((BATCH_SIZE, len(self._active))), self.arguments),
+            trajectory_function(model).compile(BATCH_SIZE, values, self.arguments.data, np.float64(1)),
+        ]
+        self.prior_points  # noqa: B018
+        for function in functions:
+            function.wait()
+
+    @cached_property
+    def prior_points(self) -> Points:
+        """The draws of `prior_values` in the model's coordinates."""
+        return self.unconstrain(self.prior_values)
+
+    def unconstrain(self, values: Mapping[str, np.ndarray]) -> Points:
+        """Return draws of the variables as points in the model's coordinates."""
+        function = DrawFunction(f"unconstrain {self._key}", lambda: self._density.unconstrain)
+        free = self._pad_values({name: values[name] for name in self._shape.free})
+        return function(len(next(iter(free.values()))), free, self.arguments.known)[:, self._index]
+
+    def evaluate(self, x: Point, arguments: Arguments) -> tuple[float, Point]:
+        """Return the log density and its gradient."""
+        value, gradient = self._evaluate(self._pad(x), arguments)
+        return float(value), np.asarray(gradient)[self._index]
+
+    def _chunk_arguments(
+        self,
+        seed: np.ndarray,
+        count: int,
+        start: tuple[Point, float, Point],
+        transport: TransportMap,
+        adaptation: np.ndarray,
+        target_accept: float,
+    ) -> PyTree:
+        state = self._pad(start[0]), np.float64(start[1]), self._pad(start[2])
+        fields = tuple(transport.padded(self._index, len(self._active)))
+        return seed, np.int64(count), state, fields, adaptation, np.float64(target_accept), self._active
 
     def chunk(
         self,
         seed: np.ndarray,
         count: int,
-        start: tuple[np.ndarray, float, np.ndarray],
+        start: tuple[Point, float, Point],
         transport: TransportMap,
         adaptation: np.ndarray,
         target_accept: float,
-        data: Data,
+        arguments: Arguments,
     ) -> list[np.ndarray]:
         """Return the results of `count` NUTS transitions, as `nuts.build_chunk` describes them."""
-        u, value, gradient = start
-        state, active = (u, np.float64(value), gradient), np.ones(len(u))
-        return self.stretch(
-            seed,
-            np.int64(count),
-            state,
-            tuple(transport),
-            adaptation,
-            np.float64(target_accept),
-            active,
-            data,
+        given = self._chunk_arguments(seed, count, start, transport, adaptation, target_accept)
+        adaptation, points, gradients, statistics = map(np.asarray, self._chunk(*given, arguments))
+        return [adaptation, points[:, self._index], gradients[:, self._index], statistics]
+
+    def _described(self, points: Points, arguments: Arguments) -> PyTree:
+        padded = self._pad(points)
+        return in_batches(
+            lambda rows: self._describe(len(rows), padded[rows], arguments), np.arange(len(points))
         )
 
-    def stretch(self, *arguments: Any) -> list[np.ndarray]:
-        """Call the compiled function of `nuts.build_chunk`."""
-        return [np.asarray(part) for part in self._compiled["chunk"].result()(*arguments)]
+    def _without_padding(self, values: Mapping[str, np.ndarray]) -> Arrays:
+        return {
+            name: values[name][:, *map(slice, real.shape[1:])] for name, real in self.prior_values.items()
+        }
 
-    def _describe(self, points: np.ndarray, data: Data) -> Any:
-        function = self._variables().result()
-        return in_batches(lambda batch: function(batch, data), points)
+    def variables(self, points: Points, arguments: Arguments) -> tuple[Arrays, Arrays]:
+        """Return every variable at these points, and each free variable's log prior on its own scale."""
+        *_, values, log_prior = self._described(points, arguments)
+        return self._without_padding(values), log_prior
 
-    def variables(self, points: np.ndarray, data: Data) -> tuple[Arrays, Arrays]:
-        """From (draw, coordinate) to every variable's draws, and each free variable's log prior."""
-        *_, values, log_prior = self._describe(points, self.data(self._problem) | data)
-        return {name: values[name] for name in self.dims}, log_prior
+    def with_reference(self, reference: Reference) -> Arguments:
+        """Return the arguments under which the trend is reparametrised about this reference."""
+        assert self.arguments.trend is not None
+        return self.arguments._replace(trend=self.arguments.trend._replace(reference=to_device(reference)))
 
-    def log_jacobians(self, values: Mapping[str, np.ndarray]) -> Arrays:
-        """See `Density.log_jacobians`. This imports PyMC, and compiles nothing."""
-        return self._density.log_jacobians(values)
+    def recentre(self, point: Point, arguments: Arguments) -> tuple[Point, Reference]:
+        """Return `point` in the coordinates of a reference that is centred on it, and that reference."""
+        assert self.reparam is not None
+        x, _, padded, _ = self._described(point[None], arguments)
+        values = self._without_padding(padded)
+        solution = solve_draws(self.problem, values)
+        reference = self.reparam.reference(
+            self.problem, *jax.tree.map(lambda part: part[0], (values, solution))
+        )
+        needed = self._described(x[:, self._index], self.with_reference(reference))[1][0]
+        return self.centre_trend(x[0, self._index]), reference._replace(needed=needed)
 
-    def solve(self, values: Mapping[str, np.ndarray], tighten: float = 1.0) -> Solution:
-        """Results lead with (draw, region). `tighten`, down to 0.001, multiplies the tolerances."""
-        function = self._solve(values).result()
-        return Solution(*in_batches(lambda batch: function(batch, np.float64(tighten)), dict(values)))
+    def centre_trend(self, points: np.ndarray) -> np.ndarray:
+        """Return the points with the coordinates of the reparametrised trend at 0, which is their centre."""
+        assert self.reparam is not None
+        return np.where(np.array(self.owners) == self.reparam.raw, 0.0, points)

@@ -1,12 +1,13 @@
-"""The rule for changing a parameter, which fits, scenarios and bifurcation diagrams all follow.
+"""The rule for changing a parameter, which fits, scenarios and bifurcation diagrams in a quantity all follow.
 
 Only what is named changes: a slower recovery does not lower `beta` to keep R0. There are two exceptions. A
 quantity, such as R0, changes the parameters whose formulas read it. And a parameter that is `at_most` another
 keeps its ratio to that one, unless it is named itself.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -46,7 +47,19 @@ def dependent_parameters(variables: Mapping[str, Variable], name: str) -> list[s
 def affected_by(variables: Mapping[str, Variable], names: Iterable[str]) -> frozenset[str]:
     """Return `names`, and every other variable whose value changes when theirs do."""
     found = {each for name in names for each in (name, *dependent_parameters(variables, name))}
-    return frozenset(found | {name for name, variable in variables.items() if variable.at_most in found})
+    return frozenset(found.union(_bounded_by(variables, found)))
+
+
+def _bounded_by(variables: Mapping[str, Variable], names: Collection[str]) -> list[str]:
+    """Return the variables that are `at_most` one of `names`, directly or not, each after its own bound."""
+    found: list[str] = []
+    for ceiling in itertools.chain(sorted(names), found):
+        found += [name for name, v in variables.items() if v.at_most == ceiling and name not in found]
+
+    def depth(name: str | None) -> int:
+        return 0 if name not in found else 1 + depth(variables[name].at_most)
+
+    return sorted(found, key=depth)
 
 
 def apply_changes(
@@ -84,8 +97,8 @@ def apply_changes(
     apply(change for change in changes if change not in of_quantities)
 
     named = {change.name for change in changes}
-    changed = named | dependents
-    for name, variable in variables.items():
-        if (ceiling := variable.at_most) and ceiling in changed and name not in named:
+    for name in _bounded_by(variables, named | dependents):
+        if name not in named:
+            ceiling = str(variables[name].at_most)
             after[name] = after[name] * (after[ceiling] / xp.maximum(values[ceiling], 1e-100))
     return after

@@ -23,7 +23,8 @@ class Variable:
 
     A parameter with a `formula` is calculated from that formula unless the user sets the parameter. A
     quantity takes its `default`, unless the user sets the parameter named in `sets`; the quantity is then
-    calculated from its own `formula`. `at_most` names a parameter that is an upper bound.
+    calculated from its own `formula`. `at_most` names a parameter that is an upper bound. `noise` is 1 for
+    a variable that measures how noisy or variable the data are, and -1 for one that measures the opposite.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Variable:
     formula: Expression | None = None
     sets: str | None = None
     at_most: str | None = None
+    noise: Literal[-1, 0, 1] = 0
 
     @property
     def bounds(self) -> str:

@@ -18,7 +18,7 @@ _THRESHOLDS = {
 
 
 def named_draws(part: Posterior, *, prior: bool = False) -> dict[str, np.ndarray]:
-    """One region's draws under the names that are reported.
+    """Return one region's draws under the names that are reported.
 
     `R0` and `R_phi` are always the analysis's. Where rates vary in time, the fitted level about which they
     vary is another number, and is called `R0_baseline`.
@@ -30,28 +30,28 @@ def named_draws(part: Posterior, *, prior: bool = False) -> dict[str, np.ndarray
     named = {name: np.asarray(analysis.column(name), float) for name in _THRESHOLDS}
     if "R0" in part.values and not np.allclose(part.values["R0"], part.analysis.column("R0"), rtol=1e-6):
         named[BASELINE] = fitted  # type: ignore[assignment]
-    return named | {name: value for name, value in draws.items() if not name.endswith("_raw")}
+    return named | {name: value for name, value in draws.items() if not part.parameters[name].internal}
 
 
-def _scalars(draws: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+def _scalars(part: Posterior, draws: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
     for name, value in draws.items():
         if value.ndim == 1:
             yield name, value
-        elif name.endswith("weekday_effects"):
+        elif part.parameters[name].role == "weekday_effects":
             yield from ((f"{name}[{day}]", value[:, index]) for index, day in enumerate(WEEKDAYS))
 
 
 def parameter_table(part: Posterior) -> pd.DataFrame:
-    """A row for each number of one region that is fitted or follows from those; rates are per day.
+    """Return a row for each number of one region that is fitted or derived. Rates are per day.
 
     `prior` is the text of a prior that was placed on it directly, and is empty for the rest.
     """
-    problem, prior, rows = part.problem, dict(_scalars(named_draws(part, prior=True))), {}
+    problem, prior, rows = part.problem, dict(_scalars(part, named_draws(part, prior=True))), {}
     named = named_draws(part)
-    for name, draws in _scalars(named):
+    for name, draws in _scalars(part, named):
         own = "R0" if name == BASELINE else name
         direct = own in part.values and not (name == "R0" and BASELINE in named)
-        variable = problem.variables.get(own.removesuffix("_centre") if own not in problem.variables else own)
+        variable = problem.variables.get(part.parameters[own].variable if own in part.parameters else own)
         description = _THRESHOLDS.get(name) or (
             variable.description if variable else "factor on that day's reports"
         )
@@ -74,7 +74,7 @@ def parameter_table(part: Posterior) -> pd.DataFrame:
 
 
 def figures_of(posterior: Posterior, draws: np.ndarray, variable: str | None = None) -> dict[str, float]:
-    """The `FIGURES` of one number's draws; those of a `variable` reuse its diagnostics."""
+    """Return the `FIGURES` of one number's draws. Those of a `variable` reuse its diagnostics."""
     mixed = posterior.mixing[variable] if variable else mixing(posterior.by_chain(draws))
     with np.errstate(invalid="ignore"):
         moments = {"mean": draws.mean(), "sd": draws.std(ddof=1), **_quantiles(draws, "")}

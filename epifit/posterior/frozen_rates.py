@@ -1,8 +1,7 @@
-"""The conditions that an analysis holds fixed, when rates vary in time."""
+"""The constant rates that an analysis assumes, when the fitted rates vary in time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from epifit.analysis import Analysis, analyse_values
 from epifit.analysis.seasons import PHASES
 from epifit.dynamics.doses import FirstDoses, repeated_dose_rate
 from epifit.errors import InputError
-from epifit.inference.likelihood.ode import Solution, conditions
-from epifit.problem.effects import Doses, Effect, Season, Values
+from epifit.inference.likelihood.base import Solution
+from epifit.problem.effects import Doses, Season, Times
+from epifit.problem.parameters_at import parameters_at, vector_field_of
 from epifit.problem.problem import Problem
 from epifit.problem.schema import AnalysisConfig
 from epifit.problem.timeline import SAME_TIME, segment_edges
@@ -19,30 +19,32 @@ from epifit.problem.timeline import SAME_TIME, segment_edges
 
 @dataclass(frozen=True)
 class FrozenRates:
-    """`values` are means over the cycle where `seasonal` has a (draw, phase) array."""
+    """Each variable's draws.
 
-    values: dict[str, Any]
+    Those in `seasonal`, as (draw, phase), have their mean over a `cycle` in `values`.
+    """
+
+    values: dict[str, np.ndarray]
     seasonal: dict[str, np.ndarray]
     cycle: float
     notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class _Phase(Effect):
-    """A season that stands still at `time`."""
+class _Phase(Season):
+    """A season that stays at its value at `time`."""
 
-    season: Season
     time: float
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        return before * self.season.level(values, np.array([[self.time]]), region, 1.0, xp)
+    def design(self, t: Times) -> np.ndarray:
+        return super().design(np.array([[self.time]]))
 
 
 def reference_period(problem: Problem, table: AnalysisConfig) -> tuple[float, float, str]:
-    """The stretch of time whose conditions are held, which may be an instant, and its description."""
+    """Return the first and last time of the period whose rates are fixed, and its description."""
     clock = problem.clock
     if table.at is not None and table.window is not None:
-        raise InputError("The analysis has both a date and a window. Give one.")
+        raise InputError("The analysis has both a date and a window. Remove one of them.")
     first = last = problem.end
     words = f"at the end of the data ({clock.label(last, end_of_day=True)})"
     if table.at is not None:
@@ -69,7 +71,7 @@ def freeze_rates(
     state: np.ndarray | None = None,
     undosed: np.ndarray | None = None,
 ) -> FrozenRates:
-    """Return each scalar of one region under the chosen conditions.
+    """Return each scalar variable of one region, fixed at the date or over the window of `table`.
 
     `state` and `undosed` are those of `reference_state`, and are needed only for `routine_doses`.
     """
@@ -83,29 +85,29 @@ def freeze_rates(
         edges = segment_edges(first, last, [effect.breaks for effect in problem.effects], (last - first) / 50)
         times, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (last - first)
 
-    def mean(now: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, Any]:
+    def mean(params: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
         return {
-            name: value[..., 0] if value.shape[-1] == 1 else value @ weights for name, value in now.items()
+            name: value[..., 0] if value.shape[-1] == 1 else value @ weights for name, value in params.items()
         }
 
-    system, now, _ = conditions(problem, values, times, lasting)
-    held, notes = mean(now, weights), []
-    if moved := [name for name in problem.structure.parameters if name in system.varying]:
+    frozen, notes = mean(parameters_at(problem, values, times, lasting).values, weights), []
+    varying = vector_field_of(problem, lasting).varying
+    if moved := [name for name in problem.structure.parameters if name in varying]:
         notes.append(
-            f"Rates vary in time. The analysis holds {', '.join(moved)} for ever as {words}; "
-            "it does not say what happens if they move again."
+            f"Rates vary in time. The analysis fixes {', '.join(moved)} at the value {words}. "
+            "It does not say what happens if the rates change again."
         )
     routine: dict[str, np.ndarray] = {}
     if doses:
         if table.routine_doses:
             assert state is not None and undosed is not None
-            daily = conditions(problem, values, times, doses)[2][0] @ weights
+            daily = parameters_at(problem, values, times, doses).doses @ weights
             routine[str(problem.structure.file.vaccination_rate)] = _dose_rate(problem, daily, state, undosed)
-            notes.append(f"Vaccination is taken to go on for ever at the rate per head of the doses {words}.")
+            notes.append(f"Vaccination is assumed to continue at the rate per head of the doses {words}.")
         else:
             notes.append(
-                "The doses are a campaign, not routine vaccination: their protection passes with the people "
-                "who had them, so R(φ) and the regimes leave them out."
+                "The doses are a campaign, not routine vaccination: their protection is lost as the people "
+                "who had them are replaced, so R(φ) and the regimes leave them out."
             )
     seasonal, cycle = {}, 0.0
     if seasons:
@@ -113,43 +115,45 @@ def freeze_rates(
         # Each phase acts together with the other effects: a season in R0 sets beta afresh, trend and all.
         phases = []
         for t in last + cycle * (np.arange(count) + 0.5) / count:
-            still = [_Phase(season.name, season.targets, season, t) for season in seasons]
-            phases.append(mean(conditions(problem, values, times, [*lasting, *still])[1], weights))
-        now = {name: np.stack([phase[name] for phase in phases], axis=-1) for name in held}
-        now = {name: x[..., :1] if np.all(x == x[..., :1]) else x for name, x in now.items()}
-        held, shape = mean(now, np.full(count, 1 / count)), (len(next(iter(draws.values()))), count)
-        varying = [name for name in problem.structure.parameters if now[name].shape[-1] > 1]
-        seasonal = {name: np.broadcast_to(now[name], shape) for name in varying}
+            still = [_Phase(**vars(season), time=t) for season in seasons]
+            phases.append(mean(parameters_at(problem, values, times, [*lasting, *still]).values, weights))
+        params = {name: np.stack([phase[name] for phase in phases], axis=-1) for name in frozen}
+        params = {name: x[..., :1] if np.all(x == x[..., :1]) else x for name, x in params.items()}
+        frozen, shape = mean(params, np.full(count, 1 / count)), (len(next(iter(draws.values()))), count)
+        cyclic = [name for name in problem.structure.parameters if params[name].shape[-1] > 1]
+        seasonal = {name: np.broadcast_to(params[name], shape) for name in cyclic}
         if seasonal:
             notes.append(
                 "Under seasons, R0 and R(φ) are the thresholds of the whole cycle, not values on one day."
             )
     for name, extra in routine.items():
-        held[name] = held[name] + extra
+        frozen[name] = frozen[name] + extra
         if name in seasonal:
             seasonal[name] = seasonal[name] + extra[:, None]
-    if np.any(held["imports"] > 0):
+    if np.any(frozen["imports"] > 0):
         notes.append(
             "With imported infections there is no disease-free state. The analysis is of local transmission, "
             "as if the imports had stopped."
         )
-    return FrozenRates(held, seasonal, cycle, tuple(notes))
+    return FrozenRates(frozen, seasonal, cycle, tuple(notes))
 
 
 def _dose_rate(problem: Problem, daily: np.ndarray, state: np.ndarray, undosed: np.ndarray) -> np.ndarray:
     """Return each draw's routine vaccination rate that is equivalent to the `daily` doses."""
-    now = problem.constants | dict(zip(problem.structure.states, state.T, strict=True))
+    params = problem.constants | dict(zip(problem.structure.states, state.T, strict=True))
     if problem.inputs.repeated_doses:
-        return repeated_dose_rate(problem.structure, now, daily, np)
+        return repeated_dose_rate(problem.structure, params, daily, np)
     doses = FirstDoses(problem.structure)
-    return doses.equivalent_rate(now | dict(zip(doses.undosed.values(), undosed.T, strict=True)), daily, np)
+    return doses.equivalent_rate(
+        params | dict(zip(doses.undosed.values(), undosed.T, strict=True)), daily, np
+    )
 
 
 def reference_state(
-    problem: Problem, table: AnalysisConfig, edges: np.ndarray, solution: Solution
+    problem: Problem, table: AnalysisConfig, solution: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each draw's states, and their undosed parts, at the edge nearest to the time that is held."""
-    nearest = np.argmin(np.abs(edges - reference_period(problem, table)[1]))
+    """Return each draw's states, and their undosed parts, at the edge nearest to the reference date."""
+    nearest = np.argmin(np.abs(problem.edges - reference_period(problem, table)[1]))
     # A draw that could not be solved, as some of the prior's cannot, has only its starting state.
     state, undosed = (
         np.maximum(np.where(solution.solved, path[:, 0, nearest], path[:, 0, 0]), 0)
@@ -162,15 +166,14 @@ def analyse_frozen(
     problem: Problem,
     draws: Mapping[str, np.ndarray],
     table: AnalysisConfig,
-    edges: np.ndarray,
     solution: Solution,
     chains: int = 1,
     prior: Analysis | None = None,
 ) -> Analysis:
-    """Analyse one region's draws. A bistable draw is followed from its state at the nearest of `edges`."""
-    state, undosed = reference_state(problem, table, edges, solution)
-    held = freeze_rates(problem, draws, table, state, undosed)
-    values = dict(held.values)
+    """Return the analysis of one region's draws. A bistable draw is followed from its `reference_state`."""
+    state, undosed = reference_state(problem, table, solution)
+    frozen = freeze_rates(problem, draws, table, state, undosed)
+    values = dict(frozen.values)
     if problem.spec.equilibrium_start:
         values |= dict(zip(problem.structure.initials, solution.states[:, 0, 0].T, strict=True))
     return analyse_values(
@@ -178,8 +181,8 @@ def analyse_frozen(
         values,
         chains=chains,
         prior=prior,
-        seasonal=held.seasonal or None,
-        cycle=held.cycle,
+        seasonal=frozen.seasonal or None,
+        cycle=frozen.cycle,
         state=state,
-        notes=held.notes,
+        notes=frozen.notes,
     )

@@ -5,17 +5,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from epifit.analysis import Analysis
 from epifit.errors import InputError
-from epifit.inference.likelihood import observation
-from epifit.inference.likelihood.ode import Forward, Solution
-from epifit.inference.mcmc.convergence import Convergence, judge, mixing
-from epifit.inference.program import compiled_program
+from epifit.inference.likelihood.base import ByStream, Likelihood, Solution, expected_counts
+from epifit.inference.likelihood.draws import likelihood_of, solve_draws
+from epifit.inference.mcmc.convergence import Convergence, assess_convergence, mixing
 from epifit.posterior.frozen_rates import analyse_frozen
+from epifit.problem.parameters import Parameters, parameters_of
 from epifit.problem.problem import Dims, Problem
 from epifit.problem.schema import AnalysisConfig
+from epifit.problem.shape import shape_of
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -29,14 +31,14 @@ class Posterior:
     dims : mapping
         The further dimensions of each of `values`; "region" comes first.
     values, prior : mapping
-        Every variable that is not among `problem.constants`, under the posterior and under the prior. Names
-        that end in `_raw` are the sampler's own, and mean nothing to a reader.
+        Every variable that is not among `problem.constants`, under the posterior and under the prior. Those
+        that `parameters` marks as `internal` mean nothing to a reader.
     log_prior : mapping
         The log prior density of each free variable on its own scale, summed over its elements.
     statistics : mapping
         The sampler's, as (chain, draw); empty for a prior-only run.
     record : mapping
-        `attempts`, the settings and diagnostics of each; and `peaks`, the optima that were found.
+        `attempts`, the settings and diagnostics of each; and `peaks`, the modes that were found.
     """
 
     problem: Problem
@@ -74,73 +76,71 @@ class Posterior:
         if self._whole:
             return self._whole[0].convergence
         diverging = self.statistics.get("diverging", np.zeros(self.size, bool))
-        return judge(self.mixing, set(self.log_prior), diverging)
+        return assess_convergence(self.mixing, set(self.log_prior), diverging)
 
-    @property
-    def forward(self) -> Forward:
-        """The solver behind `solution`. Its `edges` are the times of the states."""
-        return compiled_program(self.problem).forward if self._whole is None else self._whole[0].forward
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The role of each of `values`. For one region, the dimensions there are those of the joint fit."""
+        return self._whole[0].parameters if self._whole else parameters_of(self.problem)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood that the draws were fitted under."""
+        return likelihood_of(shape_of(self.problem))
 
     def solve(self, values: Arrays, tighten: float = 1.0) -> Solution:
-        """Solve any draws of `values` (of the joint fit, if there are regions) with no new compilation."""
-        return compiled_program(self.problem).solve(values, tighten)
+        """Return the solution of any draws of this fit's variables. See `solve_draws`."""
+        return solve_draws(self.problem, values, tighten)
 
-    def _solution(self, name: str, values: Arrays) -> Solution:
-        if self._whole is None:
-            return self.solve(values)
+    def _of_region(self, name: str) -> Any:
+        """Return this region's part of the joint fit's attribute, whose arrays are (draw, region, ...)."""
+        assert self._whole
         whole, index = self._whole
-        expected, *others = getattr(whole, name)
-        own = slice(index, index + 1)
-        return Solution(tuple(part[:, own] for part in expected), *(part[:, own] for part in others))
+        found = getattr(whole, name)
+        if isinstance(found, dict):
+            return {key: part[:, index : index + 1] for key, part in found.items()}
+        return jax.tree.map(lambda part: part[:, index : index + 1], found)
 
     @cached_property
     def solution(self) -> Solution:
-        """Every draw solved, as (draw, region, ...). `totals` has all infections, then carriers'."""
-        return self._solution("solution", self.values)
+        """Every draw solved, as (draw, region, ...). `totals` has all infections, then those by carriers."""
+        return self._of_region("solution") if self._whole else self.solve(self.values)
 
     @cached_property
     def prior_solution(self) -> Solution:
-        """The same for the prior's draws, some of which may not be `solved`."""
-        return self._solution("prior_solution", self.prior)
+        """The solution of the prior's draws, some of which may not be `solved`."""
+        return self._of_region("prior_solution") if self._whole else self.solve(self.prior)
 
-    def _by_stream(self, name: str, compute: Any) -> dict[str, np.ndarray]:
+    @cached_property
+    def expected(self) -> ByStream:
+        """The mean of each stream's counts. For a survey, it is the chance of a positive test."""
+        return expected_counts(self.problem, self.solution)
+
+    @cached_property
+    def log_likelihood(self) -> ByStream:
+        """The log likelihood of each count. It is NaN in a gap."""
         if self._whole:
-            whole, index = self._whole
-            return {key: part[:, index : index + 1] for key, part in getattr(whole, name).items()}
-        return {s.name: compute(i, s) for i, s in enumerate(self.problem.streams)}
+            return self._of_region("log_likelihood")
+        return self.likelihood.pointwise(self.problem, self.values, self.solution)
 
     @cached_property
-    def expected(self) -> dict[str, np.ndarray]:
-        """Each stream's mean, as (draw, region, period); for a survey, the chance of a positive test."""
-        return self._by_stream("expected", lambda index, _: _where_solved(self.solution, index))
+    def predictive(self) -> ByStream:
+        """Counts that could have been reported."""
+        if self._whole:
+            return self._of_region("predictive")
+        rng = np.random.default_rng([self.seed, 1])
+        return self.likelihood.simulate(self.problem, self.values, self.solution, rng)
 
     @cached_property
-    def log_likelihood(self) -> dict[str, np.ndarray]:
-        """Of each stream's cells, as (draw, region, period); NaN where a period is missing."""
-        known = {**self.problem.constants, **self.values}
-        return self._by_stream(
-            "log_likelihood", lambda _, s: observation.log_likelihood(s, self.expected[s.name], known)
-        )
-
-    @cached_property
-    def predictive(self) -> dict[str, np.ndarray]:
-        """Counts that could have been reported, as (draw, region, period)."""
-        known, rng = {**self.problem.constants, **self.values}, np.random.default_rng([self.seed, 1])
-        return self._by_stream(
-            "predictive", lambda _, s: observation.sample(s, self.expected[s.name], known, rng)
-        )
-
-    @cached_property
-    def prior_predictive(self) -> dict[str, np.ndarray]:
-        """The same under the prior; NaN in the draws that could not be solved."""
-        known, rng = {**self.problem.constants, **self.prior}, np.random.default_rng([self.seed, 2])
-        return self._by_stream(
-            "prior_predictive",
-            lambda i, s: observation.sample(s, _where_solved(self.prior_solution, i), known, rng),
-        )
+    def prior_predictive(self) -> ByStream:
+        """Counts that the priors imply. They are NaN in the draws that could not be solved."""
+        if self._whole:
+            return self._of_region("prior_predictive")
+        rng = np.random.default_rng([self.seed, 2])
+        return self.likelihood.simulate(self.problem, self.prior, self.prior_solution, rng)
 
     def region(self, name: str) -> "Posterior":
-        """One region of a joint fit, as if it had been fitted alone."""
+        """Return one region of a joint fit, as if it had been fitted alone."""
         if name not in self._regions:
             problem = self.problem.region(name)
             index = self.problem.regions.index(name)
@@ -165,21 +165,16 @@ class Posterior:
         return {name: self.region(name) for name in self.problem.regions} or {"": self}
 
     def analyse(self, table: AnalysisConfig) -> Analysis:
-        """Thresholds and regimes with the conditions of `table` held fixed, the prior's beside them."""
+        """Return thresholds and regimes with the rates fixed as `table` says, and the prior's beside them."""
         if self.problem.regions:
             raise InputError(
                 f"This fit has an answer for each region. Choose one of {', '.join(self.problem.regions)}, "
                 "with --region or fit.analyze(region=...)."
             )
-        edges = self.forward.edges
-        prior = analyse_frozen(self.problem, self.prior, table, edges, self.prior_solution)
-        return analyse_frozen(self.problem, self.values, table, edges, self.solution, self.chains, prior)
+        prior = analyse_frozen(self.problem, self.prior, table, self.prior_solution)
+        return analyse_frozen(self.problem, self.values, table, self.solution, self.chains, prior)
 
     @cached_property
     def analysis(self) -> Analysis:
-        """Under the study's own conditions: by default, those at the end of the data."""
+        """The analysis that the study asks for. By default it fixes the rates at the end of the data."""
         return self.analyse(self.problem.spec.analysis)
-
-
-def _where_solved(solution: Solution, stream: int) -> np.ndarray:
-    return np.where(solution.solved[..., None], solution.expected[stream], np.nan)

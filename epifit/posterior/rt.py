@@ -1,4 +1,4 @@
-"""Transmission through time: the effective reproduction number, and the carriers' share of infections."""
+"""Transmission through time: the effective reproduction number, and the proportion due to carriers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import pandas as pd
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import block
 from epifit.analysis.stability.reproduction import spectral_radius
-from epifit.inference.likelihood.ode import conditions
 from epifit.posterior.posterior import Posterior
+from epifit.problem.parameters_at import parameters_at
 from epifit.problem.problem import Problem
 
 LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
@@ -21,21 +21,22 @@ DRAWS = 1000
 def effective_reproduction(
     problem: Problem, values: Mapping[str, np.ndarray], times: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """Cases that one case would cause directly if things stayed as they are; `states` is (draw, time, state).
+    """Return the effective reproduction number as (draw, time), from `states` of (draw, time, state).
 
-    It is the next-generation matrix at the current susceptibles. Each infection flow is weighted by how far
-    saturation holds it back now, so that the number is above 1 when direct transmission makes cases grow.
+    It is the number of cases that one case would cause directly if nothing changed. It comes from
+    the next-generation matrix at the current susceptibles. Each infection flow is weighted by how far
+    saturation reduces it now, so that the number is above 1 when direct transmission makes cases grow.
     Infections by way of vectors count as direct, as in the type reproduction number.
     """
     structure, shape = problem.structure, states.shape[:2]
-    now = conditions(problem, {**problem.constants, **values}, times)[1]
-    flat = {name: np.broadcast_to(now[name], shape).ravel() for name in structure.parameters}
-    system = ParameterBatch(structure, flat, int(np.prod(shape)), None)
-    infected, new = system.layout.infected, system.layout.marks(structure.infections)
-    weighted = new | (system.layout.has_vectors & (system.layout.stoichiometry[:, infected].sum(axis=1) > 0))
-    current = np.maximum(states.reshape(system.size, -1), 0)
-    if not system.layout.carriers_are_vectors:
-        current[:, system.layout.carriers] = 0
+    params = parameters_at(problem, {**problem.constants, **values}, times).values
+    flat = {name: np.broadcast_to(params[name], shape).ravel() for name in structure.parameters}
+    batch = ParameterBatch(structure, flat, int(np.prod(shape)), None)
+    infected, new = batch.layout.infected, batch.layout.flow_mask(structure.infections)
+    weighted = new | (batch.layout.has_vectors & (batch.layout.stoichiometry[:, infected].sum(axis=1) > 0))
+    current = np.maximum(states.reshape(batch.size, -1), 0)
+    if not batch.layout.carriers_are_vectors:
+        current[:, batch.layout.carriers] = 0
     current[:, infected] = np.maximum(current[:, infected], 1e-30)
     rare, none = current.copy(), current.copy()
     # A factor that leaves a ratio of rates exact to about nine digits.
@@ -45,11 +46,11 @@ def effective_reproduction(
         weights = [
             np.where(is_weighted & (small > base), 1e-9 * (full - base) / (small - base), 1.0)
             for full, small, base, is_weighted in zip(
-                *map(system.flows, (current, rare, none)), weighted, strict=True
+                *map(batch.flows, (current, rare, none)), weighted, strict=True
             )
         ]
         infections, transitions = (
-            system.linearise(
+            batch.linearise(
                 none, [weight * sign for weight, sign in zip(weights, signs, strict=True)]
             ).jacobian
             for signs in (1.0 * new, new - 1.0)
@@ -66,8 +67,8 @@ class Transmission:
 
 
 def transmission(part: Posterior) -> Transmission:
-    """For one region. The carriers' share in a row is of the infections since the row before."""
-    problem, times, solution = part.problem, part.forward.edges[1:], part.solution
+    """Return one region's results. A row's `carrier_share` is of the infections since the row before."""
+    problem, times, solution = part.problem, part.problem.edges[1:], part.solution
     solved = np.flatnonzero(solution.solved[:, 0])
     rows = solved[np.linspace(0, len(solved) - 1, min(DRAWS, len(solved))).astype(int)]
     values = {name: value[rows] for name, value in part.values.items()}

@@ -1,8 +1,9 @@
 """Sampling a problem's posterior, or its prior."""
 
 from epifit.inference.mcmc.checkpoint import Checkpoint
-from epifit.inference.mcmc.sampler import Draws, Progress, draw_posterior, draw_prior, silent
+from epifit.inference.sampler import Draws, Progress, draw_posterior, draw_prior, silent
 from epifit.posterior.posterior import Posterior
+from epifit.problem.parameters import parameters_of
 from epifit.problem.problem import Problem
 
 
@@ -21,7 +22,8 @@ def sample_prior(problem: Problem, seed: int) -> Posterior:
 def _as_posterior(problem: Problem, seed: int, draws: Draws) -> Posterior:
     fields = dict(vars(draws))
     mixing = fields.pop("mixing")
-    posterior = Posterior(problem, seed, **fields)
+    dims = {name: info.dims for name, info in parameters_of(problem).items()}
+    posterior = Posterior(problem, seed, dims=dims, **fields)
     if mixing:
         # The sampler has already computed what this cached property would.
         vars(posterior)["mixing"] = mixing

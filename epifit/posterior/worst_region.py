@@ -12,7 +12,7 @@ _BEST_TO_WORST = ("elimination", "unresolved", "bistable", "endemic", "unbounded
 
 
 def worst_region(analyses: list[Analysis]) -> dict[str, np.ndarray]:
-    """For each statement, the draws in which it holds of the worst region."""
+    """Return, for each statement, the draws in which it is true of the worst region."""
     regimes = np.array([analysis.column("regime") for analysis in analyses])
     worst = np.max([rank * (regimes == name) for rank, name in enumerate(_BEST_TO_WORST)], axis=(0, 1))
     below = np.all([analysis.column("R_phi") < 1 for analysis in analyses], axis=0)
@@ -20,7 +20,7 @@ def worst_region(analyses: list[Analysis]) -> dict[str, np.ndarray]:
 
 
 def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
-    """Each draw counts by its worst region, so `elimination` is elimination everywhere."""
+    """Return the probabilities for the worst region in each draw, so `elimination` means everywhere."""
     analyses = [part.analysis for part in posterior.parts.values()]
     prior = worst_region([analysis.prior for analysis in analyses if analysis.prior])
     found = {}

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -55,9 +54,9 @@ def _fault(structure: Structure, name: str, constants: Mapping[str, float]) -> s
 
     values = _trial_values(structure, constants)
 
-    def slope(flow: Flow, rate: float, size: float) -> Any:
-        now = values | {state: size * values[state] for state in hosts}
-        return (flow.rate(now | {name: rate}) - flow.rate(now | {name: 0.0})) / (rate * size)
+    def slope(flow: Flow, rate: float, size: float) -> float:
+        params = values | {state: size * values[state] for state in hosts}
+        return (flow.rate(params | {name: rate}) - flow.rate(params | {name: 0.0})) / (rate * size)
 
     for flow in flows:
         slopes = np.array([slope(flow, rate, size) for rate in (0.01, 0.9) for size in (1e3, 1e7)])
@@ -74,7 +73,7 @@ def _fault(structure: Structure, name: str, constants: Mapping[str, float]) -> s
     return None
 
 
-def _trial_values(structure: Structure, constants: Mapping[str, float]) -> dict[str, Any]:
+def _trial_values(structure: Structure, constants: Mapping[str, float]) -> dict[str, float]:
     """Return the known parameters, with unequal values between 0 and 1 for the others and for the states."""
     names = [*structure.parameters, *structure.states]
     trial = dict(zip(names, np.linspace(0.2, 0.7, len(names)), strict=True))

@@ -1,71 +1,115 @@
-"""The ways in which a parameter varies in time.
+"""The ways in which a parameter varies in time, with their dates and their data.
 
-An effect gives its level at times `t`, shaped (segment, node). No segment spans one of its `breaks`.
-Values may have leading axes, such as draws; levels then have them too.
+Times `t` are days on the fit's clock, as (segment, node). No segment spans one of an effect's `breaks`.
 """
 
-from collections.abc import Mapping
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 from scipy.interpolate import BSpline
 
+from epifit.arrays import ArrayModule, Operand
+from epifit.dynamics.vector_field import Change, Values
 from epifit.models.values import DAYS
+from epifit.problem.effect_shapes import (
+    CovariateShape,
+    EffectShape,
+    SeasonShape,
+    SeriesShape,
+    StepShape,
+    TrendShape,
+)
 from epifit.problem.timeline import Panel
 
-Values = Mapping[str, Any]
+Times = Float[np.ndarray, "segment node"]
 
-
-def _per_time(value: Any, xp: Any) -> Any:
-    return xp.asarray(value)[..., None, None]
-
-
-def _combine(coefficients: Any, basis: np.ndarray) -> Any:
-    """(..., n) with (segment, node, n) gives (..., segment, node)."""
-    flat = coefficients @ basis.reshape(-1, basis.shape[-1]).T
-    return flat.reshape(*flat.shape[:-1], *basis.shape[:-1])
+# The prior standard deviation of a trend's mean. With some freedom here, the trend alone can follow the
+# counts whatever the other parameters are, which the reparametrisation of the trend relies on.
+TREND_MEAN_SD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
+class Effect(ABC):
+    """One table of a study that makes the variables `targets` vary in time."""
+
     name: str
     targets: tuple[str, ...]
 
-    smooth: ClassVar[bool] = False
-
     @property
-    def kind(self) -> Literal["set", "scale", "doses"]:
-        return "scale"
+    @abstractmethod
+    def shape(self) -> EffectShape:
+        """The formula of the effect."""
+
+    @abstractmethod
+    def design(self, t: Times) -> np.ndarray:
+        """Return what the formula reads at these times. It leads with a region axis if it is `by_region`."""
 
     @property
     def breaks(self) -> np.ndarray:
+        """The times at which the level jumps."""
         return np.zeros(0)
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        """The level once this effect has acted on `before`, the level that earlier effects left."""
-        raise NotImplementedError
+    @property
+    def longest_segment(self) -> float:
+        """The most days over which a cubic follows the level closely."""
+        return math.inf
+
+    def level(self, values: Values, t: Times, before: Operand) -> np.ndarray:
+        """Return the level in a fit of one region, as (..., segment, node). See `EffectShape.level`."""
+        design = self.design(t)
+        return self.shape.level(values, design[0] if self.shape.by_region else design, before, np)
 
     def region(self, index: int) -> "Effect":
+        """Return the effect in one region of a joint fit."""
         return self
+
+
+def trend_knots(shocks: Operand, scale: Operand, modes: Operand, xp: ArrayModule = np) -> Operand:
+    """Return a trend's coefficients from as many standard normals, of which the first gives their mean."""
+    return TREND_MEAN_SD * shocks[..., :1] + xp.expand_dims(scale, -1) * xp.dot(shocks[..., 1:], modes)
 
 
 @dataclass(frozen=True, eq=False)
 class Trend(Effect):
-    """A cubic B-spline in the log multiplier, whose coefficients take a random walk about a mean near 0.
+    """A cubic B-spline in the log multiplier, whose `size` coefficients are a random walk about 0.
 
-    `NAME_scale` is the walk's standard deviation over a month, and `NAME_knots` holds the coefficients.
+    The knots are `spacing` days apart. That is `automatic` if it follows from the number of reports.
     """
 
     start: float
     spacing: float
     size: int
+    automatic: bool = False
 
-    smooth: ClassVar[bool] = True
-    # The standard deviation of the walk's mean. With some play here, the trend alone can follow the counts
-    # whatever the other parameters are, which `guide` relies on.
-    level_sd: ClassVar[float] = 0.1
+    @property
+    def knots_name(self) -> str:
+        """The variable that holds the coefficients."""
+        return f"{self.name}_knots"
+
+    @property
+    def raw_name(self) -> str:
+        """The variable that holds the standard normals from which the coefficients follow."""
+        return f"{self.name}_raw"
+
+    @property
+    def scale_name(self) -> str:
+        """The variable that is the standard deviation of the walk over a month."""
+        return f"{self.name}_scale"
+
+    @property
+    def shape(self) -> TrendShape:
+        return TrendShape(
+            Change("scale", self.targets), self.knots_name, self.raw_name, self.scale_name, self.size
+        )
+
+    @property
+    def longest_segment(self) -> float:
+        return self.spacing / 2
 
     @property
     def step_sd(self) -> float:
@@ -73,94 +117,97 @@ class Trend(Effect):
         return float(np.sqrt(self.spacing / DAYS["month"]))
 
     @cached_property
-    def modes(self) -> np.ndarray:
-        """Takes independent standard normals to the centred walk at scale 1, slowest wave first.
+    def modes(self) -> Float[np.ndarray, "knot-1 knot"]:
+        """The matrix that takes standard normals to the centred walk at scale 1, with the slowest wave first.
 
-        In these, the eigenvectors of its covariance, the data inform some terms and leave the rest alone.
+        Its rows are the eigenvectors of the walk's covariance, so the data inform some and not the others.
         """
         waves = np.arange(1, self.size)[:, None] * np.pi / self.size
         cosines = np.sqrt(2 / self.size) * np.cos(waves * (np.arange(self.size) + 0.5))
         return self.step_sd * cosines / (2 * np.sin(waves / 2))
 
-    def knots(self, shocks: Any, scale: Any, xp: Any = np) -> Any:
-        """From `size` standard normals, of which the first gives the mean."""
-        return self.level_sd * shocks[..., :1] + xp.expand_dims(scale, -1) * xp.dot(
-            shocks[..., 1:], self.modes
-        )
+    def design(self, t: Times) -> Float[np.ndarray, "segment node knot"]:
+        position = np.clip((t.ravel() - self.start) / self.spacing, 0, self.size - 3)
+        basis = BSpline.design_matrix(position, np.arange(-3.0, self.size + 1), 3).toarray()
+        return basis.reshape(*t.shape, self.size)
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        knots = values[f"{self.name}_knots"]
-        size = knots.shape[-1]
-        position = np.clip((t.ravel() - self.start) / self.spacing, 0, size - 3)
-        basis = BSpline.design_matrix(position, np.arange(-3.0, size + 1), 3).toarray()
-        return before * xp.exp(_combine(knots, basis.reshape(*t.shape, size)))
+    def level(self, values: Values, t: Times, before: Operand) -> np.ndarray:
+        # A forecast has more knots than the fit.
+        extended = replace(self, size=values[self.knots_name].shape[-1])
+        return self.shape.level(values, extended.design(t), before, np)
 
     def extend(self, values: Values, until: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """The knots, with the walk carried on at random to `until`."""
-        knots = values[f"{self.name}_knots"]
+        """Return the coefficients under their name, with the walk continued at random to the time `until`."""
+        knots = values[self.knots_name]
         extra = max(int(np.ceil((until - self.start) / self.spacing - 1e-9)) + 3 - knots.shape[-1], 0)
         # Drawn knot by knot, so that a longer horizon keeps the same beginning.
         shocks = np.moveaxis(rng.standard_normal((extra, *knots.shape[:-1])), 0, -1)
-        walk = np.cumsum(shocks, axis=-1) * self.step_sd * np.asarray(values[f"{self.name}_scale"])[..., None]
-        return {f"{self.name}_knots": np.concatenate([knots, knots[..., -1:] + walk], axis=-1)}
+        walk = np.cumsum(shocks, axis=-1) * self.step_sd * np.asarray(values[self.scale_name])[..., None]
+        return {self.knots_name: np.concatenate([knots, knots[..., -1:] + walk], axis=-1)}
+
+
+def automatic_intervals(reports: int) -> int:
+    """Return the intervals of a trend: one for about three reports, so that it cannot follow single ones."""
+    return int(np.clip(round(reports / 3), 3, 40))
 
 
 @dataclass(frozen=True, eq=False)
 class Season(Effect):
-    """Harmonics in the log multiplier, scaled so that the multiplier's mean over a cycle is 1."""
+    """Harmonics in the log multiplier, scaled so that the multiplier's mean over a `period` is 1.
+
+    `offset` is the days from the start of a cycle to `t = 0`.
+    """
 
     period: float
     harmonics: int
     offset: float
 
-    smooth: ClassVar[bool] = True
-
     def term(self, part: str, harmonic: int) -> str:
+        """Return the name of a harmonic's `cos`, `sin`, `amplitude` or `peak`."""
         return f"{self.name}_{part}" + (f"_{harmonic}" if harmonic > 1 else "")
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
+    @property
+    def shape(self) -> SeasonShape:
         orders = range(1, self.harmonics + 1)
-        terms = [values[self.term(part, order)] for part in ("cos", "sin") for order in orders]
-        coefficients = xp.stack(xp.broadcast_arrays(*terms), axis=-1)
+        terms = tuple(self.term(part, order) for part in ("cos", "sin") for order in orders)
+        return SeasonShape(Change("scale", self.targets), terms)
 
-        def multiplier(cycles: np.ndarray) -> Any:
-            angles = 2 * np.pi * cycles[..., None] * np.asarray(orders)
-            return xp.exp(_combine(coefficients, np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)))
+    @property
+    def longest_segment(self) -> float:
+        return self.period / self.harmonics / 11
 
-        # The trapezoid rule is exact to rounding for a smooth periodic function.
-        cycle = np.linspace(0, 1, 24 * self.harmonics, endpoint=False)[:, None]
-        mean = multiplier(cycle).mean(axis=(-2, -1), keepdims=True)
-        return before * multiplier((t + self.offset) / self.period) / mean
+    def design(self, t: Times) -> Float[np.ndarray, "segment node term"]:
+        return self.shape.harmonics((t + self.offset) / self.period)
 
 
 @dataclass(frozen=True, eq=False)
 class Step(Effect):
-    """From `time` on, the targets are multiplied by `variable`, or are `variable`."""
+    """From `time` on, the targets are multiplied by `variable`, or it `replaces` them."""
 
     time: float
     variable: str
     replaces: bool
 
     @property
-    def kind(self) -> Literal["set", "scale"]:
-        return "set" if self.replaces else "scale"
+    def shape(self) -> StepShape:
+        return StepShape(Change("set" if self.replaces else "scale", self.targets), self.variable)
 
     @property
     def breaks(self) -> np.ndarray:
         return np.array([self.time])
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        value = _per_time(values[self.variable], xp)
-        after = np.broadcast_to(t.mean(axis=1, keepdims=True) > self.time, t.shape)
-        after = after.reshape((1,) * (max(value.ndim, xp.ndim(before)) - 2) + t.shape)
-        return xp.where(after, value if self.replaces else before * value, before)
+    def design(self, t: Times) -> np.ndarray:
+        return np.broadcast_to(t.mean(axis=1, keepdims=True) > self.time, t.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class _FromData(Effect):
-    """Constant over each of the series' periods, which are already moved by any lag."""
+    """An effect that is constant over each period of a series, which has already been moved by any lag."""
 
     series: Panel
+
+    # The value at a time for which the series has none. If this is None, the last value goes on.
+    outside: ClassVar[float | None] = None
 
     @property
     def breaks(self) -> np.ndarray:
@@ -169,48 +216,43 @@ class _FromData(Effect):
     def region(self, index: int) -> "Effect":
         return replace(self, series=self.series.region(index))
 
-    def _lookup(self, t: np.ndarray, region: Any, xp: Any, outside: float | None = None) -> Any:
-        """The series at `t`; where it has no value, `outside`, or else the last value that it had."""
+    def design(self, t: Times) -> Float[np.ndarray, "region segment node"]:
         middles, rows = t.mean(axis=1), []
         period = self.series.period_of(middles)
         for values in self.series.values:
             known = np.flatnonzero(np.isfinite(values))
-            if outside is None:
+            if self.outside is None:
                 latest = np.searchsorted(self.series.start[known], middles, side="right") - 1
                 rows.append(values[known[np.maximum(latest, 0)]])
             else:
-                rows.append(np.where(np.isin(period, known), values[period], outside))
-        table = np.broadcast_to(np.array(rows)[:, :, None], (len(rows), *t.shape))
-        return table[0] if len(rows) == 1 else xp.asarray(table)[region]
+                rows.append(np.where(np.isin(period, known), values[period], self.outside))
+        return np.broadcast_to(np.array(rows)[:, :, None], (len(rows), *t.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class Covariate(_FromData):
     """The log multiplier is `NAME_effect` times the standardised series."""
 
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        return before * xp.exp(_per_time(values[f"{self.name}_effect"], xp) * self._lookup(t, region, xp))
+    @property
+    def shape(self) -> CovariateShape:
+        return CovariateShape(Change("scale", self.targets), f"{self.name}_effect")
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule(_FromData):
-    """The target is the series."""
+    """The target takes the values of the series."""
 
     @property
-    def kind(self) -> Literal["set"]:
-        return "set"
-
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        return self._lookup(t, region, xp)
+    def shape(self) -> SeriesShape:
+        return SeriesShape(Change("set", self.targets))
 
 
 @dataclass(frozen=True, eq=False)
 class Doses(_FromData):
-    """Doses a day, and none outside the series."""
+    """The series is the doses a day, and there are none outside it."""
+
+    outside: ClassVar[float | None] = 0.0
 
     @property
-    def kind(self) -> Literal["doses"]:
-        return "doses"
-
-    def level(self, values: Values, t: np.ndarray, region: Any, before: Any, xp: Any) -> Any:
-        return before + self._lookup(t, region, xp, outside=0.0)
+    def shape(self) -> SeriesShape:
+        return SeriesShape(Change("doses"))

@@ -1,26 +1,21 @@
 """Which variables the regions of a joint fit share, pool or keep to themselves."""
 
 import numbers
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from epifit.errors import InputError, choose_from
 from epifit.models.values import Prior
 from epifit.models.variables import Variable
+from epifit.problem.problem import Problem, Sharing, spread_name
 from epifit.problem.schema import RegionsConfig
-
-if TYPE_CHECKING:
-    from epifit.problem.problem import Problem
-
-Sharing = Literal["shared", "pooled", "separate"]
 
 
 def pooled_by_default(
-    variables: Mapping[str, Variable], given: Mapping[str, Any], table: RegionsConfig
+    variables: Mapping[str, Variable], given: Mapping[str, object], table: RegionsConfig
 ) -> list[str]:
-    """R0, when it is fitted and the user has not placed it."""
+    """Return R0 in a list if it is fitted and `[regions]` does not list it, and otherwise nothing."""
     if (
         "R0" not in variables
         or "R0" in table.shared + table.pooled + table.separate
@@ -32,20 +27,30 @@ def pooled_by_default(
     return ["R0"] if fitted and isinstance(variables["R0"].read(setting), Prior) else []
 
 
-def sharing_of(problem: "Problem", table: RegionsConfig, pooled: list[str]) -> dict[str, Sharing]:
-    """What belongs to a place is separate by default, and what belongs to the disease is shared."""
-    scales, transmission = {stream.scale for stream in problem.streams}, problem.structure.transmission
-    spreads = {f"{name}_spread" for name in pooled}
+def poolable(problem: Problem, pooled: Collection[str]) -> dict[str, str]:
+    """Return the variable behind each name that `[regions]` may list. A trend's name stands for its knots."""
+    spreads = {spread_name(name) for name in pooled}
+    fitted = {name: name for name in problem.priors if name not in spreads}
+    return fitted | {trend.name: trend.knots_name for trend in problem.trends}
+
+
+def sharing_of(problem: Problem, table: RegionsConfig, pooled: list[str]) -> dict[str, Sharing]:
+    """Return each fitted variable's sharing.
+
+    By default those of a place are separate, and the rest shared.
+    """
+    scales, transmission = {stream.shape.scale for stream in problem.streams}, problem.structure.transmission
+    spreads = {spread_name(name) for name in pooled}
 
     def local(name: str) -> bool:
         variable = problem.variables[name]
-        # A level of transmission, such as the carriers' force; not a share of it, such as that by water.
+        # A level of transmission, such as the carriers' force; not a proportion of it, such as that by water.
         level = name in transmission or (variable.sets in transmission and variable.upper == np.inf)
         return name not in spreads and (level or name.startswith("initial_") or name in {"imports", *scales})
 
     sharing: dict[str, Sharing] = {name: "separate" if local(name) else "shared" for name in problem.priors}
-    sharing |= {f"{trend.name}_knots": "separate" for trend in problem.trends}
-    fitted = {name.removesuffix("_knots"): name for name in sharing if name not in spreads}
+    sharing |= {trend.knots_name: "separate" for trend in problem.trends}
+    fitted = poolable(problem, pooled)
     placed: set[str] = set()
     lists: dict[Sharing, list[str]] = {"shared": table.shared, "pooled": pooled, "separate": table.separate}
     for kind, names in lists.items():

@@ -13,15 +13,15 @@ from epifit.models.toml_files import Config
 from epifit.surveillance.options import ReaderOptions
 
 
-def _as_moment(value: Any) -> Any:
+def _as_moment(value: object) -> object:
     return value.isoformat()[:10] if isinstance(value, dt.date) else value
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
     return [value] if isinstance(value, str | Mapping) else value
 
 
-def _as_source(value: Any) -> Any:
+def _as_source(value: object) -> object:
     if isinstance(value, DataFile):
         return value
     if isinstance(value, Mapping):
@@ -32,11 +32,11 @@ def _as_source(value: Any) -> Any:
     return {"file": value}
 
 
-def _as_tables(value: Any) -> Any:
+def _as_tables(value: object) -> object:
     return [{}] if value is True else [] if value is False or value is None else _as_list(value)
 
 
-def _differs(value: Any, default: Any) -> bool:
+def _differs(value: object, default: object) -> bool:
     return default is None or bool(value != default)
 
 
@@ -160,9 +160,9 @@ class Specification(Config):
     solver: SolverConfig = SolverConfig()
 
     def document(self, *, exclude: Collection[str] = (), files: bool = True) -> dict[str, Any]:
-        """What differs from the defaults, as TOML has it. Without `files`, no source names its file."""
+        """Return what differs from the defaults, as TOML has it. Without `files`, no file is named."""
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> Any:
             if isinstance(value, DataFile) and not files:
                 return {"file": ""}
             if isinstance(value, BaseModel):
@@ -190,13 +190,16 @@ class Specification(Config):
         return plain(self)
 
     def observations(self) -> Iterator[tuple[str, str, ObservationConfig]]:
-        """Each stream's name, the key of its counts among `sources`, and its table. The main one is first."""
+        """Yield each stream's name, the key of its counts in `sources`, and its table.
+
+        The main one is first.
+        """
         yield "cases", "data", self.observation
         for name, table in self.streams.items():
             yield name, f"streams.{name}.data", table
 
     def sources(self) -> Iterator[tuple[str, DataFile, bool]]:
-        """Every series to read: its key, its file, and whether it holds counts."""
+        """Yield every series to read: its key, its file, and whether it holds counts."""
         yield "data", self.data, True
         for name, table in self.streams.items():
             yield f"streams.{name}.data", table.data, True

@@ -1,18 +1,15 @@
 """The note on people who start protected because the user set a routine vaccination rate."""
 
 import math
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epifit.models.expressions import Expression
 from epifit.models.values import Distribution, Fixed, Range
-
-if TYPE_CHECKING:
-    from epifit.problem.problem import Problem
+from epifit.problem.problem import Problem
 
 
-def starting_protection(problem: "Problem") -> list[str]:
+def starting_protection(problem: Problem) -> list[str]:
     """Return a note if the vaccination rate that the user gave changes the starting state, and else none.
 
     The built-in models start at the long-run coverage of routine vaccination. Someone who gives a coverage
@@ -41,7 +38,7 @@ def starting_protection(problem: "Problem") -> list[str]:
     ]
 
 
-def _protected(problem: "Problem", trial: float, *, at_low_ends: bool = False) -> np.ndarray:
+def _protected(problem: Problem, trial: float, *, at_low_ends: bool = False) -> np.ndarray:
     """Return how many more people each state of people starts with than it would without vaccination.
 
     A prior that is a range is taken at its centre, or its low end. Any other prior is taken at the value
@@ -51,7 +48,7 @@ def _protected(problem: "Problem", trial: float, *, at_low_ends: bool = False) -
     infected = [f"initial_{state}" for state in structure.infected]
 
     def start(fixed: dict[str, float]) -> np.ndarray:
-        values: dict[str, Any] = {}
+        values: dict[str, float] = {}
         for name, source in problem.sources.items():
             variable = problem.variables[name]
             if name in fixed:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from epifit.dynamics.vector_field import Accumulator
 from epifit.errors import InputError, choose_from
@@ -14,12 +16,53 @@ from epifit.models.variables import Variable
 from epifit.problem.schema import ObservationConfig
 from epifit.problem.timeline import SAME_TIME, Clock, Panel
 
-MOST_CENSORED = 1000
+MAX_CENSORED = 1000
+
+
+@dataclass(frozen=True)
+class StreamShape:
+    """What a stream measures and how its counts scatter, apart from its periods and its counts.
+
+    Either the `accumulator` is summed over each period, or `state` is read at each period's end. No
+    suppressed count has a bound above `censored_below`, which is 0 if none is suppressed.
+    """
+
+    name: str
+    accumulator: Accumulator | None
+    state: Expression | None
+    counts_people: bool
+    likelihood: Literal["negative_binomial", "poisson", "binomial"]
+    outliers: bool
+    day_of_week: bool
+    censored_below: int = 0
+
+    def variable(self, name: str) -> str:
+        """Return the name of one of this stream's variables, such as its `dispersion`."""
+        return _variable(self.name, name)
+
+    @property
+    def scale(self) -> str:
+        """The variable that takes the modelled amount to the expected count, or to the chance per trial."""
+        return self.variable("reporting_fraction" if self.counts_people else "scale")
+
+    @property
+    def noise_variables(self) -> list[str]:
+        """The variables besides the mean that the distribution of a count depends on."""
+        used = {"dispersion": self.likelihood == "negative_binomial", "outlier_share": self.outliers}
+        return [self.variable(name) for name in used if used[name]]
+
+
+def _variable(stream: str, name: str) -> str:
+    """Return a variable's full name. The main stream's have plain names, and another's begin with its own."""
+    return name if stream == "cases" else f"{stream}_{name}"
 
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """Either `flows` are summed over each period, or `state` is read at each period's end."""
+    """One source of observations. Either `flows` are summed over each period, or `state` is read at its end.
+
+    `trials` are the numbers tested in a survey, as (region, period).
+    """
 
     name: str
     table: ObservationConfig
@@ -29,19 +72,29 @@ class Stream:
     counts_people: bool
     trials: np.ndarray | None
 
+    @cached_property
+    def shape(self) -> StreamShape:
+        table = self.table
+        delay = None if table.delay is None else self.variable("delay")
+        accumulator = Accumulator(self.flows, delay, table.delay_stages) if self.flows else None
+        return StreamShape(
+            self.name,
+            accumulator,
+            self.state,
+            self.counts_people,
+            table.likelihood,
+            table.outliers,
+            table.day_of_week,
+        )
+
     def variable(self, name: str) -> str:
-        """The main stream's variables have plain names; another's begin with its own."""
-        return name if self.name == "cases" else f"{self.name}_{name}"
+        """Return the name of one of this stream's variables, such as its `dispersion`."""
+        return _variable(self.name, name)
 
     @property
-    def scale(self) -> str:
-        """The variable that takes the modelled amount to the expected count, or to the chance per trial."""
-        return self.variable("reporting_fraction" if self.counts_people else "scale")
-
-    @property
-    def counter(self) -> Accumulator | None:
-        delay = None if self.table.delay is None else self.variable("delay")
-        return Accumulator(self.flows, delay, self.table.delay_stages) if self.flows else None
+    def tested(self) -> Float[np.ndarray, "region period"]:
+        """The `trials`, with 0 in gaps and in a stream that is not a survey."""
+        return np.zeros_like(self.data.values) if self.trials is None else np.nan_to_num(self.trials)
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -57,7 +110,7 @@ class Stream:
         return replace(self, data=self.data.region(index), trials=trials)
 
     def variables(self) -> Iterator[Variable]:
-        """Its unknowns, with their default priors."""
+        """Yield the stream's variables, with their default priors."""
 
         def make(name: str, description: str, default: object, **keys: object) -> Variable:
             variable = Variable(self.variable(name), "observation", description, **keys)  # type: ignore[arg-type]
@@ -72,23 +125,37 @@ class Stream:
             )
         else:
             default = 1 if self.table.likelihood == "binomial" else "0.05 to 0.8"
-            yield make("reporting_fraction", "share that is reported", default, upper=1.0, positive=True)
+            yield make("reporting_fraction", "proportion that is reported", default, upper=1.0, positive=True)
         if self.table.likelihood == "negative_binomial":
             size, excess = self.variable("dispersion"), self.variable("overdispersion")
             inverse = {name: parse_expression(f"1 / {name}", where=name) for name in (size, excess)}
             meaning = "extra variance of a count, over its mean squared"
             yield make(
-                "overdispersion", meaning, "Exponential(3)", positive=True, sets=size, formula=inverse[size]
+                "overdispersion",
+                meaning,
+                "Exponential(3)",
+                positive=True,
+                noise=1,
+                sets=size,
+                formula=inverse[size],
             )
-            yield make("dispersion", "negative binomial size", None, positive=True, formula=inverse[excess])
+            yield make(
+                "dispersion", "negative binomial size", None, positive=True, noise=-1, formula=inverse[excess]
+            )
         if self.table.delay is not None:
             yield make(
                 "delay", "mean time from the event to its report", self.table.delay, unit="day", positive=True
             )
         if self.table.day_of_week:
-            yield make("weekday_scale", "spread of the weekdays' log effects", 0.5, positive=True)
+            yield make("weekday_scale", "spread of the weekdays' log effects", 0.5, positive=True, noise=1)
         if self.table.outliers:
-            yield make("outlier_share", "share of reports that are outliers", "0.005 to 0.08", upper=1.0)
+            yield make(
+                "outlier_share",
+                "proportion of reports that are outliers",
+                "0.005 to 0.08",
+                upper=1.0,
+                noise=1,
+            )
 
 
 def read_stream(
@@ -99,32 +166,35 @@ def read_stream(
     structure: Structure,
     clock: Clock,
 ) -> Stream:
-    """Check an observation table against the model and its data."""
+    """Return the stream of an observation table, after checking it against the model and the data."""
     flows, state = _measured(name, table.of, structure)
     binomial = table.likelihood == "binomial"
     if binomial != (trials is not None) or (binomial and state is None):
         raise InputError(
             f'Stream {name}: a survey needs all of likelihood = "binomial", `trials` (the numbers tested) '
-            'and a share as `of`, such as "R / N". Give all three, or none.'
+            'and a proportion as `of`, such as "R / N". Give all three, or none.'
         )
     if binomial and (table.outliers or table.day_of_week or np.isfinite(data.below).any()):
         raise InputError(
-            f"Stream {name}: a survey takes no outliers, weekdays or suppressed cells. Drop them."
+            f"Stream {name}: a survey takes no outliers, weekdays or suppressed cells. Remove them."
         )
     if state is not None and table.delay is not None:
-        raise InputError(f"Stream {name} reads a state, so it has no delay. Drop it, or count a flow.")
+        raise InputError(
+            f"Stream {name} reads a state, so it has no delay. Remove the delay, or count a flow."
+        )
     if table.day_of_week and not np.allclose(data.end - data.start, 1):
         raise InputError(
-            f"Stream {name} has periods other than days, so weekdays have no effect. Drop day_of_week."
+            f"Stream {name} has periods other than days, so weekdays have no effect. Remove day_of_week."
         )
     for row, column in np.argwhere((data.values < 0) | (data.values % 1 > 0) | np.isinf(data.values)):
         raise InputError(
             f"Stream {name}: the count for {clock.label(data.start[column])} is "
             f"{data.values[row, column]:g}. Give whole numbers, 0 or more."
         )
-    if np.any((data.below > MOST_CENSORED) | (data.below <= 0)):
+    if np.any((data.below > MAX_CENSORED) | (data.below <= 0)):
         raise InputError(
-            f"Stream {name}: a suppressed cell's bound is not from 1 to {MOST_CENSORED}. Blank it."
+            f"Stream {name}: a suppressed cell's bound is not from 1 to {MAX_CENSORED}. Leave that "
+            "cell empty."
         )
     moved = {flow.source or flow.target for flow in structure.flows if flow.name in flows}
     read = state.names & set(structure.states) if state else moved

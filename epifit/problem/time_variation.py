@@ -1,7 +1,7 @@
 """From the study's tables on time variation to effects, their variables and their default priors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,27 +13,38 @@ from epifit.models.expressions import parse_expression
 from epifit.models.values import parse_days, time_power
 from epifit.models.variables import Variable, check_names
 from epifit.problem import schema as tables
-from epifit.problem.effects import Covariate, Doses, Effect, Schedule, Season, Step, Trend
+from epifit.problem.effects import (
+    Covariate,
+    Doses,
+    Effect,
+    Schedule,
+    Season,
+    Step,
+    Trend,
+    automatic_intervals,
+)
 from epifit.problem.timeline import Clock, Panel
 
-MOST_KNOTS = 400
+MAX_KNOTS = 400
 
 
 @dataclass
-class Variation:
+class EffectReader:
     """Collects the effects of one study, and adds to that study's `variables`, `given` and `notes`."""
 
     structure: Structure
     clock: Clock
     start: float
     end: float
+    # The variables that take each stream's modelled amount to its expected count.
+    scales: Collection[str]
     variables: dict[str, Variable]
-    given: dict[str, Any]
+    given: dict[str, object]
     notes: list[str]
     effects: list[Effect] = field(default_factory=list)
 
     def read(self, spec: tables.Specification, panels: Mapping[str, Panel]) -> tuple[Effect, ...]:
-        """The effects, in the order in which they act."""
+        """Return the effects, in the order in which they act."""
         for number, schedule in enumerate(spec.schedules, 1):
             self.add_schedule(schedule, panels[f"schedules.{number}"])
         steps = sorted(
@@ -56,19 +67,20 @@ class Variation:
     def add_trend(self, table: tables.TrendConfig, name: str, data: Panel) -> None:
         span = self.end - self.start
         if table.spacing is None:
-            # A knot to about three reports, so that the curve cannot chase single ones.
             reports = int(np.isfinite(data.values).any(axis=0).sum())
-            intervals = int(np.clip(round(reports / 3), 3, 40))
+            intervals = automatic_intervals(reports)
         else:
             spacing = parse_days(table.spacing, name=f"The spacing of {name}")
-            if spacing * MOST_KNOTS < span:
-                raise InputError(f"{name} would have over {MOST_KNOTS} knots. Give it a wider spacing.")
+            if spacing * MAX_KNOTS < span:
+                raise InputError(f"{name} would have over {MAX_KNOTS} knots. Give it a wider spacing.")
             intervals = max(round(span / spacing), 1)
         self._declare(
-            f"{name}_scale", "typical change of the trend's logarithm in a month", "HalfNormal(0.3)"
+            f"{name}_scale", "typical change of the trend's logarithm in a month", "HalfNormal(0.3)", noise=1
         )
         targets = self._targets(table.parameters, name)
-        self.effects.append(Trend(name, targets, self.start, span / intervals, intervals + 3))
+        self.effects.append(
+            Trend(name, targets, self.start, span / intervals, intervals + 3, table.spacing is None)
+        )
 
     def add_season(self, table: tables.SeasonConfig, name: str) -> None:
         period = parse_days(table.period, name=f"The period of {name}")
@@ -105,11 +117,11 @@ class Variation:
     def add_step(self, table: tables.StepConfig, name: str) -> None:
         time = self.clock.time(table.date, f"The date of {name}")
         if not self.start < time < self.end:
-            raise InputError(f"{name} is on {table.date}, outside {self._span}. Move it, or drop it.")
+            raise InputError(f"{name} is on {table.date}, outside {self._span}. Move it, or remove it.")
         self.effects.append(self.step(table, name, time))
 
     def step(self, table: tables.StepConfig, name: str, time: float) -> Step:
-        """Declare the variable of a step at any time."""
+        """Return a step at any time, after declaring its variable."""
         targets = self._targets(table.parameters, name)
         if table.value is None:
             variable, setting = f"{name}_factor", table.factor
@@ -130,7 +142,7 @@ class Variation:
         series, used = self._lagged(series, table.lag, name)
         spread = series.values[:, used].std(axis=1, keepdims=True)
         if np.any(spread <= 1e-12 * np.abs(series.values[:, used]).max()):
-            raise InputError(f"{name} is constant over {self._span}, so it explains nothing. Drop it.")
+            raise InputError(f"{name} is constant over {self._span}, so it explains nothing. Remove it.")
         standard = (series.values - series.values[:, used].mean(axis=1, keepdims=True)) / spread
         meaning = f"rise in the log multiplier per standard deviation of {series.name}"
         self._declare(f"{name}_effect", meaning, "Normal(0, 0.3)", lower=-math.inf)
@@ -178,7 +190,7 @@ class Variation:
         if not np.any(series.values[:, during] > 0):
             self.notes.append(f"No doses fall within {self._span}.")
         totals = np.nansum(series.values[:, during], axis=1)
-        if np.any(totals > self.given["population"]):
+        if np.any(totals > np.asarray(self.given["population"])):
             self.notes.append(
                 "The doses add up to more than the population. All are taken to be first doses, so any for "
                 "which nobody is left go unused. If the series includes second doses, take them out."
@@ -189,7 +201,10 @@ class Variation:
         return f"the fit ({self.clock.label(self.start)} to {self.clock.label(self.end, end_of_day=True)})"
 
     def _lagged(self, series: Panel, lag: str | float, name: str) -> tuple[Panel, np.ndarray]:
-        """The series moved later by `lag`, and which of its periods the fit uses. It must cover the fit."""
+        """Return the series moved later by `lag`, and which of its periods the fit uses.
+
+        It must cover the fit.
+        """
         days = parse_days(lag, name=f"The lag of {name}")
         series = replace(series, start=series.start + days, end=series.end + days)
         edges = np.unique(np.clip([self.start, self.end, *series.edges], self.start, self.end))
@@ -198,7 +213,7 @@ class Variation:
         for index in np.flatnonzero((period < 0) | np.isnan(series.values[:, period]).any(axis=0)):
             raise InputError(
                 f"There is no value of {name} for {self.clock.label(middles[index] - days)}, which "
-                f"{self._span} needs with a lag of {days:g} days. Fill it in, or fit a shorter stretch."
+                f"{self._span} needs with a lag of {days:g} days. Fill it in, or fit a shorter period."
             )
         return series, np.unique(period)
 
@@ -212,8 +227,7 @@ class Variation:
             variable = self.variables[name]
             if variable.sets in self.given:
                 raise InputError(f"{effect} varies {name}, but {variable.sets} is set. Vary {variable.sets}.")
-            scales = name.endswith(("reporting_fraction", "scale")) and not name.endswith("weekday_scale")
-            if not (name in read or variable.sets in read or (scales and variable.kind == "observation")):
+            if not (name in read or variable.sets in read or name in self.scales):
                 raise InputError(
                     f"{effect} varies {name}, which no flow uses. Vary a parameter of the model."
                 )
@@ -230,7 +244,7 @@ class Variation:
         else:
             self.variables[name] = replace(variable, default=variable.read(default) if default else None)
 
-    def _give(self, name: str, setting: Any, where: str) -> None:
+    def _give(self, name: str, setting: object, where: str) -> None:
         if name in self.given:
-            raise InputError(f"{name} is given twice, once by {where}. Drop one.")
+            raise InputError(f"{name} is given twice, once by {where}. Remove one of them.")
         self.given[name] = setting

@@ -20,7 +20,7 @@ class Clock:
     origin: dt.date | None
 
     def time(self, moment: float | str, what: str, *, end_of_day: bool = False) -> float:
-        """The start, or the end, of a date or of a numbered day; day 1 runs from `t = 0` to `t = 1`."""
+        """Return the start, or the end, of a date or of a numbered day. Day 1 runs from `t = 0` to 1."""
         try:
             if self.origin is None:
                 day = float(moment) - 1
@@ -36,18 +36,18 @@ class Clock:
         return day + end_of_day
 
     def label(self, time: float, *, end_of_day: bool = False) -> str:
-        """The day that begins, or ends, at `time`."""
+        """Return the day that begins, or ends, at `time`."""
         day = int(np.ceil(time - SAME_TIME)) - 1 if end_of_day else int(np.floor(time + SAME_TIME))
         return f"day {day + 1}" if self.origin is None else str(self.origin + dt.timedelta(days=day))
 
     def dates(self, times: np.ndarray) -> np.ndarray:
-        """Instants as NumPy dates; unchanged for an undated series."""
+        """Return times as NumPy dates, or unchanged for an undated series."""
         if self.origin is None:
             return np.asarray(times)
         return np.datetime64(self.origin, "s") + np.round(np.asarray(times) * 86400).astype("timedelta64[s]")
 
     def offset(self, cases: Cases, what: str) -> float:
-        """What to add to the times of another series."""
+        """Return the days to add to the times of another series."""
         if self.origin is None and cases.origin is None:
             return 0.0
         if self.origin is None or cases.origin is None:
@@ -57,7 +57,7 @@ class Clock:
         return float((cases.origin - self.origin).days)
 
     def since_new_year(self) -> float:
-        """Days from the last 1 January to `t = 0`."""
+        """Return the days from the last 1 January to `t = 0`."""
         return 0.0 if self.origin is None else float(self.origin.timetuple().tm_yday - 1)
 
 
@@ -73,7 +73,7 @@ class Panel:
 
     @classmethod
     def align(cls, series: Mapping[str, Cases], clock: Clock, what: str) -> "Panel":
-        """A period that only other regions have is missing."""
+        """Return the series on common periods. A period that only other regions have is a gap."""
         spans = [np.round(np.c_[c.start, c.end] + clock.offset(c, what), 6) for c in series.values()]
         periods = np.unique(np.concatenate(spans), axis=0)
         for index in np.flatnonzero(periods[1:, 0] < periods[:-1, 1] - 2 * SAME_TIME):
@@ -97,13 +97,13 @@ class Panel:
         return np.union1d(self.start, self.end)
 
     def period_of(self, times: np.ndarray) -> np.ndarray:
-        """The index of the period that holds each time; -1 where none does."""
+        """Return the index of the period that contains each time, or -1 where none does."""
         index = np.searchsorted(self.start, times, side="right") - 1
         return np.where((index >= 0) & (times < self.end[index]), index, -1)
 
 
 def segment_edges(start: float, end: float, breaks: Iterable[np.ndarray], longest: float) -> np.ndarray:
-    """From `start` to `end` through every break, with no segment over `longest` days."""
+    """Return edges from `start` to `end` through every break, with no segment over `longest` days."""
     inner = np.concatenate([np.zeros(0), *breaks])
     inner = inner[(inner > start + 10 * SAME_TIME) & (inner < end - 10 * SAME_TIME)]
     edges = np.unique(np.concatenate([[start, end], inner]))

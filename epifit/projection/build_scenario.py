@@ -1,34 +1,37 @@
-"""From a scenario's table to a plan: checked against the fit, and put into words."""
+"""From a scenario's table to a `Scenario`, which is checked against the fit and described in words."""
 
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from epifit.errors import InputError, choose_from
+from epifit.inference.prior_draws import draw_variable
+from epifit.models.parameter_change import ParameterChange
 from epifit.models.values import Fixed, parse_days, parse_setting
 from epifit.models.variables import Variable, derivation
 from epifit.problem.dose_checks import check_takes_doses
 from epifit.problem.effects import Doses, Step
 from epifit.problem.problem import Problem
 from epifit.projection import periods
-from epifit.projection.interventions import BASELINE, Intervention, Scenario, ScenarioChange, targets
+from epifit.projection.interventions import BASELINE, Intervention, Scenario, parameters_set_by
 from epifit.projection.schema import ChangeConfig, ScenarioConfig
 
 CAMPAIGN_DAYS = 30.0
-Amounts = Callable[[Variable, Any], tuple[np.ndarray, str]]
+Amounts = Callable[[Variable, object], tuple[np.ndarray, str]]
 
 
-def read_plans(problem: Problem, tables: Sequence[ScenarioConfig], draws: int, seed: int) -> list[Scenario]:
-    """The baseline, then each scenario. Uncertain settings get a value for each of `draws`."""
+def build_scenarios(
+    problem: Problem, tables: Sequence[ScenarioConfig], draws: int, seed: int
+) -> list[Scenario]:
+    """Return the baseline, then each scenario. Uncertain settings get a value for each of `draws`."""
     amounts = partial(_amount, draws, seed)
-    plans = [BASELINE]
+    scenarios = [BASELINE]
     for table in tables:
-        if table.name in (plan.name for plan in plans):
+        if table.name in (scenario.name for scenario in scenarios):
             raise InputError(
                 f"The scenario name {table.name!r} is taken. Rename it; for a scenario in stages, use `then`."
             )
@@ -37,13 +40,13 @@ def read_plans(problem: Problem, tables: Sequence[ScenarioConfig], draws: int, s
         except InputError as error:
             raise InputError(f"Scenario {table.name!r}: {error}") from None
         words = " ".join(sentence for _, sentence in stages if sentence) or "Nothing changes."
-        plans.append(Scenario(table.name, words, tuple(one for one, sentence in stages if sentence)))
-    return plans
+        scenarios.append(Scenario(table.name, words, tuple(one for one, sentence in stages if sentence)))
+    return scenarios
 
 
-def last_time(problem: Problem, plans: Sequence[Scenario], until: float | str | None) -> float:
-    """When the comparison ends, which must be after every change has begun."""
-    starts = [(one.first, plan.name) for plan in plans for one in plan.alterations]
+def last_time(problem: Problem, scenarios: Sequence[Scenario], until: float | str | None) -> float:
+    """Return the time at which the comparison ends, which must be after every change has begun."""
+    starts = [(one.first, scenario.name) for scenario in scenarios for one in scenario.interventions]
     time = periods.last_time(problem, until, max((first for first, _ in starts), default=-math.inf))
     for name in (name for first, name in starts if first >= time):
         raise InputError(
@@ -58,8 +61,8 @@ def _stage(problem: Problem, table: ChangeConfig, amounts: Amounts) -> tuple[Int
     for region in table.regions:
         if region not in problem.regions:
             raise InputError(f"The fit has no region {region!r}. {choose_from(region, problem.regions)}")
-    moves = list(_moves(problem, table, amounts))
-    if table.without and table.first is None and (moves or table.doses is not None):
+    changes = list(_changes(problem, table, amounts))
+    if table.without and table.first is None and (changes or table.doses is not None):
         raise InputError(
             "`without` acts from the start of the data, and other changes from their end. "
             "Give `from`, or put the other changes under `then`."
@@ -80,17 +83,17 @@ def _stage(problem: Problem, table: ChangeConfig, amounts: Amounts) -> tuple[Int
     # A quantity is worked out from the parameters before it, so that R0 = 2 holds with a new recovery rate.
     order = ["imports", *derivation(problem.structure.variables, ())]
     ordered = sorted(
-        (move for move, _ in moves), key=lambda m: order.index(problem.variables[m.name].sets or m.name)
+        (change for change, _ in changes), key=lambda m: order.index(problem.variables[m.name].sets or m.name)
     )
-    alteration = Intervention(
+    intervention = Intervention(
         first, last, tuple(table.regions), tuple(ordered), _removed(problem, table.without)
     )
-    parts = [words for _, words in moves if words]
+    parts = [words for _, words in changes if words]
     parts += [
         "the fitted doses are not given" if n == "doses" else f"{n} does not happen" for n in table.without
     ]
     if table.doses is not None:
-        alteration, words = _campaign(problem, table, alteration)
+        intervention, words = _campaign(problem, table, intervention)
         parts.append(words)
     elif table.over is not None:
         raise InputError(
@@ -100,29 +103,32 @@ def _stage(problem: Problem, table: ChangeConfig, amounts: Amounts) -> tuple[Int
         f" to {clock.label(last, end_of_day=True)}" if last < math.inf else ""
     )
     where = f", in {', '.join(table.regions)}" if table.regions else ""
-    return alteration, f"{when}{where}: {'; '.join(parts)}." if parts else ""
+    return intervention, f"{when}{where}: {'; '.join(parts)}." if parts else ""
 
 
-def _moves(problem: Problem, table: ChangeConfig, amounts: Amounts) -> Iterator[tuple[ScenarioChange, str]]:
+def _changes(
+    problem: Problem, table: ChangeConfig, amounts: Amounts
+) -> Iterator[tuple[ParameterChange, str]]:
     structure = problem.structure
-    movable = [name for name in (*structure.variables, "imports") if _movable(problem, name)]
-    groups = {name: (name,) for name in movable}
+    changeable = [name for name in (*structure.variables, "imports") if _changeable(problem, name)]
+    groups = {name: (name,) for name in changeable}
     scalable = ({"transmission": structure.transmission} if structure.transmission else {}) | groups
     touched: dict[str, str] = {}
 
     def expand(name: str, choices: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
         if name not in choices:
-            raise InputError(f"{name!r} is nothing that it can change this way. {choose_from(name, choices)}")
-        for target in (target for own in choices[name] for target in targets(structure, own)):
+            raise InputError(f"{name!r} cannot be changed in this way. {choose_from(name, choices)}")
+        for target in (target for own in choices[name] for target in parameters_set_by(structure, own)):
             if target in touched and {problem.variables[own].kind for own in choices[name]} != {"quantity"}:
                 raise InputError(
-                    f"Both {touched[target]} and {name} change {target}. Drop one, or put it under `then`."
+                    f"Both {touched[target]} and {name} change {target}. Remove one of them, or put "
+                    "it under `then`."
                 )
             touched[target] = name
         return choices[name]
 
     for name in table.values.keys() & table.factors.keys():
-        raise InputError(f"{name} is both set and scaled. Drop one.")
+        raise InputError(f"{name} is both set and scaled. Remove one of them.")
     asked = [("set", *item) for item in table.values.items()] + [
         ("scale", *item) for item in table.factors.items()
     ]
@@ -130,13 +136,13 @@ def _moves(problem: Problem, table: ChangeConfig, amounts: Amounts) -> Iterator[
         if kind == "set":
             expand(name, groups)
             amount, text = amounts(problem.variables[name], given)
-            yield ScenarioChange("set", name, amount), f"{name} is {text}"
+            yield ParameterChange("set", name, amount), f"{name} is {text}"
         else:
             names = expand(name, scalable)
             amount, text = amounts(Variable(f"The factor on {name}", "variation"), given)
             for own in names:
                 yield (
-                    ScenarioChange("scale", own, amount),
+                    ParameterChange("scale", own, amount),
                     f"{name} is multiplied by {text}" * (own == names[0]),
                 )
     if table.carrier_control is not None:
@@ -147,28 +153,24 @@ def _moves(problem: Problem, table: ChangeConfig, amounts: Amounts) -> Iterator[
             )
         amount, text = amounts(Variable("carrier_control", "variation", unit="1/day"), table.carrier_control)
         unit = "" if any(sign in text for sign in ("/", "per")) else " / day"
-        yield ScenarioChange("add", control, amount), f"carriers are removed at a further {text}{unit}"
+        yield ParameterChange("add", control, amount), f"carriers are removed at a further {text}{unit}"
 
 
-def _movable(problem: Problem, name: str) -> bool:
-    """The population and the starting state are history."""
+def _changeable(problem: Problem, name: str) -> bool:
+    """Return whether a scenario may change this variable. The population and the starting state are past."""
     # A quantity such as initial_immune is no variable of a fit that sets the starting state itself.
     if name not in problem.variables or problem.variables[name].kind == "initial":
         return False
-    return name != "population" and bool(targets(problem.structure, name))
+    return name != "population" and bool(parameters_set_by(problem.structure, name))
 
 
-def _amount(draws: int, seed: int, variable: Variable, given: Any) -> tuple[np.ndarray, str]:
-    """A value for each draw. An uncertain one is drawn alike in every scenario that has it."""
+def _amount(draws: int, seed: int, variable: Variable, given: object) -> tuple[np.ndarray, str]:
+    """Return a value for each draw, and its text. An uncertain one has the same draws in every scenario."""
     setting = variable.read(given)
     if isinstance(setting, Fixed):
         return np.full(draws, setting.value), setting.text
-    # Imports PyMC, which known values do without.
-    from epifit.inference.pymc.priors import bounded_prior, draw
-
-    rule = bounded_prior(variable, setting)
     rng = np.random.default_rng([seed, zlib.crc32(variable.name.encode())])
-    return rule.shift + rule.scale * draw(rule.dist((draws,)), rng), setting.text
+    return draw_variable(variable, setting, draws, rng), setting.text
 
 
 def _removed(problem: Problem, names: list[str]) -> tuple[str, ...]:
@@ -182,22 +184,22 @@ def _removed(problem: Problem, names: list[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _campaign(problem: Problem, table: ChangeConfig, alteration: Intervention) -> tuple[Intervention, str]:
+def _campaign(problem: Problem, table: ChangeConfig, intervention: Intervention) -> tuple[Intervention, str]:
     check_takes_doses(problem.structure, problem.constants)
     people = {
         name: size for name, size in problem.inputs.populations.items() if name in (table.regions or [name])
     }
     total, setting = sum(people.values()), parse_setting(table.doses, name="doses")
-    share = setting.text.endswith("%")
+    percentage = setting.text.endswith("%")
     if (
         not isinstance(setting, Fixed)
         or not 0 <= setting.value < math.inf
-        or (0 < setting.value < 1 and not share)
+        or (0 < setting.value < 1 and not percentage)
     ):
         raise InputError(
-            f"doses is {table.doses!r}. Give a number, such as 2e6, or a share of people, such as '60%'."
+            f"doses is {table.doses!r}. Give a number, such as 2e6, or a percentage of people, such as '60%'."
         )
-    doses, available = setting.value * (total if share else 1), alteration.last - alteration.first
+    doses, available = setting.value * (total if percentage else 1), intervention.last - intervention.first
     length = CAMPAIGN_DAYS if available == math.inf else available
     if table.over is not None:
         length = parse_days(table.over, name="`over`")
@@ -211,4 +213,4 @@ def _campaign(problem: Problem, table: ChangeConfig, alteration: Intervention) -
         )
     daily = {name: doses * size / total / length for name, size in people.items()}
     words = f"{doses:,.0f} doses are given over {length:g} day{'s' * (length != 1)}"
-    return replace(alteration, doses=daily, doses_end=alteration.first + length), words
+    return replace(intervention, doses=daily, doses_end=intervention.first + length), words

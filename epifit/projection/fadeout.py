@@ -1,8 +1,9 @@
 """The chance that nobody is infected by a date. An ODE never reaches zero, so people are simulated whole."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,17 +11,19 @@ import pandas as pd
 
 from epifit.analysis.probability import Probability
 from epifit.dynamics import tau_leaping
+from epifit.dynamics.vector_field import VectorField
+from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.likelihood.failures import Failure
-from epifit.inference.likelihood.ode import in_batches
 from epifit.posterior.posterior import Posterior
+from epifit.problem.data import pad
+from epifit.problem.shape import ModelShape, size_class
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
-from epifit.projection.compiled import for_each_draw
 from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.schema import ForecastConfig
-from epifit.projection.trajectories import Projector, Run
+from epifit.projection.trajectories import Projector, Run, SolverInputs
 
-# One course is simulated from each of at most this many draws, evenly spaced in every chain.
+# One realisation is simulated from each of at most this many draws, evenly spaced in every chain.
 DRAWS = 2000
 _ROWS_SHOWN = 12
 
@@ -58,9 +61,9 @@ class FadeOut(results.Projection):
 
 
 class Realisations(NamedTuple):
-    """Simulated courses, as (course, time), at the ends of the main stream's periods and at the very end.
+    """Simulations as (realisation, time), at the ends of the main stream's periods and at the very end.
 
-    `rows` are the draws that the courses follow, and `stop` is where each one failed, as in a `Run`.
+    `rows` are the draws that they follow, and `stop` is where each one failed, as in a `Run`.
     """
 
     times: np.ndarray
@@ -75,33 +78,42 @@ class Realisations(NamedTuple):
         return results.chance(self.infected[:, column] == 0, self.finished, chains, self.at_start)
 
 
-def simulate(projector: Projector, region: str, plan: Scenario, run: Run, draws: int) -> Realisations:
-    """Carry each draw on from its state in `run` at the end of the data. Plans share their random numbers."""
+def simulate(projector: Projector, region: str, scenario: Scenario, run: Run, draws: int) -> Realisations:
+    """Return realisations from the states in `run` at the data's end.
+
+    Scenarios share their random numbers.
+    """
     posterior, problem = projector.posterior, projector.problem
     by_chain = posterior.by_chain(np.arange(posterior.size))
     each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
     rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
     first = projector.edge(problem.end)
-    edges, states = projector.edges[first:], run.states[:, projector.mark(problem.end)]
-    undosed = run.undosed[:, projector.mark(problem.end)]
+    edges, states = projector.edges[first:], run.states[:, projector.change_index(problem.end)]
+    undosed = run.undosed[:, projector.change_index(problem.end)]
     rng = np.random.default_rng([posterior.seed, 72, list(posterior.parts).index(region)])
     keys = rng.integers(2**32, size=(posterior.size, 2), dtype=np.uint32)
 
-    def course(draw: Any, widths: Any) -> Any:
-        scalars, levels, y0, bits = draw
-        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-        return tuple(tau_leaping.leap(projector.system, scalars | projector.zeros, y0, levels, widths, key))
+    function = DrawFunction(
+        f"tau-leaping {projector.key}",
+        partial(_simulator, projector.shape, projector.field),
+        scalar_loops=False,
+    )
+    widths = np.diff(edges)
 
-    def batch(rows: np.ndarray) -> Any:
-        drive = projector.drive(region, plan, rows, edges)
-        draws = drive.scalars, drive.levels, np.c_[states[rows], undosed[rows]], keys[rows]
-        return for_each_draw(f"leap {projector.key}", course, draws, np.diff(edges))
+    def batch(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        draws = (
+            projector.inputs(region, scenario, rows, edges),
+            np.c_[states[rows], undosed[rows]],
+            keys[rows],
+        )
+        return function(len(rows), draws, pad(widths, size_class(len(widths))))
 
-    infected, most, finished, stop = in_batches(batch, rows)
+    infected, peak, finished, stop = in_batches(batch, rows)
+    infected, peak = infected[:, : len(widths)], peak[:, : len(widths)]
     stop[:, 0] += problem.end - problem.start
     stop = np.where(run.solved[rows, None], stop, run.stop[rows])
     # The most who are infected in any segment after each one.
-    later = np.maximum.accumulate(np.c_[most[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
+    later = np.maximum.accumulate(np.c_[peak[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
     ends = projector.streams[0].data.end
     times = np.append(
         ends[(ends > problem.end + SAME_TIME) & (ends < projector.until - SAME_TIME)], projector.until
@@ -112,26 +124,41 @@ def simulate(projector: Projector, region: str, plan: Scenario, run: Run, draws:
     return Realisations(times, infected[:, columns], later[:, columns] == 0, finished, at_start, rows, stop)
 
 
+def _simulator(shape: ModelShape, field: VectorField) -> Callable[..., tau_leaping.Realisation]:
+    """Return the function that simulates one draw. It has no access to the problem's numbers."""
+
+    def realise(
+        draw: tuple[SolverInputs, jax.Array, jax.Array], widths: jax.Array
+    ) -> tau_leaping.Realisation:
+        inputs, y0, bits = draw
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        return tau_leaping.simulate(
+            field, {**shape.literals, **inputs.values}, y0, inputs.levels, widths, key
+        )
+
+    return realise
+
+
 def unfinished(
-    projector: Projector, courses: Mapping[str, Realisations], plan: Scenario
+    projector: Projector, realisations: Mapping[str, Realisations], scenario: Scenario
 ) -> Iterator[Failure]:
-    """Yield a failure for each course, in each region, that did not reach the end."""
-    for region, own in courses.items():
-        yield from projector.failures(region, plan, own.rows[~own.finished], own.stop[~own.finished])
+    """Yield a failure for each realisation, in each region, that did not reach the end."""
+    for region, own in realisations.items():
+        yield from projector.failures(region, scenario, own.rows[~own.finished], own.stop[~own.finished])
 
 
 def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeOut:
-    """Simulate each region to `table.until`."""
-    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
+    """Return the chance of fade-out in each region, simulated to `table.until`."""
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
     projector = Projector(posterior, periods.last_time(problem, table.until), table.trend == "wander")
-    courses = {
+    realisations = {
         region: simulate(projector, region, BASELINE, projector.run(region), DRAWS)
         for region in posterior.parts
     }
-    finished = np.all([own.finished for own in courses.values()], axis=0)
-    failed, notes = results.failures(finished, unfinished(projector, courses, BASELINE), "simulated")
+    finished = np.all([own.finished for own in realisations.values()], axis=0)
+    failed, notes = results.failures(finished, unfinished(projector, realisations, BASELINE), "simulated")
     frames, last = [], {}
-    for region, own in courses.items():
+    for region, own in realisations.items():
         own = own._replace(finished=finished)
         chances = [own.chance(posterior.chains, column) for column in range(len(own.times))]
         columns = {
@@ -143,13 +170,13 @@ def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeO
         }
         frames.append(pd.DataFrame(columns))
         last[region] = chances[-1]
-    notes += [*caveats(projector, courses), *results.assumptions(projector)]
+    notes += [*caveats(projector, realisations), *results.assumptions(projector)]
     until = problem.clock.label(projector.until, end_of_day=True)
     return FadeOut(tuple(notes), stamp, len(finished), failed, results.joined(frames, stamp), last, until)
 
 
-def caveats(projector: Projector, courses: Mapping[str, Realisations]) -> Iterator[str]:
-    """What the simulation assumes, and where it is on weak ground."""
+def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> Iterator[str]:
+    """Yield what the simulation assumes, and where it is unreliable."""
     problem, structure = projector.problem, projector.problem.structure
     yield (
         "Fade-out is simulated with whole people from each draw's last state. It counts all who are "
@@ -160,13 +187,13 @@ def caveats(projector: Projector, courses: Mapping[str, Realisations]) -> Iterat
             f"Infection can come back from {' and '.join(sources)}, which stays a continuous amount, so a "
             "day with nobody infected need not be the end."
         )
-    if "imports" not in projector.zeros or "imports" in projector.system.varying:
+    if "imports" not in projector.shape.literals or "imports" in projector.field.varying:
         yield "Imported infections can start transmission again after a day with nobody infected."
     else:
         yield "Nobody brings the infection in from outside" + (
             ", or from another region." if problem.regions else "."
         )
-    for region, own in courses.items():
+    for region, own in realisations.items():
         if (few := np.mean(own.at_start[own.finished] < 10)) > 0.5:
             yield (
                 f"In {few:.0%} of draws{f' for {region}' * bool(region)}, under 10 people are infected at "

@@ -44,8 +44,8 @@ class Forecast(results.Projection):
 
 
 def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forecast:
-    """Forecast every stream in every region, with the noise of reporting."""
-    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
+    """Return the forecast of every stream in every region, with the noise of reporting."""
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
     until = periods.periods_ahead(problem, periods.horizon_periods(problem, table.horizon))
     projector = Projector(posterior, until, table.trend == "wander")
     reference, locations = hub.reference_time(problem, table, until), hub.locations(problem, table)
@@ -79,7 +79,7 @@ def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forec
 
 
 def _horizons(stream: Stream, reference: float) -> np.ndarray:
-    """Each period's number, in the stream's own periods: 1 for the first to end after `reference`."""
+    """Return each period's horizon in the stream's own periods: 1 for the first to end after `reference`."""
     ends = stream.data.end
     return np.arange(1, len(ends) + 1) - int(np.sum(ends < reference + SAME_TIME))
 
@@ -90,7 +90,7 @@ def _stream_notes(projector: Projector) -> Iterator[str]:
         if not len(stream.data.end):
             yield f"No period of {stream.name} ends within the horizon, so it has no forecast."
         elif stream.trials is not None:
-            yield f"For {stream.name}, the figures are the share positive, without sampling noise."
+            yield f"For {stream.name}, the figures are the proportion positive, without sampling noise."
         elif stream.state:
             yield f"For {stream.name}, each figure counts {stream.state.text} at the end of its period."
         seen = (fitted.seen | fitted.censored).any(axis=0)

@@ -14,7 +14,7 @@ HUB_LEVELS = tuple(level / 1000 for level in (10, 25, *range(50, 951, 50), 975, 
 
 
 def reference_time(problem: Problem, table: ForecastConfig, until: float) -> float:
-    """The end of the period with horizon 0: by default, the last that is over within the data."""
+    """Return the end of the period with horizon 0: by default, the last that is over within the data."""
     clock, cadence = problem.clock, periods.main_cadence(problem)
     if table.reference_date is None:
         return float(cadence.through(problem.end)[-1])
@@ -29,7 +29,7 @@ def reference_time(problem: Problem, table: ForecastConfig, until: float) -> flo
 
 
 def locations(problem: Problem, table: ForecastConfig) -> dict[str, str]:
-    """Each region's name in the file; without regions, the one value that the data were filtered by."""
+    """Return each region's name in the file, or else the one value that the data were filtered by."""
     given = table.location
     if not problem.regions:
         if isinstance(given, dict):
@@ -52,7 +52,7 @@ def locations(problem: Problem, table: ForecastConfig) -> dict[str, str]:
 
 
 def target(problem: Problem, stream: Stream, table: ForecastConfig) -> str:
-    """Such as "wk inc cases": the period, incidence or prevalence, and what is counted."""
+    """Return a label such as "wk inc cases": the period, incidence or prevalence, and what is counted."""
     if table.target and stream.name == "cases":
         return table.target
     own = next(other for other in problem.streams if other.name == stream.name)

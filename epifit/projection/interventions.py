@@ -1,32 +1,25 @@
-"""What a scenario does to the rates of a fit. It has the last word, after trends, seasons and steps."""
+"""What a scenario does to the rates of a fit. It acts last, after trends, seasons and steps."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from epifit.dynamics.vector_field import IMPORTS, Values
 from epifit.errors import InputError
-from epifit.inference.likelihood.ode import conditions
 from epifit.models import Structure
+from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes, dependent_parameters
+from epifit.models.variables import Variable
+from epifit.problem.parameters_at import Parameters, parameters_at
 from epifit.problem.problem import Problem
 
-Conditions = dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class ScenarioChange:
-    """A parameter or quantity is `set` to, `scale`d by or raised by each draw's `amount`."""
-
-    kind: Literal["set", "scale", "add"]
-    name: str
-    amount: np.ndarray
+Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Intervention:
-    """From `first` to `last`, `moves` apply and the fitted effects named in `without` do not.
+    """From `first` to `last`, `changes` apply and the fitted effects named in `without` do not.
 
     `doses` a day, by region, are given from `first` to `doses_end`. No `regions` means all of them.
     """
@@ -34,7 +27,7 @@ class Intervention:
     first: float
     last: float = math.inf
     regions: tuple[str, ...] = ()
-    moves: tuple[ScenarioChange, ...] = ()
+    changes: tuple[ParameterChange, ...] = ()
     without: tuple[str, ...] = ()
     doses: Mapping[str, float] = field(default_factory=dict)
     doses_end: float = -math.inf
@@ -45,136 +38,114 @@ class Intervention:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A scenario, checked against a fit. With no alterations it is the baseline."""
+    """A scenario, checked against a fit. With no interventions it is the baseline."""
 
     name: str = "baseline"
     description: str = "As fitted."
-    alterations: tuple[Intervention, ...] = ()
+    interventions: tuple[Intervention, ...] = ()
 
     def within(self, region: str) -> list[Intervention]:
-        return [one for one in self.alterations if not one.regions or region in one.regions]
+        return [one for one in self.interventions if not one.regions or region in one.regions]
 
     @property
     def breaks(self) -> list[float]:
-        times = (time for one in self.alterations for time in (one.first, one.last, one.doses_end))
+        times = (time for one in self.interventions for time in (one.first, one.last, one.doses_end))
         return [time for time in times if math.isfinite(time)]
 
-    def moved(self, structure: Structure) -> set[str]:
-        """Every parameter whose value it can change."""
-        names = (move.name for one in self.alterations for move in one.moves)
-        direct = {target for name in names for target in targets(structure, name)}
-        return direct | set(_capped(structure, direct))
+    def changed_parameters(self, structure: Structure) -> set[str]:
+        """Return every parameter whose value the scenario can change."""
+        names = (change.name for one in self.interventions for change in one.changes)
+        return set(affected_by(_variables(structure), names)) & {*structure.parameters, "imports"}
 
     def vaccinates(self, structure: Structure) -> bool:
-        """Whether it gives or takes away doses, routine or not."""
-        campaigns = any(one.doses or "doses" in one.without for one in self.alterations)
-        return campaigns or structure.file.vaccination_rate in self.moved(structure)
+        """Return whether the scenario gives or takes away doses, routine or not."""
+        campaigns = any(one.doses or "doses" in one.without for one in self.interventions)
+        return campaigns or structure.file.vaccination_rate in self.changed_parameters(structure)
 
 
 BASELINE = Scenario()
 
 
-def targets(structure: Structure, name: str) -> list[str]:
-    """The parameters that moving `name` moves: itself, or those whose formulas have this quantity."""
-    if name in structure.parameters or name == "imports":
-        return [name]
-    formulas = ((key, structure.variables[key].formula) for key in structure.parameters)
-    return [key for key, formula in formulas if formula and name in formula.names]
+def parameters_set_by(structure: Structure, name: str) -> list[str]:
+    """Return the parameters that a change of `name` sets: itself, or those that follow from this quantity."""
+    is_parameter = name in structure.parameters or name == "imports"
+    return [name] if is_parameter else dependent_parameters(structure.variables, name)
 
 
-def _capped(structure: Structure, ceilings: set[str]) -> Iterator[str]:
-    return (name for name in structure.parameters if structure.variables[name].at_most in ceilings)
-
-
-def in_force(
-    problem: Problem,
-    values: Mapping[str, Any],
-    times: np.ndarray,
-    plan: Scenario,
-    region: str,
-    rows: np.ndarray,
-) -> tuple[Conditions, np.ndarray]:
-    """Every scalar, and the doses a day, in one region; each broadcasts to (draw, time).
+def parameters_under(
+    problem: Problem, values: Values, times: np.ndarray, scenario: Scenario, region: str, rows: np.ndarray
+) -> Parameters:
+    """Return the parameters and the doses of one region under a scenario, as (draw, time).
 
     `values` are those of the draws `rows`. No time may be on a jump.
     """
-    alterations = plan.within(region)
-    now, doses = _fitted(problem, values, times, frozenset())
-    removals = [one for one in alterations if one.without]
+    interventions = scenario.within(region)
+    params, doses = _fitted(problem, values, times, frozenset())
+    removals = [one for one in interventions if one.without]
     if removals:
         patterns, which = np.unique([one.during(times) for one in removals], axis=1, return_inverse=True)
         for index, pattern in enumerate(patterns.T):
             names = frozenset(n for one, on in zip(removals, pattern, strict=True) if on for n in one.without)
             other, other_doses = _fitted(problem, values, times, names)
             here = which.ravel() == index
-            now = {
+            params = {
                 name: value if np.array_equal(value, other[name]) else np.where(here, other[name], value)
-                for name, value in now.items()
+                for name, value in params.items()
             }
             doses = np.where(here, other_doses, doses)
-    for one in alterations:
+    for one in interventions:
         doses = doses + one.doses.get(region, 0.0) * ((times > one.first) & (times <= one.doses_end))
-        for move in one.moves:
-            now = moved(problem.structure, now, move, rows, one.during(times), plan.name)
-    return now, doses
+        for change in one.changes:
+            params = with_change(problem.structure, params, change, rows, one.during(times), scenario.name)
+    return Parameters(params, doses)
 
 
-def _fitted(
-    problem: Problem, values: Mapping[str, Any], times: np.ndarray, without: frozenset[str]
-) -> tuple[Conditions, np.ndarray]:
-    effects = [effect for effect in problem.effects if effect.name not in without]
-    system, now, levels = conditions(problem, values, times, effects)
-    given = (level for change, level in zip(system.changes, levels, strict=True) if change.kind == "doses")
-    return now, sum(given, start=np.zeros(len(times)))
+def _fitted(problem: Problem, values: Values, times: np.ndarray, without: frozenset[str]) -> Parameters:
+    return parameters_at(problem, values, times, [one for one in problem.effects if one.name not in without])
 
 
 @np.errstate(all="ignore")
-def moved(
-    structure: Structure, now: Conditions, move: ScenarioChange, rows: np.ndarray, active: Any, scenario: str
-) -> Conditions:
-    """The conditions once `move` has acted where `active`. What it leaves as it was keeps every bit.
+def with_change(
+    structure: Structure,
+    params: Arrays,
+    change: ParameterChange,
+    rows: np.ndarray,
+    active: np.ndarray | bool,
+    scenario: str,
+) -> Arrays:
+    """Return the parameters once a change has been made where it is `active`. The others keep every bit.
 
-    Only what is named moves, as in a fit; but a parameter that is `at_most` another keeps its ratio to it.
+    The change has an amount for each draw, of which `rows` are used. It is refused if it leaves a bound.
     """
-    variables = structure.variables
-    current = now | {name: v.formula(now) for name, v in variables.items() if v.sets and v.formula}
-    old, amount = current[move.name], move.amount[rows, None]
-    new = amount if move.kind == "set" else old * amount if move.kind == "scale" else old + amount
-    # A quantity that is worked back from the parameters differs from its own value by rounding.
-    active = active & ~np.isclose(new, old, rtol=1e-13, atol=0)
+    variables = _variables(structure)
+    current = params | {name: v.formula(params) for name, v in variables.items() if v.sets and v.formula}
+    change = replace(change, amount=change.amount[rows, None])
+    # A parameter that the user or a trend has taken off its formula stays so.
+    changed = apply_changes(variables, current, [change], relative=True)
+    # A quantity that is calculated back from the parameters differs from its own value by rounding.
+    active = active & ~np.isclose(changed[change.name], current[change.name], rtol=1e-13, atol=0)
     if not active.any():
-        return now
-
-    after, direct = dict(now), targets(structure, move.name)
-    for name in direct:
-        value = new
-        if name != move.name:
-            formula = variables[name].formula
-            assert formula is not None
-            # As a ratio, so that a parameter which the user or a trend has taken off its formula stays so.
-            before, then = formula(current), formula(current | {move.name: new})
-            value = np.where(before != 0, now[name] * (then / before), now[name] + then)
-        after[name] = np.where(active, value, now[name])
-    for name in _capped(structure, set(direct)):
-        ceiling = str(variables[name].at_most)
-        if name not in direct:
-            after[name] = now[name] * np.where(now[ceiling] > 0, after[ceiling] / now[ceiling], 1.0)
-    if move.name not in direct and not variables[move.name].sets:
-        after[move.name] = np.where(active, new, old)
-
-    for name, value in ({move.name: new} | {name: after[name] for name in direct}).items():
-        if name in variables:
-            _check(
-                structure, name, value, after, active, f"In the scenario {scenario!r}, changing {move.name}"
-            )
+        return params
+    affected = (name for name in affected_by(variables, [change.name]) if not variables[name].sets)
+    after = params | {name: np.where(active, changed[name], current[name]) for name in affected}
+    cause = f"In the scenario {scenario!r}, changing {change.name}"
+    for name in (change.name, *dependent_parameters(variables, change.name)):
+        if name in structure.variables:
+            _check(structure, name, changed[name], after, active, cause)
     return after
 
 
-def _check(structure: Structure, name: str, value: Any, now: Conditions, active: Any, cause: str) -> None:
+def _variables(structure: Structure) -> dict[str, Variable]:
+    return {**structure.variables, "imports": IMPORTS}
+
+
+def _check(
+    structure: Structure, name: str, value: np.ndarray, params: Arrays, active: np.ndarray, cause: str
+) -> None:
     variable = structure.variables[name]
     limits = {f"finite and {variable.bounds}": variable.allows(value)}
     if variable.at_most:
-        limits[f"at most {variable.at_most}"] = value <= now[variable.at_most] * (1 + 1e-9)
+        limits[f"at most {variable.at_most}"] = value <= params[variable.at_most] * (1 + 1e-9)
     for rule, good in limits.items():
         if (bad := active & ~good).any():
             example = np.broadcast_to(value, bad.shape)[bad][0]

@@ -1,4 +1,4 @@
-"""Where things end up if a scenario's lasting changes hold for ever."""
+"""The regime in the long run, if a scenario's permanent changes continue."""
 
 import math
 from dataclasses import replace
@@ -7,42 +7,42 @@ import numpy as np
 
 from epifit.analysis import Analysis, analyse_values
 from epifit.posterior.frozen_rates import freeze_rates, reference_state
-from epifit.projection.interventions import Scenario, moved
+from epifit.projection.interventions import Scenario, with_change
 from epifit.projection.trajectories import Projector, Run
 
 
-def long_run(projector: Projector, region: str, plan: Scenario, run: Run) -> Analysis:
-    """The study's own analysis, with the changes that have no end made to the conditions that it holds.
+def long_run(projector: Projector, region: str, scenario: Scenario, run: Run) -> Analysis:
+    """Return the study's own analysis, after making the changes that have no end to the rates that it fixes.
 
-    A bistable draw is followed from its state once the plan's last change has been made.
+    A bistable draw is followed from its state once the scenario's last change has been made.
     """
     part = projector.posterior.parts[region]
-    problem, alterations = part.problem, plan.within(region)
-    lasting = [one for one in alterations if one.last == math.inf]
+    problem, interventions = part.problem, scenario.within(region)
+    lasting = [one for one in interventions if one.last == math.inf]
     removed = {name for one in lasting for name in one.without}
     problem = replace(
         problem, effects=tuple(effect for effect in problem.effects if effect.name not in removed)
     )
-    settled = max([problem.end, *replace(plan, alterations=tuple(alterations)).breaks])
-    state, table = np.maximum(run.states[:, projector.mark(settled)], 0), problem.spec.analysis
+    settled = max([problem.end, *replace(scenario, interventions=tuple(interventions)).breaks])
+    state, table = np.maximum(run.states[:, projector.change_index(settled)], 0), problem.spec.analysis
     # Routine doses have the rate per head that they have in the fit, so that a campaign cannot change it.
-    fitted = reference_state(problem, table, part.forward.edges, part.solution) if table.routine_doses else ()
-    held = freeze_rates(problem, part.values, table, *fitted)
+    fitted = reference_state(problem, table, part.solution) if table.routine_doses else ()
+    frozen = freeze_rates(problem, part.values, table, *fitted)
 
-    before = {name: np.asarray(value)[..., None] for name, value in held.values.items()} | held.seasonal
-    now = before
-    for move in (move for one in lasting for move in one.moves):
-        now = moved(problem.structure, now, move, np.arange(part.size), True, plan.name)
-    changed = {name: value for name, value in now.items() if value is not before[name]}
-    values = held.values | {name: value.mean(axis=-1) for name, value in changed.items()}
+    before = {name: np.asarray(value)[..., None] for name, value in frozen.values.items()} | frozen.seasonal
+    params = before
+    for change in (change for one in lasting for change in one.changes):
+        params = with_change(problem.structure, params, change, np.arange(part.size), True, scenario.name)
+    changed = {name: value for name, value in params.items() if value is not before[name]}
+    values = frozen.values | {name: value.mean(axis=-1) for name, value in changed.items()}
     if problem.spec.equilibrium_start:
         values |= dict(zip(problem.structure.initials, run.start.T, strict=True))
-    seasonal = {name: now[name] for name in problem.structure.parameters if now[name].shape[-1] > 1}
+    seasonal = {name: params[name] for name in problem.structure.parameters if params[name].shape[-1] > 1}
     return analyse_values(
         problem.structure,
         values,
         chains=part.chains,
         seasonal=seasonal or None,
-        cycle=held.cycle,
+        cycle=frozen.cycle,
         state=state,
     )

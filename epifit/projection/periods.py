@@ -12,8 +12,8 @@ from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME, Clock, Panel
 from epifit.surveillance.calendars import day_number, month_of, month_start
 
-MOST_PERIODS = 4000
-MOST_DAYS = 100 * DAYS["year"]
+MAX_PERIODS = 4000
+MAX_DAYS = 100 * DAYS["year"]
 _UNITS = {"day": 1, "week": 7, "month": DAYS["month"], "quarter": DAYS["year"] / 4, "year": DAYS["year"]}
 _USUAL_HORIZON = {"day": 14, "week": 8, "month": 6}
 
@@ -32,7 +32,7 @@ class Cadence:
 
     @classmethod
     def of(cls, stream: Stream, clock: Clock) -> "Cadence":
-        """The rhythm of a stream's latest reports."""
+        """Return the spacing of a stream's latest reports."""
         start, end = stream.data.start[-9:], stream.data.end[-9:]
         if stream.state and not stream.table.day_of_week and len(end) > 1:
             # A state is read at an instant, so only the time between readings matters.
@@ -52,14 +52,14 @@ class Cadence:
         return next(named, f"{self.days:.4g}-day period")
 
     def edges(self, count: int) -> np.ndarray:
-        """The edges of the next `count` periods."""
+        """Return the edges of the next `count` periods."""
         steps = np.arange(count + 1)
         if self.months:
             return month_start(month_of(self.epoch + self.last) + self.months * steps) - self.epoch
         return self.last + self.days * steps
 
     def through(self, until: float) -> np.ndarray:
-        """The edges of the periods that are over by `until`."""
+        """Return the edges of the periods that are over by `until`."""
         edges = self.edges(max(int((until - self.last) / self.days), 0) + 2)
         return edges[: max(np.searchsorted(edges, until + SAME_TIME), 1)]
 
@@ -69,12 +69,12 @@ def main_cadence(problem: Problem) -> Cadence:
 
 
 def cadence_of(problem: Problem, stream: Stream) -> Cadence:
-    """Surveys are too few to have a rhythm, so they take the main stream's."""
+    """Return a stream's spacing. Surveys are too few to have one, so they take the main stream's."""
     return main_cadence(problem) if stream.trials is not None else Cadence.of(stream, problem.clock)
 
 
 def horizon_periods(problem: Problem, horizon: int | str | None) -> int:
-    """A horizon as a number of the main stream's periods. A length of time is rounded up to whole ones."""
+    """Return a horizon as a number of the main stream's periods. A length of time is rounded up."""
     cadence = main_cadence(problem)
     if horizon is None:
         usual = _USUAL_HORIZON.get(cadence.unit, 4)
@@ -84,31 +84,31 @@ def horizon_periods(problem: Problem, horizon: int | str | None) -> int:
         count = float(horizon)
     except ValueError:
         count = math.ceil(parse_days(horizon, name="The horizon") / cadence.days - 1e-3)
-    most = min(MOST_PERIODS, int(MOST_DAYS / cadence.days))
-    if not 1 <= count <= most or count % 1:
+    maximum = min(MAX_PERIODS, int(MAX_DAYS / cadence.days))
+    if not 1 <= count <= maximum or count % 1:
         raise InputError(
-            f"The horizon is {horizon!r}. Give a whole number of {cadence.unit}s from 1 to {most}, "
+            f"The horizon is {horizon!r}. Give a whole number of {cadence.unit}s from 1 to {maximum}, "
             "or a length of time, such as '8 weeks'."
         )
     return int(count)
 
 
 def periods_ahead(problem: Problem, count: int) -> float:
-    """The end of the main stream's `count`-th period among those that end after the data."""
+    """Return the end of the main stream's `count`-th period among those that end after the data."""
     cadence = main_cadence(problem)
     return float(cadence.edges(len(cadence.through(problem.end)) - 1 + count)[-1])
 
 
 def last_time(problem: Problem, until: float | str | None, latest: float = -math.inf) -> float:
-    """When scenarios and fade-out end. By default: as long as the data, but at most a year, past `latest`."""
+    """Return when scenarios and fade-out end: by default, the data's length or a year after `latest`."""
     cadence, clock = main_cadence(problem), problem.clock
     if until is None:
         span = min(problem.end - problem.start, DAYS["year"]) + max(latest - problem.end, 0)
-        time = periods_ahead(problem, max(min(round(span / cadence.days), MOST_PERIODS + 1), 1))
+        time = periods_ahead(problem, max(min(round(span / cadence.days), MAX_PERIODS + 1), 1))
     else:
         time = clock.time(until, "`until`", end_of_day=True)
     first = periods_ahead(problem, 1)
-    furthest = problem.end + min(MOST_DAYS, MOST_PERIODS * cadence.days)
+    furthest = problem.end + min(MAX_DAYS, MAX_PERIODS * cadence.days)
     if not first - SAME_TIME <= time <= furthest:
         raise InputError(
             f"The projection would end on {clock.label(time, end_of_day=True)}. Give `until` a day from "
@@ -119,7 +119,7 @@ def last_time(problem: Problem, until: float | str | None, latest: float = -math
 
 
 def continued(problem: Problem, stream: Stream, since: float, until: float) -> Stream:
-    """The stream with no counts, over its own periods that end after `since` and its next ones to `until`."""
+    """Return the stream without counts, over its periods that end after `since` and by `until`."""
     data, edges = stream.data, cadence_of(problem, stream).through(until)
     edges = edges[edges > data.end[-1] - SAME_TIME]
     past = data.end > since + SAME_TIME
@@ -129,12 +129,12 @@ def continued(problem: Problem, stream: Stream, since: float, until: float) -> S
 
 
 def days(clock: Clock, ends: np.ndarray) -> np.ndarray:
-    """The days that end at these times: dates, or the numbers of an undated series."""
+    """Return the days that end at these times: dates, or the numbers of an undated series."""
     if clock.origin:
         return clock.dates(np.ceil(ends - SAME_TIME) - 1)
     return np.round(ends).astype(int) if np.allclose(ends, np.round(ends), rtol=0, atol=SAME_TIME) else ends
 
 
 def period_columns(clock: Clock, periods: Panel) -> dict[str, np.ndarray]:
-    """Each period's first and last day."""
+    """Return each period's first and last day."""
     return {"start": days(clock, periods.start + 1), "end": days(clock, periods.end)}

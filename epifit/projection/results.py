@@ -1,10 +1,9 @@
-"""What forecasts, fade-out and scenarios share: assumptions, a stamp, and summaries."""
+"""What forecasts, fade-out and scenarios share: assumptions, a status label, and summaries."""
 
 import html
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,7 +48,7 @@ class Projection:
     failed: int
 
     def _shown(self) -> Mapping[str, pd.DataFrame | str]:
-        """Headings, each with a table or a sentence."""
+        """Return headings, each with a table or a sentence."""
         raise NotImplementedError
 
     def _parts(self) -> Iterator[tuple[str, pd.DataFrame | str]]:
@@ -83,46 +82,48 @@ def _wrapped(text: str, lead: str) -> str:
 
 
 def figure(value: float) -> str:
-    """A number for a reader: whole from 10 up, and to two digits below."""
+    """Return a number for a reader: whole from 10 up, and to two digits below."""
     if np.isnan(value):
         return ""
     return f"{value:,.0f}" if abs(value) >= 10 else "0" if abs(value) < 5e-5 else f"{value:.2g}"
 
 
 def intervals(middle: Iterable[float] | None, low: Iterable[float], high: Iterable[float]) -> list[str]:
-    """Ranges in words, each after its middle if there is one."""
+    """Return ranges in words, each after its middle if there is one."""
     ranges = [f"{figure(a)} to {figure(b)}" for a, b in zip(low, high, strict=True)]
     if middle is None:
         return ranges
     return ["" if np.isnan(m) else f"{figure(m)} ({text})" for m, text in zip(middle, ranges, strict=True)]
 
 
-def stamp_of(posterior: Posterior) -> str:
+def status_of(posterior: Posterior) -> str:
+    """Return the label that says why a fit's figures cannot be relied on, or "" if they can."""
     return PRIOR_ONLY if posterior.prior_only else "" if posterior.convergence.converged else NOT_CONVERGED
 
 
 def joined(frames: Iterable[pd.DataFrame], stamp: str) -> pd.DataFrame:
-    """One table, which carries the stamp wherever it is copied to."""
+    """Return one table, with any status label in a column so that it survives copying."""
     table = pd.concat(frames, ignore_index=True)
     return table.assign(warning=stamp) if stamp else table
 
 
 def quantiles(draws: np.ndarray, levels: Iterable[float]) -> np.ndarray:
-    """Each is one of the draws, so that those of counts are counts, and infinity needs no arithmetic."""
+    """Return quantiles that are themselves draws, so those of counts are counts and infinity is safe."""
     return np.quantile(draws, list(levels), axis=0, method="inverted_cdf")
 
 
-def summary(draws: np.ndarray) -> dict[str, Any]:
+def summary(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the mean and the quantiles at `LEVELS`, over the first axis."""
     return {"mean": draws.mean(axis=0)} | dict(zip(LEVELS, quantiles(draws, LEVELS.values()), strict=True))
 
 
 def chance(holds: np.ndarray, kept: np.ndarray, chains: int, witness: np.ndarray) -> Probability:
-    """The share of the `kept` draws in which something holds. `witness` is a number that it depends on."""
+    """Return the proportion of the `kept` draws in which `holds` is true. It depends on `witness`."""
     return estimate(holds[kept], chains if kept.all() else 1, lambda: [witness[kept]])
 
 
 def reports(projector: Projector, region: str, stream: Stream, expected: np.ndarray) -> np.ndarray:
-    """Counts that could be reported; for a survey, whose size is not known, the share positive."""
+    """Return counts that could be reported. For a survey, of unknown size, return the proportion positive."""
     if stream.trials is not None:
         return expected
     posterior, counts = projector.posterior, np.empty_like(expected)
@@ -155,14 +156,14 @@ def failures(solved: np.ndarray, causes: Iterable[Failure], what: str = "solved"
 
 
 def assumptions(projector: Projector) -> Iterator[str]:
-    """What is taken to hold past the data."""
+    """Yield a sentence for each assumption about the time after the data."""
     problem, until, clock = projector.problem, projector.until, projector.problem.clock
     if problem.inputs.repeated_doses:
         yield " ".join(REPEATED_DOSES)
     for trend in problem.trends:
         subject = f"Past the data, the trend in {', '.join(trend.targets)}"
-        if projector.wander:
-            yield f"{subject} wanders on at its fitted pace, as likely up as down, so intervals widen."
+        if projector.random_walk:
+            yield f"{subject} continues as a random walk of the fitted size, so the intervals widen."
         else:
             yield f"{subject} is held at its last value. The intervals leave out any further change."
     if not problem.trends:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,14 @@ from epifit.posterior.frozen_rates import reference_period
 from epifit.posterior.posterior import Posterior
 from epifit.problem.effects import Season, Trend
 from epifit.projection import fadeout, periods, results
-from epifit.projection.build_scenario import last_time, read_plans
-from epifit.projection.interventions import BASELINE, Scenario, targets
+from epifit.projection.build_scenario import build_scenarios, last_time
+from epifit.projection.interventions import BASELINE, Scenario, parameters_set_by
 from epifit.projection.long_run import long_run
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
 from epifit.projection.trajectories import Projector, Run
 
 # Fade-out is the slow part, and is run for every scenario. This many give a Monte Carlo error near 0.02.
-COURSES = 600
+REALISATIONS = 600
 Totals = Mapping[str, np.ndarray]
 
 
@@ -82,53 +81,63 @@ class Scenarios(results.Projection):
 
 
 def compare_scenarios(
-    posterior: Posterior, scenarios: Sequence[ScenarioConfig], table: ForecastConfig | None = None
+    posterior: Posterior, tables: Sequence[ScenarioConfig], table: ForecastConfig | None = None
 ) -> Scenarios:
-    """Run each scenario and the baseline with the same draws, future trends and random numbers."""
-    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.stamp_of(posterior)
-    if not scenarios:
+    """Return each scenario beside the baseline, run with the same draws, future trends and random numbers."""
+    problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
+    if not tables:
         raise InputError(
             "There is no scenario. Give a change, as with --scale transmission=0.7 or --doses 1e6, "
             "or add [[scenarios]] to the study file."
         )
-    plans = tuple(read_plans(problem, scenarios, posterior.size, posterior.seed))
-    until = last_time(problem, plans, table.until)
+    scenarios = tuple(build_scenarios(problem, tables, posterior.size, posterior.seed))
+    until = last_time(problem, scenarios, table.until)
     last_day = problem.clock.label(until, end_of_day=True)
-    projector = Projector(posterior, until, table.trend == "wander", plans)
-    runs = {plan: {region: projector.run(region, plan) for region in posterior.parts} for plan in plans}
+    projector = Projector(posterior, until, table.trend == "wander", scenarios)
+    runs = {
+        scenario: {region: projector.run(region, scenario) for region in posterior.parts}
+        for scenario in scenarios
+    }
     solved = np.all([run.solved for by_region in runs.values() for run in by_region.values()], axis=0)
     # The baseline is last, as it may fail only because a scenario turns on a flow that is otherwise left out.
-    causes = (failure for plan in plans[::-1] for failure in projector.unsolved(runs[plan], plan))
+    causes = (
+        failure for scenario in scenarios[::-1] for failure in projector.unsolved(runs[scenario], scenario)
+    )
     failed, notes = results.failures(solved, causes)
 
     averted, per_draw, probabilities, paths = [], [], [], []
-    for plan in plans[1:]:
-        priced = plan.vaccinates(problem.structure)
-        for region, base, own in _totals(projector, plan, runs):
-            labels = {"region": region, "scenario": plan.name}
+    for scenario in scenarios[1:]:
+        priced = scenario.vaccinates(problem.structure)
+        for region, base, own in _totals(projector, scenario, runs):
+            labels = {"region": region, "scenario": scenario.name}
             averted.append(pd.DataFrame([labels | row for row in _averted(base, own, solved, priced)]))
             gains = {f"{name}_averted": base[name] - own[name] for name in base if name != "doses"}
             gains |= {"extra_doses": own["doses"] - base["doses"]} if "doses" in base else {}
             columns = {name: np.where(solved, gain, np.nan) for name, gain in gains.items()}
             per_draw.append(pd.DataFrame(labels | {"draw": np.arange(posterior.size)} | columns))
 
-    courses = {
-        p: {r: fadeout.simulate(projector, r, p, run, COURSES) for r, run in runs[p].items()} for p in plans
+    realisations = {
+        p: {r: fadeout.simulate(projector, r, p, run, REALISATIONS) for r, run in runs[p].items()}
+        for p in scenarios
     }
-    finished = np.all([own.finished for by_region in courses.values() for own in by_region.values()], axis=0)
+    finished = np.all(
+        [own.finished for by_region in realisations.values() for own in by_region.values()], axis=0
+    )
     unresolved: dict[str, None] = {}
     for region in posterior.parts:
-        analyses = {plan: long_run(projector, region, plan, runs[plan][region]) for plan in plans}
+        analyses = {
+            scenario: long_run(projector, region, scenario, runs[scenario][region]) for scenario in scenarios
+        }
         unresolved |= {reason: None for analysis in analyses.values() for reason in analysis.unresolved()}
         bistable = any(np.any(analysis.column("regime") == "bistable") for analysis in analyses.values())
-        for plan in plans:
-            labels = {"region": region, "scenario": plan.name}
-            path, under = _path(projector, region, runs[plan][region], solved, table.threshold)
+        for scenario in scenarios:
+            labels = {"region": region, "scenario": scenario.name}
+            path, under = _path(projector, region, runs[scenario][region], solved, table.threshold)
             paths.append(pd.DataFrame(labels | path))
-            events = _regimes(analyses[plan], bistable) | under
+            events = _regimes(analyses[scenario], bistable) | under
             if finished.any():
                 events["no_infected"] = (
-                    courses[plan][region]._replace(finished=finished).chance(posterior.chains)
+                    realisations[scenario][region]._replace(finished=finished).chance(posterior.chains)
                 )
             rows = [
                 {"event": name, "value": p.value, "mcse": p.mcse, "text": p.text}
@@ -138,31 +147,35 @@ def compare_scenarios(
 
     notes += [*_caveats(projector, runs, solved), *results.assumptions(projector)]
     notes += [f"Unresolved: {reason}" for reason in unresolved]
-    causes = (failure for plan in plans for failure in fadeout.unfinished(projector, courses[plan], plan))
+    causes = (
+        failure
+        for scenario in scenarios
+        for failure in fadeout.unfinished(projector, realisations[scenario], scenario)
+    )
     if finished.any():
         notes += results.failures(finished, causes, "simulated")[1]
-        notes += fadeout.caveats(projector, courses[BASELINE])
+        notes += fadeout.caveats(projector, realisations[BASELINE])
     else:
         lead = "No draw could be simulated with whole people, so the chance of fade-out is not given."
         notes.append(f"{lead} {explain(causes)[0]}".rstrip())
-    tables = (results.joined(frames, stamp) for frames in (averted, probabilities, paths, per_draw))
-    descriptions = {plan.name: plan.description for plan in plans}
+    joined = (results.joined(frames, stamp) for frames in (averted, probabilities, paths, per_draw))
+    descriptions = {scenario.name: scenario.description for scenario in scenarios}
     return Scenarios(
-        tuple(notes), stamp, posterior.size, failed, descriptions, last_day, table.threshold, *tables
+        tuple(notes), stamp, posterior.size, failed, descriptions, last_day, table.threshold, *joined
     )
 
 
 def _totals(
-    projector: Projector, plan: Scenario, runs: Mapping[Scenario, Mapping[str, Run]]
+    projector: Projector, scenario: Scenario, runs: Mapping[Scenario, Mapping[str, Run]]
 ) -> Iterator[tuple[str, Totals, Totals]]:
-    """The baseline's totals and the plan's, from the end of the data or from an earlier change."""
-    mark = projector.mark(min([projector.problem.end, *plan.breaks]))
+    """Yield each region's baseline and scenario totals, from the data's end or from an earlier change."""
+    change_index = projector.change_index(min([projector.problem.end, *scenario.breaks]))
     base, own = (
         {
-            region: {name: total[:, mark] for name, total in run.totals.items()}
+            region: {name: total[:, change_index] for name, total in run.totals.items()}
             for region, run in runs[one].items()
         }
-        for one in (BASELINE, plan)
+        for one in (BASELINE, scenario)
     )
     if regions := projector.problem.regions:
         for totals in (base, own):
@@ -173,7 +186,7 @@ def _totals(
     return ((region, base[region], own[region]) for region in base)
 
 
-def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Iterator[dict[str, Any]]:
+def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Iterator[dict[str, object]]:
     doses = (own["doses"] - base["doses"])[solved] if "doses" in base else np.zeros(1)
     extra = float(np.median(doses))
     for name in (name for name in base if name != "doses"):
@@ -199,7 +212,7 @@ def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Ite
 
 def _path(
     projector: Projector, region: str, run: Run, solved: np.ndarray, threshold: float
-) -> tuple[dict[str, Any], dict[str, Probability]]:
+) -> tuple[dict[str, np.ndarray | float], dict[str, Probability]]:
     stream, expected = projector.streams[0], run.expected["cases"]
     under = results.reports(projector, region, stream, expected) < threshold
     columns = periods.period_columns(projector.problem.clock, stream.data) | results.summary(expected[solved])
@@ -219,63 +232,75 @@ def _regimes(analysis: Analysis, bistable: bool) -> dict[str, Probability]:
 def _caveats(
     projector: Projector, runs: Mapping[Scenario, Mapping[str, Run]], solved: np.ndarray
 ) -> Iterator[str]:
-    problem, structure, plans = projector.problem, projector.problem.structure, projector.plans[1:]
+    problem, structure, scenarios = projector.problem, projector.problem.structure, projector.scenarios[1:]
     yield (
         "Each draw is run with and without the scenario, so a difference is the model's answer for that "
         "draw. Totals run from the end of the data, or from an earlier change. An infection that is only "
         "put off beyond the last day counts as averted."
     )
     yield (
-        f"Regimes hold the rates {reference_period(problem, problem.spec.analysis)[2]} for ever, "
-        "with the changes that "
-        "have no end. Campaigns pass, so they do not move a regime."
+        f"Regimes assume that the rates {reference_period(problem, problem.spec.analysis)[2]} "
+        "continue, with the "
+        "changes that have no end. A campaign is temporary, so it does not change a regime."
     )
-    alterations = [one for plan in plans for one in plan.alterations]
-    if any(one.doses for one in alterations):
-        eligible = "who has not had one" if projector.system.first_doses else "not in a vaccinated state"
+    interventions = [one for scenario in scenarios for one in scenario.interventions]
+    if any(one.doses for one in interventions):
+        eligible = "who has not had one" if projector.field.first_doses else "not in a vaccinated state"
         yield (
             f"Doses go at random to anyone {eligible}, the immune included, and protect at once. What they "
             "avert rests on the model's vaccine, of which case counts say little."
         )
-    if problem.trends and any(one.first < problem.end for one in alterations):
+    if problem.trends and any(one.first < problem.end for one in interventions):
         yield (
             "A change in the past keeps the fitted trend as it was. The trend may have taken up part of "
             "what a campaign did, and people may have behaved otherwise without it."
         )
-    waves = {
+    smooth = {
         name for effect in problem.effects if isinstance(effect, Trend | Season) for name in effect.targets
     }
-    for plan in plans:
-        fixed = (move.name for one in plan.alterations for move in one.moves if move.kind == "set")
-        for name in dict.fromkeys(name for name in fixed if waves & {name, *targets(structure, name)}):
-            yield f"In {plan.name!r}, setting {name} replaces its trend or season. To keep those, scale it."
-        pairs = ((run.totals, runs[BASELINE][region].totals) for region, run in runs[plan].items())
-        if plan.alterations and all(
+    for scenario in scenarios:
+        fixed = (
+            change.name for one in scenario.interventions for change in one.changes if change.kind == "set"
+        )
+        for name in dict.fromkeys(
+            name for name in fixed if smooth & {name, *parameters_set_by(structure, name)}
+        ):
+            yield (
+                f"In {scenario.name!r}, setting {name} replaces its trend or season. To keep those, scale it."
+            )
+        pairs = ((run.totals, runs[BASELINE][region].totals) for region, run in runs[scenario].items())
+        if scenario.interventions and all(
             np.array_equal(a["infections"][solved], b["infections"][solved]) for a, b in pairs
         ):
             yield (
-                f"{plan.name!r} changes no infections in this fit. Check that what it scales is not 0, and "
+                f"{scenario.name!r} changes no infections in this fit. Check that what it scales is "
+                "not 0, and "
                 "that what it sets has an effect: routine coverage, for one, has none without births or "
                 "waning."
             )
-        if (late := max((one.doses_end for one in plan.alterations), default=-math.inf)) > projector.until:
+        if (
+            late := max((one.doses_end for one in scenario.interventions), default=-math.inf)
+        ) > projector.until:
             day = problem.clock.label(late, end_of_day=True)
-            yield f"The campaign of {plan.name!r} runs to {day}; doses after the last day are not counted."
-        if projector.system.first_doses and _runs_out_of_people(projector, plan, runs[plan], solved):
             yield (
-                f"In {plan.name!r}, nearly everyone has had a first dose by the end of the campaign. Doses "
+                f"The campaign of {scenario.name!r} runs to {day}; doses after the last day are not counted."
+            )
+        if projector.field.first_doses and _runs_out_of_people(projector, scenario, runs[scenario], solved):
+            yield (
+                f"In {scenario.name!r}, nearly everyone has had a first dose by the end of the "
+                "campaign. Doses "
                 "for which nobody is left protect nobody, but are counted among the extra doses."
             )
 
 
 def _runs_out_of_people(
-    projector: Projector, plan: Scenario, runs: Mapping[str, Run], solved: np.ndarray
+    projector: Projector, scenario: Scenario, runs: Mapping[str, Run], solved: np.ndarray
 ) -> bool:
     """Return whether a campaign leaves under 1% of a region's people undosed in most draws."""
     return any(
-        np.median(run.undosed[solved, projector.mark(one.doses_end)].sum(axis=1))
+        np.median(run.undosed[solved, projector.change_index(one.doses_end)].sum(axis=1))
         < 0.01 * projector.problem.inputs.populations[region]
         for region, run in runs.items()
-        for one in plan.within(region)
+        for one in scenario.within(region)
         if one.doses.get(region)
     )

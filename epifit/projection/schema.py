@@ -1,7 +1,7 @@
 """The study file's tables on forecasts and scenarios."""
 
 import numbers
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt
 
@@ -10,7 +10,7 @@ from epifit.models.toml_files import Config
 from epifit.problem.schema import Moment, Names
 
 
-def _as_int(value: Any) -> Any:
+def _as_int(value: object) -> object:
     return int(value) if isinstance(value, numbers.Integral) and not isinstance(value, bool) else value
 
 
@@ -27,7 +27,7 @@ class ForecastConfig(Config):
 
 
 class ChangeConfig(Config):
-    """What differs from the fit over one stretch of time."""
+    """What differs from the fit over one period of time."""
 
     first: Moment | None = Field(None, alias="from")
     last: Moment | None = Field(None, alias="to")

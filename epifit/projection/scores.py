@@ -11,7 +11,7 @@ COVERAGES = {50: (0.25, 0.75), 90: (0.05, 0.95)}
 
 
 def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """The weighted interval score (Bracher et al. 2021) of rows of quantiles at `HUB_LEVELS`.
+    """Return the weighted interval score (Bracher et al. 2021) of rows of quantiles at `HUB_LEVELS`.
 
     It equals the mean over the levels of twice the quantile loss.
     """
@@ -19,7 +19,7 @@ def interval_score(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
 
 
 def scored(observed: np.ndarray, quantiles: np.ndarray) -> dict[str, np.ndarray]:
-    """Each forecast's median, its scores, and whether its central intervals hold what was observed."""
+    """Return each forecast's median, its scores, and whether its central intervals contain the count."""
     columns = {
         "median": quantiles[:, _MIDDLE],
         "wis": interval_score(observed, quantiles),
@@ -33,7 +33,7 @@ def scored(observed: np.ndarray, quantiles: np.ndarray) -> dict[str, np.ndarray]
 
 
 def last_value(counts: np.ndarray, horizon: int) -> np.ndarray:
-    """Quantiles for the next periods, as (period, level), from a random walk about the last known count.
+    """Return quantiles for the next periods, as (period, level), from a random walk about the last count.
 
     Its steps are the series' own changes from one report to the next, taken as likely up as down. This is
     the baseline of the forecast hubs (Cramer et al. 2022).
@@ -49,7 +49,7 @@ def last_value(counts: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
-    """Means for each stream, by horizon and over all. A relative score below 1 beats the baseline."""
+    """Return means for each stream, by horizon and over all. A relative score below 1 beats the baseline."""
     names = [
         f"{who}{name}"
         for name in ("wis", "log_wis", "coverage_50", "coverage_90")

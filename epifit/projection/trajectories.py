@@ -1,39 +1,43 @@
-"""Each draw solved past the data, under any of several plans.
+"""Each draw solved past the data, under any of several scenarios.
 
 The parameters in force are worked out in NumPy and handed to the solver as inputs. So the baseline and every
 scenario run through one compiled function over the same segments, and equal inputs give equal bits.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+from jax import Array
 
-from epifit.dynamics.vector_field import SMOOTH_NODES, Accumulator, Change, VectorField
+from epifit.dynamics.vector_field import SMOOTH_NODES, Accumulator, Change, VectorField, all_infections
+from epifit.inference.compile.batches import DrawFunction, in_batches
+from epifit.inference.likelihood.base import Solution
+from epifit.inference.likelihood.draws import MORE_STEPS, without_padding
 from epifit.inference.likelihood.failures import Failure
-from epifit.inference.likelihood.ode import FLOOR, Forward, group, in_batches
+from epifit.inference.likelihood.ode import solve_to_reports
 from epifit.models import Structure
 from epifit.posterior.posterior import Posterior
+from epifit.problem.data import Periods, pad, periods_of
 from epifit.problem.effects import Doses
+from epifit.problem.parameters_at import vector_field_of
 from epifit.problem.problem import Problem
+from epifit.problem.shape import ModelShape, shape_of, size_class
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
-from epifit.projection.compiled import for_each_draw
-from epifit.projection.interventions import BASELINE, Conditions, Scenario, in_force
+from epifit.projection.interventions import BASELINE, Scenario, parameters_under
 from epifit.projection.periods import continued
 
 
 class Run(NamedTuple):
-    """One region under one plan; everything leads with a draw axis.
+    """One region under one scenario. Everything leads with a draw axis.
 
     `expected` is by stream and period. `start` is the state when the fit begins. `states` and their
-    `undosed` parts are at each of the projector's `marks`, and `totals` are by outcome, from each mark to the
-    end. `stop` is where the solver gave up, as in a `Solution`.
+    `undosed` parts are at each of the projector's `change_times`, and `totals` are by outcome, from each of
+    those times to the end. `stop` is where the solver gave up, as in a `Solution`.
     """
 
     expected: dict[str, np.ndarray]
@@ -45,12 +49,16 @@ class Run(NamedTuple):
     stop: np.ndarray
 
 
-class Drive(NamedTuple):
-    """`now` broadcasts to (draw, segment x node), and `levels` are (draw, segment, node)."""
+class SolverInputs(NamedTuple):
+    """The arguments of `solve_to_reports` for a batch of draws, padded to a size class of segments.
 
-    now: Conditions
-    scalars: dict[str, np.ndarray]
+    `levels` are (draw, segment, node). `observed` has the parameters that each stream reads, as (draw,
+    segment).
+    """
+
+    values: dict[str, np.ndarray]
     levels: list[np.ndarray]
+    observed: list[dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,58 +67,63 @@ class Projector:
 
     posterior: Posterior
     until: float
-    wander: bool = True
-    plans: tuple[Scenario, ...] = ()
+    random_walk: bool = True
+    scenarios: tuple[Scenario, ...] = ()
 
     @property
     def problem(self) -> Problem:
         return self.posterior.problem
 
     @cached_property
-    def marks(self) -> np.ndarray:
-        """The end of the data, and the times at which a plan starts or stops something."""
-        times = [self.problem.end, *(time for plan in self.plans for time in plan.breaks)]
+    def change_times(self) -> np.ndarray:
+        """The end of the data, and the times at which a scenario starts or stops something."""
+        times = [self.problem.end, *(time for scenario in self.scenarios for time in scenario.breaks)]
         return np.unique(np.minimum(times, self.until))
 
-    def mark(self, time: float) -> int:
-        return int(np.argmin(np.abs(self.marks - time)))
+    def change_index(self, time: float) -> int:
+        return int(np.argmin(np.abs(self.change_times - time)))
 
     @cached_property
     def streams(self) -> list[Stream]:
-        """The streams over their periods after the first mark, or after their own end."""
-        return [continued(self.problem, stream, self.marks[0], self.until) for stream in self.problem.streams]
+        """The streams over their periods after the first of `change_times`, or after their own end."""
+        return [
+            continued(self.problem, stream, self.change_times[0], self.until)
+            for stream in self.problem.streams
+        ]
 
     @cached_property
-    def _forward(self) -> Forward:
-        problem = self.problem
-        breaks = np.concatenate([self.marks, *(stream.data.edges for stream in self.streams)])
-        # The user's own limit on steps is for the length of the data.
-        longer = (
-            (self.until - problem.start) / (problem.end - problem.start)
-            if problem.spec.solver.max_steps
-            else 1
-        )
-        return Forward(replace(problem, end=self.until), breaks=breaks, headroom=6 * math.ceil(longer))
-
-    @property
     def edges(self) -> np.ndarray:
-        return self._forward.edges
+        """The edges of the solver's segments, from the start of the fit to `until`."""
+        return self.problem.edges_until(
+            self.until, self.change_times, *(stream.data.edges for stream in self.streams)
+        )
 
-    def edge(self, times: Any) -> Any:
-        """The index of the edge at each time."""
-        return np.searchsorted(self.edges, np.asarray(times) - 11 * SAME_TIME)
+    @cached_property
+    def shape(self) -> ModelShape:
+        """The shape of the problem over `edges`. It has no effects, as the parameters are inputs here."""
+        problem = self.problem
+        # The user's own limit on steps is for the length of the data.
+        longer = (self.until - problem.start) / (problem.end - problem.start)
+        factor = MORE_STEPS * (math.ceil(longer) if problem.spec.solver.max_steps else 1)
+        return replace(shape_of(problem, self.edges), effects=(), regions=0, regional=()).with_more_steps(
+            factor
+        )
+
+    def edge(self, times: np.ndarray | float) -> np.ndarray:
+        """Return the index of the edge at each time."""
+        return np.asarray(np.searchsorted(self.edges, np.asarray(times) - 11 * SAME_TIME))
 
     @cached_property
     def values(self) -> dict[str, dict[str, np.ndarray]]:
-        """Each region's draws and constants, with trends carried on if they `wander`."""
+        """Each region's draws and constants, with the trends continued if there is a `random_walk`."""
         found = {}
         for index, (region, part) in enumerate(self.posterior.parts.items()):
             values = {
                 name: np.asarray(value)
                 for name, value in (part.problem.constants | dict(part.values)).items()
             }
-            for number, trend in enumerate(part.problem.trends if self.wander else ()):
-                own = index if f"{trend.name}_knots" in self.problem.regional else 0
+            for number, trend in enumerate(part.problem.trends if self.random_walk else ()):
+                own = index if trend.knots_name in self.problem.regional else 0
                 values |= trend.extend(
                     values, self.until, np.random.default_rng([part.seed, 70, number, own])
                 )
@@ -119,171 +132,138 @@ class Projector:
 
     @cached_property
     def _outcomes(self) -> dict[str, Accumulator]:
+        """The totals to keep, besides the reports of each stream."""
         structure = self.problem.structure
-        counters = {"infections": Accumulator((*(flow.name for flow in structure.infections), "imports"))}
+        outcomes = {"infections": all_infections(structure)}
         if deaths := tuple(flow.name for flow in structure.disease_deaths):
-            counters["deaths"] = Accumulator(deaths)
-        return counters | {f"reported_{s.name}": s.counter for s in self.problem.streams if s.counter}
+            outcomes["deaths"] = Accumulator(deaths)
+        if structure.file.vaccination_rate and self.scenarios:
+            outcomes["doses"] = Accumulator(_routine_vaccinations(structure), routine=True)
+        return outcomes
 
     @cached_property
-    def system(self) -> VectorField:
-        """The model with each parameter that moves as an input of its own, and then any doses."""
+    def field(self) -> VectorField:
+        """The equations, with each time-varying parameter as an input of its own, and then any doses."""
         problem, structure = self.problem, self.problem.structure
-        varying = VectorField(structure, problem.variables, tuple(group(problem.effects))).varying
-        varying = varying.union(*(plan.moved(structure) for plan in self.plans))
-        names = [name for name in (*structure.parameters, "imports") if name in varying]
-        variables = {name: replace(variable, at_most=None) for name, variable in problem.variables.items()}
-        counters = list(self._outcomes.values())
-        if structure.file.vaccination_rate and self.plans:
-            counters.append(Accumulator(_routine_vaccinations(structure), routine=True))
-        changes = [Change("set", (name,)) for name in names]
-        campaigns = any(one.doses for plan in self.plans for one in plan.alterations)
+        varying = vector_field_of(problem).varying.union(
+            *(scenario.changed_parameters(structure) for scenario in self.scenarios)
+        )
+        changes = [Change("set", (name,)) for name in (*structure.parameters, "imports") if name in varying]
+        campaigns = any(one.doses for scenario in self.scenarios for one in scenario.interventions)
         if campaigns or any(isinstance(effect, Doses) for effect in problem.effects):
             changes.append(Change("doses"))
-        repeated = problem.inputs.repeated_doses
-        return VectorField(structure, variables, tuple(changes), tuple(counters), repeated_doses=repeated)
+        # The inputs already keep each parameter below the one that bounds it.
+        variables = {name: replace(variable, at_most=None) for name, variable in self.shape.variables.items()}
+        field = self.shape.vector_field(*self._outcomes.values())
+        return replace(field, variables=variables, changes=tuple(changes))
 
-    @cached_property
-    def zeros(self) -> dict[str, float]:
-        """Parameters known to be 0, whose flows need not be compiled unless an input moves them."""
-        names = (*self.problem.structure.parameters, "imports")
-        return {name: 0.0 for name in names if self.problem.constants.get(name) == 0}
-
-    @cached_property
+    @property
     def key(self) -> str:
-        """All that tells one compiled `system` from another."""
-        system = self.system
-        parts = system.changes, system.counters, system.repeated_doses, list(self.zeros)
-        return f"{system.structure.text} {parts}"
+        """All that compiled code may read of `shape` and `field`."""
+        return f"{self.shape.key} {self.field.changes} {self.field.accumulators}"
 
     @cached_property
     def _nodes(self) -> np.ndarray:
-        """Where a segment's conditions are needed: its middle, after those of a cubic if any is smooth."""
-        smooth = any(effect.smooth for effect in self.problem.effects)
+        """Where a segment's parameters are needed: its middle, after those of a cubic if any is smooth."""
+        smooth = any(effect.shape.smooth for effect in self.problem.effects)
         return np.append(SMOOTH_NODES if smooth else [], 0.5)
 
-    def drive(self, region: str, plan: Scenario, rows: np.ndarray, edges: np.ndarray) -> Drive:
-        """The inputs of `system` for these draws, over the segments between `edges`."""
-        problem = self.posterior.parts[region].problem
-        values = self._draws(region, rows)
-        widths = np.diff(edges)[:, None]
-        # Kept off the edges, where inputs jump.
+    def inputs(self, region: str, scenario: Scenario, rows: np.ndarray, edges: np.ndarray) -> SolverInputs:
+        """Return what the solver needs for the draws `rows`, over the segments between `edges`."""
+        problem, values = self.posterior.parts[region].problem, self._draws(region, rows)
+        widths, size = np.diff(edges)[:, None], size_class(len(edges) - 1)
+        # The times are kept off the edges, where inputs jump.
         margin = np.minimum(widths / 4, 20 * SAME_TIME)
         times = edges[:-1, None] + np.clip(widths * self._nodes, margin, widths - margin)
-        now, doses = in_force(problem, values, times.ravel(), plan, region, rows)
+        params, doses = parameters_under(problem, values, times.ravel(), scenario, region, rows)
+
+        def at_nodes(value: np.ndarray, nodes: slice | int) -> np.ndarray:
+            by_node = np.broadcast_to(value, (len(rows), times.size)).reshape(len(rows), *times.shape)
+            return pad(by_node[..., nodes], size, axis=1, repeat=True)
+
+        middle, end = -1, max(len(self._nodes) - 2, 0)
         levels = [
-            self._by_node(now[change.targets[0]] if change.targets else doses, len(rows), len(widths))
-            for change in self.system.changes
+            at_nodes(params[change.targets[0]], slice(end + 1))
+            if change.targets
+            else at_nodes(doses, slice(middle, None))
+            for change in self.field.changes
         ]
-        levels = [
-            level[..., :-1] if change.targets and len(self._nodes) > 1 else level[..., -1:]
-            for change, level in zip(self.system.changes, levels, strict=True)
-        ]
-        delays = [counter.delay for counter in self.system.counters if counter.delay]
+        observed = []
+        for stream in self.shape.streams:
+            read = (stream.state.names if stream.state else set()) - problem.structure.states.keys()
+            node = end if stream.state else middle
+            observed.append({name: at_nodes(params[name], node) for name in (*read, stream.scale)})
+        delays = [accumulator.delay for accumulator in self.field.accumulators if accumulator.delay]
         names = (*problem.structure.parameters, *problem.structure.initials, "population", "imports", *delays)
-        scalars = {name: np.full(len(rows), values[name], float) for name in names if name not in self.zeros}
-        return Drive(now, scalars, levels)
+        own = {
+            name: np.full(len(rows), values[name], float) for name in names if name not in self.shape.literals
+        }
+        weekdays = (stream.variable("weekday_effects") for stream in self.shape.streams if stream.day_of_week)
+        return SolverInputs(own | {name: values[name] for name in weekdays}, levels, observed)
 
-    def _by_node(self, value: np.ndarray, draws: int, segments: int) -> np.ndarray:
-        return np.broadcast_to(value, (draws, segments * len(self._nodes))).reshape(draws, segments, -1)
-
-    def _solve(self, draw: Any, widths: Any) -> Any:
-        values, structure = draw[0] | self.zeros, self.problem.structure
-        y0 = jnp.stack([values[name] for name in structure.initials])
-        valid = jnp.all(y0 >= 0)
-        if self.problem.spec.equilibrium_start:
-            y0, valid = self.system.equilibrium(values, y0)
-        path = self.system.solve(values, y0, draw[1], widths, self._forward.solver)
-        states = jnp.concatenate([y0[None, :], path.states])
-        undosed = jnp.concatenate([self.system.undosed_at_start(y0)[None, :], path.undosed])
-        return states, undosed, path.totals, path.solved & valid, path.stop
-
-    def run(self, region: str, plan: Scenario = BASELINE) -> Run:
-        """Solve every draw of one region. `plan` is the baseline or one of `plans`."""
-        widths = np.diff(self.edges)
-        key = f"{self.key} {self._forward.solver} {self.problem.spec.equilibrium_start}"
-        after = (np.arange(len(widths))[:, None] >= self.edge(self.marks)).astype(float)
+    def run(self, region: str, scenario: Scenario = BASELINE) -> Run:
+        """Return every draw of one region, solved under the baseline or one of `scenarios`."""
+        shape, widths, change_times = self.shape, np.diff(self.edges), self.edge(self.change_times)
+        solve = DrawFunction(
+            f"projection {self.key}", partial(_solver, shape, self.field), scalar_loops=False
+        )
+        periods = [periods_of(s, self.problem.clock, self.edges, shape.segments) for s in self.streams]
+        after_change = (np.arange(len(widths))[:, None] >= change_times).astype(float)
+        reported = [f"reported_{stream.name}" for stream in shape.streams if stream.accumulator]
 
         def batch(rows: np.ndarray) -> Run:
-            drive = self.drive(region, plan, rows, self.edges)
-            states, undosed, counted, solved, stop = for_each_draw(key, self._solve, drive[1:], widths)
-            totals = dict(zip((*self._outcomes, "doses"), np.moveaxis(counted, -1, 0), strict=False))
-            if "doses" in totals and self.system.changes[-1].kind == "doses":
-                totals["doses"] = totals["doses"] + drive.levels[-1][..., 0] * widths
-            expected = {}
-            for stream in self.streams:
-                if stream.state:
-                    amount = self._read(stream, drive.now, states)
-                else:
-                    name = f"reported_{stream.name}"
-                    scale = self._by_node(drive.now[stream.scale], len(rows), len(widths))[..., -1]
-                    totals[name] = totals[name] * scale
-                    amount = totals[name] @ self._periods[stream.name]
-                expected[stream.name] = self._reported(stream, amount, self.values[region], rows)
-            sums = {name: total @ after for name, total in totals.items()}
+            inputs = self.inputs(region, scenario, rows, self.edges)
+            padded = Solution(*solve(len(rows), inputs, pad(widths, shape.segments), periods))
+            solution = without_padding(padded, len(widths), [len(s.data.end) for s in self.streams])
+            totals = dict(zip((*self._outcomes, *reported), np.moveaxis(solution.totals, -1, 0), strict=True))
+            if "doses" in totals and self.field.changes[-1].kind == "doses":
+                totals["doses"] = totals["doses"] + inputs.levels[-1][:, : len(widths), 0] * widths
             return Run(
-                expected,
-                states[:, 0],
-                states[:, self.edge(self.marks)],
-                undosed[:, self.edge(self.marks)],
-                sums,
-                solved & _finite(expected.values()),
-                stop,
+                {stream.name: mean for stream, mean in zip(self.streams, solution.expected, strict=True)},
+                solution.states[:, 0],
+                solution.states[:, change_times],
+                solution.undosed[:, change_times],
+                {name: total @ after_change for name, total in totals.items()},
+                solution.solved & _finite(solution.expected),
+                solution.stop,
             )
 
         return in_batches(batch, np.arange(self.posterior.size))
 
-    def failures(self, region: str, plan: Scenario, rows: np.ndarray, stops: np.ndarray) -> Iterator[Failure]:
+    def failures(
+        self, region: str, scenario: Scenario, rows: np.ndarray, stops: np.ndarray
+    ) -> Iterator[Failure]:
         """Yield a failure for each of the draws `rows`, which ended at `stops`."""
         problem = self.posterior.parts[region].problem
-        where = f" in {region}" * bool(region) + f" under the scenario {plan.name!r}" * (plan is not BASELINE)
+        where = f" in {region}" * bool(region) + f" under the scenario {scenario.name!r}" * (
+            scenario is not BASELINE
+        )
         for row, stop in zip(rows[:, None], stops, strict=True):
 
-            def conditions(times: np.ndarray, row: np.ndarray = row) -> Conditions:
-                return in_force(problem, self._draws(region, row), times, plan, region, row)[0]
+            def values_at(times: np.ndarray, row: np.ndarray = row) -> dict[str, np.ndarray]:
+                return parameters_under(
+                    problem, self._draws(region, row), times, scenario, region, row
+                ).values
 
-            yield Failure(problem, conditions, stop, self.system.varying, where)
+            yield Failure(problem, values_at, stop, self.field.varying, where)
 
-    def unsolved(self, runs: Mapping[str, Run], plan: Scenario = BASELINE) -> Iterator[Failure]:
+    def unsolved(self, runs: Mapping[str, Run], scenario: Scenario = BASELINE) -> Iterator[Failure]:
         """Yield the failures in each region's run."""
         for region, run in runs.items():
-            yield from self.failures(region, plan, np.flatnonzero(~run.solved), run.stop[~run.solved])
+            yield from self.failures(region, scenario, np.flatnonzero(~run.solved), run.stop[~run.solved])
 
     def _draws(self, region: str, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {name: value[rows] if value.ndim else value for name, value in self.values[region].items()}
 
-    @cached_property
-    def _periods(self) -> dict[str, Any]:
-        """For each stream, the matrix that sums segments into periods."""
-        found = {}
-        for stream in self.streams:
-            period = (
-                stream.data.period_of((self.edges[1:] + self.edges[:-1]) / 2) if len(stream.data.end) else -1
-            )
-            period = np.broadcast_to(period, len(self.edges) - 1)
-            inside = np.flatnonzero(period >= 0)
-            shape = len(period), len(stream.data.end)
-            found[stream.name] = sparse.csr_array((np.ones(len(inside)), (inside, period[inside])), shape)
-        return found
 
-    @np.errstate(all="ignore")
-    def _read(self, stream: Stream, now: Conditions, states: np.ndarray) -> np.ndarray:
-        """A stream's state, times its scale, at the end of each period."""
-        assert stream.state is not None
-        ends, node = self.edge(stream.data.end), max(len(self._nodes) - 2, 0)
-        here = dict(zip(self.problem.structure.states, np.moveaxis(states[:, ends], -1, 0), strict=True))
-        for name in (stream.state.names | {stream.scale}) - here.keys():
-            here[name] = self._by_node(now[name], len(states), len(self.edges) - 1)[:, ends - 1, node]
-        return stream.state(here) * here[stream.scale]
+def _solver(shape: ModelShape, field: VectorField) -> Callable[..., Solution]:
+    """Return the function that solves one draw. It has no access to the problem's numbers."""
 
-    def _reported(
-        self, stream: Stream, mean: np.ndarray, values: Mapping[str, Any], rows: np.ndarray
-    ) -> np.ndarray:
-        if stream.table.day_of_week:
-            origin = self.problem.clock.origin
-            weekday = (np.round(stream.data.start).astype(int) + (origin.weekday() if origin else 0)) % 7
-            mean = mean * values[stream.variable("weekday_effects")][rows][:, weekday]
-        return np.clip(mean, FLOOR, np.inf if stream.trials is None else 1.0)
+    def solve(inputs: SolverInputs, widths: Array, periods: list[Periods]) -> Solution:
+        values = {**shape.literals, **inputs.values}
+        return solve_to_reports(shape, field, values, inputs.levels, inputs.observed, widths, periods)
+
+    return solve
 
 
 def _finite(arrays: Iterable[np.ndarray]) -> np.ndarray:

@@ -17,5 +17,5 @@ def check_projections(
         hub.locations(problem, table)
     if table is not None or scenarios:
         build_scenario.last_time(
-            problem, build_scenario.read_plans(problem, scenarios, 1, 0), table.until if table else None
+            problem, build_scenario.build_scenarios(problem, scenarios, 1, 0), table.until if table else None
         )

@@ -9,8 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from epifit.analysis import Analysis, Probability
-from epifit.analysis.control_thresholds import upper_bound
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
 from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.summaries.bifurcation import Bifurcation
 from epifit.analysis.summaries.vaccination import LeastRate, default_rates
@@ -128,7 +127,7 @@ class ControlResults:
         analysis = self.thinned
         if not analysis.vaccinates:
             return None
-        default = default_rates(analysis, size)
+        default = default_rates(analysis.table, size)
         current = analysis.system[str(analysis.model.file.vaccination_rate)]
         needed = np.concatenate(
             [analysis.column("phi_critical"), analysis.column("phi_elimination"), current]

@@ -164,9 +164,7 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
         table, rates = config.model_copy(update={"at": None, "window": window}), "averaged over the data"
     else:
         table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
-    other = analyse_frozen(
-        problem, posterior.values, table, posterior.forward.edges, posterior.solution, posterior.chains
-    )
+    other = analyse_frozen(problem, posterior.values, table, posterior.solution, posterior.chains)
     other = ControlResults(other).for_recommendations
     r_phi = fmt.estimate(other.column("R_phi"), fmt.reproduction_number)
     yield Recommendation(

@@ -7,6 +7,7 @@ from epifit.errors import listed
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, parse_numbers
 from epifit.surveillance.cells.vocabulary import folded, is_total, mentions_rate, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.sources import Source, source_name
 from epifit.surveillance.layout.columns import choose_time, count_candidates, named_counts
 from epifit.surveillance.layout.data_rows import data_rows
@@ -16,7 +17,6 @@ from epifit.surveillance.layout.table import load_table, map_cells, mostly
 from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.messages import quoted
 from epifit.surveillance.options import ReaderOptions, checked_options
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.missing_years import add_missing_years
 
 

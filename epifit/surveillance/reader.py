@@ -12,6 +12,7 @@ from epifit.surveillance import calendars
 from epifit.surveillance.aggregation.duplicates import resolve_duplicates
 from epifit.surveillance.aggregation.suggested_filters import check_one_measure
 from epifit.surveillance.cases import Cases
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.sources import Source, source_name
 from epifit.surveillance.layout.columns import choose_counts, choose_time
 from epifit.surveillance.layout.data_rows import data_rows
@@ -22,7 +23,6 @@ from epifit.surveillance.layout.time_headers import time_headers
 from epifit.surveillance.layout.wide_tables import wide_to_long
 from epifit.surveillance.messages import pluralise, quoted
 from epifit.surveillance.options import checked_options
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.missing_years import add_missing_years
 from epifit.surveillance.time.periods import days_in_file, drop_padding_rows, find_periods
 from epifit.surveillance.time.seasons import seasons_to_years

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, overload
 
 from epifit.errors import InputError
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 from epifit.workflow.study.schema import Study, checked_study, read_study
 
 if TYPE_CHECKING:
     import pandas as pd
     import pymc as pm
 
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
     from epifit.models import Model
     from epifit.workflow.fit import Fit
 
@@ -92,8 +92,8 @@ def build(
     >>> [variable.name for variable in model.observed_RVs]
     ['cases']
     """
-    from epifit.inference.pymc.model import standalone_model
-    from epifit.problem.problem import build_problem
+    from epifit.inference.user_model import standalone_model
+    from epifit.problem.build import build_problem
     from epifit.workflow.study.inputs import load_inputs
 
     study = _study_from_arguments(model, cases, {"population": population, **options}, "epifit.build")

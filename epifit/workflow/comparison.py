@@ -10,8 +10,8 @@ from jaxtyping import Float
 from epifit.analysis.export import strict
 from epifit.checks.loo import Loo, leave_one_out, stacking_weights, standard_error
 from epifit.errors import InputError, listed
+from epifit.models.toml_files import Document
 from epifit.problem.problem import Problem
-from epifit.workflow.document import Document
 from epifit.workflow.store import fit_file
 
 # Differences in elpd below this mean little, whatever their standard error.
@@ -43,7 +43,7 @@ class _ComparedFit:
     def unreliable(self) -> list[str]:
         """The labels of the observations whose Pareto k is too high for a reliable estimate."""
         pairs = zip(self.observations.values(), self.loo.pareto_k, strict=True)
-        return [label for (_, label), k in pairs if k > self.loo.most_k]
+        return [label for (_, label), k in pairs if k > self.loo.max_k]
 
     @property
     def warning_codes(self) -> list[str]:
@@ -171,7 +171,7 @@ def _notes(entries: Sequence[_ComparedFit], fits: Sequence[Document]) -> Iterato
         )
     for entry in (entry for entry in entries if entry.unreliable):
         yield (
-            f"In {entry.name}, Pareto k is above {entry.loo.most_k:.2g} for {listed(entry.unreliable)}. "
+            f"In {entry.name}, Pareto k is above {entry.loo.max_k:.2g} for {listed(entry.unreliable)}. "
             "Those counts strongly influence the fit, so its elpd is probably too high."
         )
     if close := listed(

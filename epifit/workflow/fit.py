@@ -14,12 +14,11 @@ import xarray as xr
 from epifit.analysis import Analysis
 from epifit.errors import InputError
 from epifit.files import save
-from epifit.models.toml_files import validate
+from epifit.models.toml_files import Document, validate
 from epifit.posterior.estimates import parameter_table
 from epifit.posterior.posterior import Posterior
 from epifit.problem.schema import AnalysisConfig
 from epifit.projection.schema import ForecastConfig, ScenarioFile
-from epifit.workflow.document import Document
 from epifit.workflow.store import fit_file
 from epifit.workflow.store.arviz import arviz_groups, for_arviz
 from epifit.workflow.store.migration import current_groups
@@ -198,13 +197,13 @@ class Fit:
         """Draw one of the report's figures by name, and return its Matplotlib axes."""
         from epifit.report import plot
 
-        return plot(self._findings, figure, region=region, ax=ax, **options)
+        return plot(self._report_context, figure, region=region, ax=ax, **options)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the report as one self-contained HTML file, and return its path."""
         from epifit.report import render
 
-        return save(path, render(self._findings).encode())
+        return save(path, render(self._report_context).encode())
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the draws, model, data and study to a NetCDF file that ArviZ can open. Return its path."""
@@ -213,12 +212,12 @@ class Fit:
     def __repr__(self) -> str:
         from epifit.report import as_text
 
-        return as_text(self._findings)
+        return as_text(self._report_context)
 
     def _repr_html_(self) -> str:
         from epifit.report import as_html
 
-        return as_html(self._findings)
+        return as_html(self._report_context)
 
     def _forecast_options(self, **options: object) -> ForecastConfig:
         """Return the study's `[forecast]` table, overridden by those `options` that are not None."""
@@ -241,7 +240,7 @@ class Fit:
         return review(self._posterior)
 
     @cached_property
-    def _findings(self) -> "ReportContext":
+    def _report_context(self) -> "ReportContext":
         from epifit.report import ReportContext
 
         study = self._study

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from epifit.inference.mcmc.sampler import Progress, silent
+from epifit.inference.sampler import Progress, silent
 
 
 @contextmanager

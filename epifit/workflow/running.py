@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epifit.errors import InputError
-from epifit.files import write_whole
+from epifit.files import write_atomically
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.workflow.store.folder import Folder, lock_folder, new_seed
 from epifit.workflow.study.schema import Study, named_files
 from epifit.workflow.study.write import WORKFLOW, make_portable, workflow_file
 
 if TYPE_CHECKING:
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
     from epifit.problem.problem import Problem
     from epifit.workflow.fit import Fit
 
@@ -70,7 +70,7 @@ def result_files(fit: "Fit", began: float) -> dict[str, bytes]:
     """Return the contents of each file in `RESULTS`. `began` is `time.perf_counter()` at the run's start."""
     from epifit.report import render
 
-    report = render(fit._findings).encode()
+    report = render(fit._report_context).encode()
     fit.summary["timing"]["total_s"] = fit._posterior.timing["total_s"] = time.perf_counter() - began
     summary = json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"
     return dict(zip(RESULTS, (fit._encoded(), report, summary.encode()), strict=True))
@@ -118,7 +118,7 @@ def fit_into(
         folder.check(*copies)
         sampling = folder.state / "sampling"
         checkpoint = Checkpoint(sampling / _checkpoint_key(study, problem))
-        if checkpoint.begun:
+        if checkpoint.has_saved_steps:
             notify(f"Resuming the interrupted run in {out}.")
         with progress_bar(progress) as report:
             fit = fit_problem(study, problem, checkpoint, report)
@@ -152,6 +152,6 @@ def _save_without_report(fit: "Fit", sampling: Path) -> str:
     # The error that stopped the report may recur here, and the first error is the one to report.
     with suppress(Exception):
         sampling.mkdir(exist_ok=True)
-        write_whole(sampling / "fit.nc", fit._encoded(), durable=True)
+        write_atomically(sampling / "fit.nc", fit._encoded(), durable=True)
         return f"{kept} The fit itself is in {sampling / 'fit.nc'}."
     return kept

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import operator
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,22 +12,25 @@ import jax
 import numpy as np
 import pandas as pd
 
-from epifit.dynamics.jax_config import jit
 from epifit.errors import InputError, choose_from
 from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.base import Solution
+from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.likelihood.failures import Failure, explain, failures_of
-from epifit.inference.likelihood.ode import Forward, Solution, infection_counters
 from epifit.models import Model, Structure, load_structure
 from epifit.models.declarations import POPULATION
 from epifit.models.toml_files import validate
 from epifit.models.values import Fixed, Range, parse_days, parse_setting
 from epifit.models.variables import check_values, derivation
-from epifit.problem.problem import INITIAL_PREVALENCE, Inputs, Problem, build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.effects import trend_knots
+from epifit.problem.problem import INITIAL_PREVALENCE, Inputs, Problem
 from epifit.problem.schema import Specification
+from epifit.problem.shape import shape_of
 from epifit.surveillance import Cases, read_values
 from epifit.workflow.study.inputs import reader_options
 
-MOST_PERIODS = 200_000
+MAX_PERIODS = 200_000
 _KEYS = (
     *("observation", "trend", "seasonal", "steps", "covariates", "schedules", "doses"),
     *("equilibrium_start", "solver"),
@@ -96,26 +100,26 @@ def simulate(
     people = _population(structure, values, population)
     periods = _periods(days, period, start, counts)
     spec = validate(Specification, {"data": periods, "set": values, "seed": seed, **options}, "simulate")
-    problem, notes = _completed(_posed(structure, spec, periods, people), counts)
+    problem, notes = _completed(_build_problem(structure, spec, periods, people), counts)
     rng = np.random.default_rng(spec.seed)
     drawn = _drawn(problem, rng)
-    forward, solution = _solved(problem, drawn)
+    solution = _solved(problem, drawn)
     if counts:
         stream = problem.streams[0]
         known = {name: np.array([value]) for name, value in problem.constants.items()}
         found = observation.sample(stream, solution.expected[0][None, None], known, rng)[0, 0]
         origin = f"These counts are synthetic: they were simulated from the model {structure.name}."
         return replace(periods, count=found, notes=(origin, *periods.notes, *notes))
-    table = _trajectories(forward, solution)
+    table = _trajectories(problem, solution)
     table.attrs["notes"] = notes
     return table
 
 
 def _population(structure: Structure, values: dict[str, Any], population: Any) -> float:
-    """Takes the population out of `values`, where `analyze` has it."""
+    """Return the population, and remove it from `values`, where `analyze` has it."""
     own = values.pop("population", None)
     if own is not None and population is not None:
-        raise InputError("The population is given twice. Drop one.")
+        raise InputError("The population is given twice. Remove one of them.")
     starts = [f"initial_{name}" for name in structure.hosts if f"initial_{name}" in values]
     if own is not None or population is not None:
         parts = [POPULATION.read(population if own is None else own)]
@@ -131,9 +135,9 @@ def _population(structure: Structure, values: dict[str, Any], population: Any) -
 
 def _periods(days: float | str, period: float | str, start: dt.date | str | None, counts: bool) -> Cases:
     length, step = parse_days(days, name="days"), parse_days(period, name="period")
-    if not 0 < step <= length or length > step * MOST_PERIODS:
+    if not 0 < step <= length or length > step * MAX_PERIODS:
         raise InputError(
-            f"{length:g} days cannot have periods of {step:g}. Have 1 to {MOST_PERIODS:,} of them."
+            f"{length:g} days cannot have periods of {step:g}. Have 1 to {MAX_PERIODS:,} of them."
         )
     if counts and step % 1:
         raise InputError(f"The period is {step:g} days. For counts, give a whole number of days.")
@@ -154,8 +158,8 @@ def _periods(days: float | str, period: float | str, start: dt.date | str | None
     return Cases(edges[:-1], edges[1:], none, none + np.nan, origin, "synthetic cases", tuple(notes))
 
 
-def _posed(structure: Structure, spec: Specification, periods: Cases, people: float) -> Problem:
-    """A fit's problem, whose data give only the periods."""
+def _build_problem(structure: Structure, spec: Specification, periods: Cases, people: float) -> Problem:
+    """Return a fit's problem, whose data give only the periods."""
     for name, value in spec.values.items():
         if name in structure.variables and not isinstance(structure.variables[name].read(value), Fixed):
             raise InputError(f"{name} = {value!r} is a prior, and a simulation needs a value. Give one.")
@@ -171,17 +175,17 @@ def _posed(structure: Structure, spec: Specification, periods: Cases, people: fl
 
 
 def _completed(problem: Problem, counts: bool) -> tuple[Problem, list[str]]:
-    """The problem with a value for all that the run needs, and notes on those that were assumed."""
+    """Return the problem with a value for all that the run needs, and notes on those that were assumed."""
     structure, stream, variables = problem.structure, problem.streams[0], problem.variables
-    noise = observation.noise_variables(stream).values()
+    noise = stream.shape.noise_variables
     rates = [*structure.parameters, *(name for effect in problem.effects for name in effect.targets)]
     rates += [name for name, variable in variables.items() if variable.kind == "variation"]
     rates += [stream.variable("delay")] if stream.table.delay is not None else []
     required = derivation(variables, problem.given, [*rates, *(noise if counts else ())])
     people = problem.inputs.populations[""]
-    usual = {INITIAL_PREVALENCE: min(1 / people, 0.01), stream.scale: 1.0}
+    usual = {INITIAL_PREVALENCE: min(1 / people, 0.01), stream.shape.scale: 1.0}
     assumed, missing = {}, []
-    for name in derivation(variables, problem.given, [*required, *structure.initials, stream.scale]):
+    for name in derivation(variables, problem.given, [*required, *structure.initials, stream.shape.scale]):
         source = problem.sources[name]
         if source is not None and name not in problem.priors:
             continue
@@ -216,31 +220,31 @@ def _drawn(problem: Problem, rng: np.random.Generator) -> dict[str, np.ndarray]:
     for trend in problem.trends:
         # The first shock would move the trend's level away from the values that were given.
         shocks = np.append(0.0, rng.standard_normal(trend.size - 1))
-        drawn[f"{trend.name}_knots"] = trend.knots(shocks, known[f"{trend.name}_scale"])
+        drawn[trend.knots_name] = trend_knots(shocks, known[trend.scale_name], trend.modes)
     if problem.streams[0].table.day_of_week:
         effects = np.exp(known["weekday_scale"] * rng.standard_normal(7))
         drawn["weekday_effects"] = effects / effects.mean()
     return drawn
 
 
-def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> tuple[Forward, Solution]:
-    """One solve can afford what a fit's cannot: tighter tolerances, many steps, and a second method."""
+def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> Solution:
+    """Return the solution. One solve can afford tighter tolerances, more steps and a second method."""
     table = problem.spec.solver
     chosen = table.model_dump(exclude_unset=True)
-    generous = {"rtol": 1e-9, "max_steps": 200_000 + 4 * len(Forward(problem).edges)}
+    generous = {"rtol": 1e-9, "max_steps": 200_000 + 4 * shape_of(problem).segments}
     failures: list[Failure] = []
     for method in [table.method] if "method" in chosen else ["explicit", "implicit"]:
         # A trough may hold far less than one case, and still decides when the next wave comes.
         own = {"method": method, "atol": 1e-100 if method == "explicit" else 1e-11}
         solver = table.model_copy(update=generous | own | chosen)
         inputs = replace(problem.inputs, spec=problem.spec.model_copy(update={"solver": solver}))
-        forward = Forward(replace(problem, inputs=inputs), infection_counters(problem)[:1])
-        solution = jax.tree.map(np.asarray, jit(forward.region)(drawn))
+        draw = {name: value[None] for name, value in drawn.items()}
+        stacked = solve_draws(replace(problem, inputs=inputs), draw, more_steps=1, batch_size=1)
+        solution = jax.tree.map(operator.itemgetter((0, 0)), stacked)
         # An infection that the solver has taken below zero may go on to grow there.
         if solution.solved and solution.states.min() > -1e-9 - 1e3 * solver.atol:
-            return forward, solution
-        draw = {name: value[None] for name, value in drawn.items()}
-        failures += failures_of(problem, draw, jax.tree.map(lambda part: part[None, None], solution))
+            return solution
+        failures += failures_of(problem, draw, stacked)
         cause, has_remedy = explain(failures)
         # Another method may step past a fault later in the run, but not past one at the start.
         if has_remedy and solution.stop[0] == 0:
@@ -256,10 +260,9 @@ def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> tuple[Forward,
     )
 
 
-def _trajectories(forward: Forward, solution: Solution) -> pd.DataFrame:
-    problem = forward.problem
+def _trajectories(problem: Problem, solution: Solution) -> pd.DataFrame:
     times = np.append(0.0, problem.streams[0].data.end)
-    rows = np.searchsorted(forward.edges, times - 1e-4)
+    rows = np.searchsorted(problem.edges, times - 1e-4)
     before = {"time": times} | ({"date": problem.clock.dates(times)} if problem.clock.origin else {})
     # Anything below zero is within the solver's tolerance of it.
     states = dict(zip(problem.structure.states, np.maximum(solution.states[rows], 0).T, strict=True))

@@ -5,7 +5,7 @@ import pytest
 
 from epifit.checks.sbc import with_counts
 from epifit.posterior.sampling import sample
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import BUNDLED, read_study
 

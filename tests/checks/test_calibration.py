@@ -69,9 +69,9 @@ def test_every_data_set_is_fitted_under_the_prior_that_made_it(carrier_study):
     source = Experiment.design(load_inputs(study.model_copy(update={"priors": priors})), 1).source
     # More cases than people, which a user's file would be refused for.
     simulated = sbc.with_counts(source, {"cases": np.full((1, 10), 2e5)})
-    before, after = program.data_of(source), program.data_of(simulated)
-    assert after["initial_prevalence_guess"] == before["initial_prevalence_guess"]
-    assert after["cases_data"].tolist() == [2e5] * 10
+    before, after = (program.CompiledProgram(problem).arguments for problem in (source, simulated))
+    assert after.numbers["initial_prevalence_guess"] == before.numbers["initial_prevalence_guess"]
+    assert after.data.counts[0].counts[0, :10].tolist() == [2e5] * 10
 
 
 def test_gaps_stay_and_suppressed_cells_are_shown(carrier_study):
@@ -95,7 +95,9 @@ def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study,
     monkeypatch.setattr(
         sbc,
         "sample",
-        lambda problem, seed: programs.append(program.compiled_program(problem)) or sample(problem, seed),
+        lambda problem, seed: (
+            programs.append(program.CompiledProgram(problem)._chunk) or sample(problem, seed)
+        ),
     )
     tables = []
     for runs in (1, 2):

@@ -14,7 +14,7 @@ from epifit.cli import app
 from epifit.errors import InputError
 from epifit.inference.likelihood import observation
 from epifit.posterior.sampling import sample, sample_prior
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.workflow.comparison import compare
 from epifit.workflow.fit import Fit
 
@@ -39,7 +39,7 @@ def test_a_count_that_every_draw_predicts_exactly_is_no_trouble():
 def test_a_count_that_is_influential_has_a_high_pareto_k():
     rng = np.random.default_rng(1)
     found = leave_one_out(normal_fit(rng, np.append(rng.normal(size=19), 30), 1))
-    assert np.flatnonzero(found.pareto_k > found.most_k).tolist() == [19]
+    assert np.flatnonzero(found.pareto_k > found.max_k).tolist() == [19]
 
 
 def test_weights_and_errors_match_arviz():
@@ -153,7 +153,7 @@ def assert_agrees(posterior, exact):
     found = leave_one_out(posterior.by_chain(posterior.log_likelihood["cases"][:, 0]))
     # Far tighter than the standard error of 5, which is of the data and not of the approximation.
     assert found.elpd.sum() == pytest.approx(exact.sum(), abs=0.5)
-    reliable = found.pareto_k <= found.most_k
+    reliable = found.pareto_k <= found.max_k
     assert found.elpd[reliable] == pytest.approx(exact[reliable], abs=0.2)
 
 

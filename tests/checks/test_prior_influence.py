@@ -8,6 +8,7 @@ from scipy import stats
 
 from epifit.checks.contraction import PosteriorContraction, identifiability_notes, prior_scores
 from epifit.checks.prior_sensitivity import POWERS, SensitivityAnalysis
+from epifit.problem.parameters import ParameterInfo, Random
 
 SIZE = 40_000
 
@@ -57,6 +58,7 @@ def sensitivity_of(rng, observed, precision, event):
         chains=1,
         prior_only=False,
         dims={"x": ()},
+        parameters={"x": ParameterInfo("x", "value", (), "x", Random())},
         values={"x": x},
         prior={"x": prior},
         log_prior={"x": -(x**2) / 2},

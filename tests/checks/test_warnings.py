@@ -14,7 +14,7 @@ from epifit.checks import predictive, review, sampling
 from epifit.checks.fit_warnings import CODES
 from epifit.checks.sbc import with_counts
 from epifit.posterior.sampling import sample_prior
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 import pytest
 
-from epifit.files import read_sealed
-from epifit.inference.compile import cache, npz
+from epifit.files import read_verified
+from epifit.inference.compile import cache
+from epifit.inference.mcmc import npz
 from epifit.inference.mcmc.checkpoint import Checkpoint
 
 # Prints how often it traced its function, and how often JAX found machine code for it.
 COMPILING = """
 import jax, numpy as np
-from epifit.inference import cache
+from epifit.inference.compile import cache
 
 # JAX decides at its first compilation whether it has a cache.
 jax.jit(lambda x: x + 1)(0)
@@ -23,7 +24,7 @@ cache.folder()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 traced, events, x = [], [], np.arange(3.0)
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-function = cache.compiled(cache.lowered("f", lambda: traced.append(1) or jax.numpy.sin, x), for_sampler=False)
+function = cache.compiled("f", lambda: traced.append(1) or jax.numpy.sin, x, scalar_loops=False)
 np.testing.assert_allclose(function(x), np.sin(x), 1e-14)
 print(len(traced), events.count("/jax/compilation_cache/cache_hits"))
 """
@@ -42,7 +43,7 @@ def test_a_damaged_entry_of_either_kind_is_replaced(tmp_path):
     for path in entries:
         path.write_bytes(path.read_bytes()[:-100])
     assert run() == [1, 0]
-    assert all(map(read_sealed, entries))
+    assert all(map(read_verified, entries))
     assert run() == [0, 1]
 
 
@@ -59,11 +60,11 @@ def test_another_platform_shares_no_entry(tmp_path, monkeypatch, owner, name, ot
     monkeypatch.setattr(cache, "folder", lambda: tmp_path)
     machine_code = cache._MachineCode(tmp_path)
     machine_code.put("key", b"ours")
-    cache.arrays("x", lambda: {"x": np.array(1)})
+    cache._stored("x", lambda: b"1")
     with monkeypatch.context() as patch:
         patch.setattr(owner, name, lambda **_: other)
-        assert (machine_code.get("key"), cache.arrays("x", lambda: {"x": np.array(2)})) == (None, {"x": 2})
-    assert (machine_code.get("key"), cache.arrays("x", lambda: {"x": np.array(3)})) == (b"ours", {"x": 1})
+        assert (machine_code.get("key"), cache._stored("x", lambda: b"2")) == (None, b"2")
+    assert (machine_code.get("key"), cache._stored("x", lambda: b"3")) == (b"ours", b"1")
 
 
 @pytest.mark.parametrize("method", ["stat", "unlink"])
@@ -79,7 +80,7 @@ def test_pruning_goes_on_when_another_run_removes_a_file_first(tmp_path, monkeyp
         return real(path, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "MOST_BYTES", 10)
+        patch.setattr(cache, "MAX_BYTES", 10)
         patch.setattr(Path, method, too_late)
         cache._prune(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["0", "1"]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from epifit.inference.mcmc.convergence import judge, mixing
+from epifit.inference.mcmc.convergence import assess_convergence, mixing
 
 
 @pytest.mark.parametrize(
@@ -17,4 +17,4 @@ from epifit.inference.mcmc.convergence import judge, mixing
 def test_the_rule_for_convergence(spoil, divergences, converged):
     draws = np.random.default_rng(0).standard_normal((4, 1000))
     figures = {"x": mixing(spoil(draws)), "constant": mixing(np.ones((4, 1000)))}
-    assert judge(figures, {"x"}, np.arange(4000) < divergences).converged == converged
+    assert assess_convergence(figures, {"x"}, np.arange(4000) < divergences).converged == converged

@@ -11,18 +11,23 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from epifit.inference.likelihood import observation
-from epifit.inference.likelihood.ode import Forward, infection_counters
-from epifit.inference.program import data_of
-from epifit.inference.pymc.density import Density
-from epifit.inference.pymc.model import build_model
-from epifit.inference.pymc.variables import prior_draws
+from epifit.inference.likelihood.draws import solve_draws
+from epifit.inference.prior_draws import prior_draws
+from epifit.inference.program import CompiledProgram
+from epifit.inference.pymc.priors import INTERPRETED
+from epifit.inference.user_model import standalone_model
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12, "max_steps": 5000}
 Z = stats.norm.ppf(0.95)
 
 
 def one_draw(problem, seed):
-    return {name: x[0] for name, (_, x) in prior_draws(problem, 2, np.random.default_rng(seed)).found.items()}
+    return {name: x[0] for name, x in prior_draws(problem, 2, np.random.default_rng(seed)).items()}
+
+
+def solution_of(problem, values):
+    found = solve_draws(problem, {name: np.asarray(x)[None] for name, x in values.items()}, batch_size=1)
+    return jax.tree.map(lambda part: part[0, 0], found)
 
 
 def log_range(value, low, high, link=np.log):
@@ -48,18 +53,28 @@ def log_probability(cell, dist):
 
 
 def assert_density(problem, values, expected):
-    """The sampler's log density has this value, and a gradient that matches its own differences."""
-    density = Density(build_model(problem))
-    evaluate, data = jax.jit(jax.value_and_grad(density.log_density())), data_of(problem)
-    x = density.unconstrain({name: np.asarray(value)[None] for name, value in values.items()})[0]
-    value, gradient = evaluate(x, data)
+    """The sampler and the user's model have this log density, and the gradient matches its differences."""
+    program = CompiledProgram(problem)
+
+    def evaluate(x):
+        return program.evaluate(x, program.arguments)
+
+    x = program.unconstrain({name: np.asarray(value)[None] for name, value in values.items()})[0]
+    value, gradient = evaluate(x)
     assert value == pytest.approx(expected, rel=1e-6)
-    differences = [
-        (evaluate(x + d, data)[0] - evaluate(x - d, data)[0]) / 2e-5 for d in 1e-5 * np.eye(len(x))
-    ]
+    differences = [(evaluate(x + d)[0] - evaluate(x - d)[0]) / 2e-5 for d in 1e-5 * np.eye(len(x))]
     assert_allclose(gradient, differences, rtol=1e-4, atol=1e-4)
-    far = np.where(np.isin(np.repeat(list(density.shapes), density.sizes), ["R0", "R0_centre"]), 60, x)
-    assert evaluate(far, data)[0] == -np.inf, "a failed solve must be rejected"
+    far = np.where(np.isin(program.owners, ["R0", "R0_centre"]), 60, x)
+    assert evaluate(far)[0] == -np.inf, "a failed solve must be rejected"
+
+    model = standalone_model(problem)
+    point = {
+        model.rvs_to_values[rv].name: x[np.array(program.owners) == rv.name].reshape(
+            np.shape(values[rv.name])
+        )
+        for rv in model.free_RVs
+    }
+    assert model.compile_logp(mode=INTERPRETED)(point) == pytest.approx(expected, rel=1e-6)
 
 
 class Outbreak:
@@ -178,11 +193,11 @@ class Outbreak:
 
 
 @pytest.fixture(scope="module")
-def outbreak(posed, table):
+def outbreak(make_problem, table):
     oracle = Outbreak()
-    problem = posed(**oracle.study(table))
+    problem = make_problem(**oracle.study(table))
     values = one_draw(problem, 1)
-    solution = jax.jit(Forward(problem, infection_counters(problem)).region)(values)
+    solution = solution_of(problem, values)
     means, totals = oracle.expected(values)
     return SimpleNamespace(**locals())
 
@@ -208,14 +223,14 @@ def test_the_sampled_density_is_the_prior_times_every_stream(outbreak):
     assert_density(outbreak.problem, values, oracle.log_prior(values) + sum(map(np.nansum, terms)))
 
 
-def test_regions_share_pool_and_keep_their_parameters(posed, table):
+def test_regions_share_pool_and_keep_their_parameters(make_problem, table):
     cells = {"North": [3, 9, "<4", 20, 31, 12, 8, 70, 90], "South": [None, 0, 2, "<3", 1, 6, 2, 9, 14]}
     people, shots = {"North": 2e4, "South": 5e3}, {"North": [900, 0], "South": [100, 400]}
 
     def long(series, days):
         return pd.concat([table(own, "2024-01-03", days, place=name) for name, own in series.items()])
 
-    problem = posed(
+    problem = make_problem(
         data=long(cells, 1),
         doses=long(shots, 3),
         population=people,
@@ -252,13 +267,13 @@ def test_regions_share_pool_and_keep_their_parameters(posed, table):
     assert_density(problem, v, total)
 
 
-def test_an_equilibrium_start_under_a_season_in_r0(posed, table):
+def test_an_equilibrium_start_under_a_season_in_r0(make_problem, table):
     mu, gamma, known = (
         1 / (50 * 365.25),
         0.1,
         {"R0": 8, "infectious_period": 10, "life_expectancy": "50 years"},
     )
-    problem = posed(
+    problem = make_problem(
         data=table(np.full(30, 20), "2023-03-01", 14),
         equilibrium_start=True,
         seasonal={"parameters": "R0"},
@@ -272,11 +287,11 @@ def test_an_equilibrium_start_under_a_season_in_r0(posed, table):
 
     start = [1e5 / 8, infected := 1e5 * 7 / 8 * mu / (gamma + mu), 1e5 * 7 / 8 - infected]
     infections = textbook.solve(textbook.sir, rates, start, 14 * np.arange(31))[1]
-    assert_allclose(jax.jit(Forward(problem).region)({}).expected[0], 0.5 * infections, rtol=1e-5)
+    assert_allclose(solution_of(problem, {}).expected[0], 0.5 * infections, rtol=1e-5)
 
 
-def test_predicted_counts_have_the_mean_and_variance_of_the_noise(posed):
-    stream, size = posed(observation={"outliers": True}).streams[0], 40_000
+def test_predicted_counts_have_the_mean_and_variance_of_the_noise(make_problem):
+    stream, size = make_problem(observation={"outliers": True}).streams[0], 40_000
     values = {"dispersion": np.full(size, 10.0), "outlier_share": np.full(size, 0.1)}
     counts = observation.sample(stream, np.full((size, 1, 12), 50.0), values, np.random.default_rng(0))
     assert counts.mean() == pytest.approx(50, rel=0.005)

@@ -4,12 +4,21 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, stats
 
 from epifit.errors import InputError
-from epifit.inference.pymc.priors import INTERPRETED, bounded_prior, distribution_names, draw
-from epifit.inference.pymc.variables import prior_draws
+from epifit.inference.prior_draws import bounded_prior, draw_variable, prior_draws
+from epifit.inference.prior_families import common_prior
+from epifit.inference.program import CompiledProgram
+from epifit.inference.pymc.priors import (
+    INTERPRETED,
+    distribution_names,
+    draw,
+    prior_distribution,
+    prior_transform,
+)
 from epifit.models.variables import Variable
+from epifit.problem.parameters import PriorSetting
 
 FREE, RATE = Variable("x", "parameter", lower=-np.inf), Variable("x", "parameter", unit="1/day")
 SHARE = Variable("x", "parameter", upper=1.0)
@@ -47,14 +56,18 @@ ARGUMENTS = {
 }
 
 
+def prior_of(variable, text):
+    return bounded_prior(PriorSetting(variable, variable.read(text)))
+
+
 def assert_sampled_as_drawn(variable, text, ceiling=None):
     """On the sampler's scale the density has no cliff, a mass of 1, and the median of the prior's draws."""
-    rule = bounded_prior(variable, variable.read(text))
-    transform = rule.transform(None, ceiling)
+    prior = prior_of(variable, text)
+    transform = prior_transform(prior, ceiling)
     # Dense about 0, and reaching far enough for a Cauchy's tails.
     free = np.sinh(np.linspace(-9, 9, 6001)) / 4
     with pm.Model() as model:
-        dist = rule.dist(free.shape, None, ceiling)
+        dist = prior_distribution(prior, free.shape, ceiling)
         model.register_rv(dist, "x", **({"default_transform": transform} if transform else {}))
     outputs = [*model.logp(sum=False), *model.replace_rvs_by_values([model["x"]])]
     with np.errstate(all="ignore"):
@@ -67,6 +80,10 @@ def assert_sampled_as_drawn(variable, text, ceiling=None):
     assert mass[-1] == pytest.approx(1, abs=1e-3)
     median = x[np.searchsorted(mass, 0.5)]
     assert np.mean(draw(dist, np.random.default_rng(0)) < median) == pytest.approx(0.5, abs=0.03)
+    if prior.common:
+        draws = prior.draw((20_000,), np.random.default_rng(0), np.inf if ceiling is None else ceiling.data)
+        for level in (0.05, 0.5, 0.95):
+            assert np.mean(draws < x[np.searchsorted(mass, level)]) == pytest.approx(level, abs=0.015)
 
 
 @pytest.mark.parametrize("name", distribution_names())
@@ -81,7 +98,7 @@ def test_every_distribution_is_cut_at_the_bounds_or_refused(name):
     uncut = name == "HalfStudentT" and "logcdf" not in vars(pm.HalfStudentT)
     if uncut or name in ("AsymmetricLaplace", "Pareto", "Rice", "SkewNormal", "VonMises"):
         with pytest.raises(InputError, match="bounds"):
-            bounded_prior(SHARE, SHARE.read(text))
+            prior_of(SHARE, text)
     else:
         assert_sampled_as_drawn(SHARE, text)
 
@@ -104,8 +121,7 @@ def test_a_prior_is_cut_at_the_parameter_that_bounds_it(variable, text):
     ],
 )
 def test_nine_draws_in_ten_lie_within_a_range(variable, text, ends):
-    rule = bounded_prior(variable, variable.read(text))
-    draws = rule.shift + rule.scale * draw(rule.dist((100_000,)), np.random.default_rng(0))
+    draws = draw_variable(variable, variable.read(text), 100_000, np.random.default_rng(0))
     assert_allclose([np.mean(draws < ends[0]), np.mean(draws > ends[1])], 0.05, atol=0.003)
 
 
@@ -125,7 +141,7 @@ def test_nine_draws_in_ten_lie_within_a_range(variable, text, ends):
 )
 def test_an_unusable_prior_is_refused(text, message):
     with pytest.raises(InputError, match=message):
-        bounded_prior(RATE, RATE.read(text))
+        prior_of(RATE, text)
 
 
 @pytest.mark.parametrize(
@@ -136,15 +152,47 @@ def test_an_unusable_prior_is_refused(text, message):
         {"priors": {"beta": "1e-7 to 1e-4", "lam": "1e-8 to 1e-4"}, "set": {"gamma": 3e-6, "nu1": 1e-6}},
     ],
 )
-def test_the_vaccinated_are_never_at_greater_risk(posed, keys):
-    values = prior_draws(posed(model="carrier_vaccination", **keys), 2000, np.random.default_rng(0)).values
+def test_the_vaccinated_are_never_at_greater_risk(make_problem, keys):
+    problem = make_problem(model="carrier_vaccination", **keys)
+    values = problem.known | prior_draws(problem, 2000, np.random.default_rng(0))
     for vaccinated, others in (("gamma", "beta"), ("nu1", "lam")):
         ratio = values[vaccinated] / values[others]
         assert 0.5 < ratio.max() <= 1 and ratio.min() > 0
 
 
-def test_a_trend_changes_by_its_scale_in_a_month(posed):
-    problem = posed(trend={"spacing": "7 days"}, set={"trend_scale": 0.2})
-    knots = prior_draws(problem, 20_000, np.random.default_rng(0)).values["trend_knots"]
+@pytest.mark.parametrize(
+    "text",
+    [
+        "StudentT(4, 0.5)",
+        "Normal(0.5, tau=4)",
+        "Gamma(mu=1, sigma=0.5)",
+        "Normal(1, 2, sigma=3)",
+        "Uniform(-1, 4)",
+    ],
+)
+def test_scipy_leaves_to_pymc_any_arguments_that_it_might_misread(text):
+    assert common_prior(RATE, RATE.read(text)) is None
+
+
+def test_a_prior_is_drawn_far_into_its_upper_tail():
+    prior = prior_of(FREE, "Normal(0, 1)").within(12, np.inf)
+    assert prior.draw((4000,), np.random.default_rng(0)).mean() == pytest.approx(
+        stats.truncnorm(12, np.inf).mean(), abs=0.01
+    )
+
+
+def test_a_range_below_a_fitted_parameter_has_the_truncated_density(make_problem):
+    program = CompiledProgram(make_problem(model="carrier_vaccination", priors={"gamma": "1e-7 to 1e-4"}))
+    values, log_prior = program.variables(program.prior_points[:50], program.arguments)
+    whole = stats.lognorm(np.log(1e3) / (2 * stats.norm.ppf(0.95)), scale=np.sqrt(1e-11))
+    assert_allclose(values["gamma"], program.prior_values["gamma"][:50])
+    assert_allclose(
+        log_prior["gamma"], whole.logpdf(values["gamma"]) - whole.logcdf(values["beta"]), rtol=1e-7
+    )
+
+
+def test_a_trend_changes_by_its_scale_in_a_month(make_problem):
+    problem = make_problem(trend={"spacing": "7 days"}, set={"trend_scale": 0.2})
+    knots = prior_draws(problem, 20_000, np.random.default_rng(0))["trend_knots"]
     steps = np.diff(knots) / (0.2 * np.sqrt(7 / 30.4375))
     assert_allclose(np.cov(steps.T), np.eye(steps.shape[1]), atol=0.04)

@@ -8,8 +8,6 @@ from scipy import special
 
 import epifit
 
-pytestmark = pytest.mark.slow
-
 YEAR, PEOPLE = 365.25, 2e5
 D, NU, BIRTHS = 1 / (65 * YEAR), 1 / 5, 0.025 / YEAR
 ALPHA = NU * 0.01 / 0.99
@@ -93,7 +91,9 @@ def assert_recovered(fit, learnt, covered=None, region=None):
             assert after < before / 2, (name, after, before)
 
 
-@pytest.mark.parametrize("model", TRUTHS)
+@pytest.mark.parametrize(
+    "model", [pytest.param(name, marks=() if name == "density_sir" else pytest.mark.slow) for name in TRUTHS]
+)
 def test_each_model_with_its_defaults(table, rng, model):
     _, infections = textbook.solve(getattr(textbook, model), *TRUTHS[model], 7 * np.arange(27))
     fit = fitted(model, table(noisy(rng, 0.3 * infections)))
@@ -101,6 +101,7 @@ def test_each_model_with_its_defaults(table, rng, model):
     assert_recovered(fit, {"R0": 1.8, "overdispersion": 1 / 50}, others)
 
 
+@pytest.mark.slow
 def test_a_delay_weekdays_outliers_gaps_and_a_change_in_reporting(table, rng):
     """With deaths and a survey as further streams, and a start ten days before the first report."""
     parameters, start = TRUTHS["density_sir"]
@@ -141,6 +142,7 @@ def test_a_delay_weekdays_outliers_gaps_and_a_change_in_reporting(table, rng):
     )
 
 
+@pytest.mark.slow
 def test_doses_waning_and_trapped_carriers(table, rng):
     parameters, start = TRUTHS["carrier_vaccination"]
     doses = np.where((np.arange(52) >= 16) & (np.arange(52) < 20), 35_000, 0)
@@ -165,6 +167,7 @@ def test_doses_waning_and_trapped_carriers(table, rng):
     )
 
 
+@pytest.mark.slow
 def test_seasons_rain_and_births_from_an_equilibrium(table, rng):
     mu, omega, rain = 1 / (50 * YEAR), 1 / 120, rng.gamma(2, 10, 79)
     births = mu * PEOPLE * 364 * np.array([1, 3, 2])
@@ -191,6 +194,7 @@ def test_seasons_rain_and_births_from_an_equilibrium(table, rng):
     assert_recovered(fit, {"R0": 2, "seasonal_amplitude": 0.2, "seasonal_peak": 200, "rain_effect": 0.1})
 
 
+@pytest.mark.slow
 def test_pooled_regions_with_imports_and_a_step(table, rng):
     numbers, tables = {"A": 1.5, "B": 1.7, "C": 1.9, "D": 2.2}, []
 
@@ -218,6 +222,7 @@ def test_pooled_regions_with_imports_and_a_step(table, rng):
         assert_recovered(fit, {"R0": number, "closure_factor": 0.4}, {"imports": 3}, place)
 
 
+@pytest.mark.slow
 def test_a_trend_in_transmission(table, rng):
     def number(t):
         return 1.1 * np.exp(0.35 * np.cos(2 * np.pi * t / 200))

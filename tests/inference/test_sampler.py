@@ -3,9 +3,9 @@ import pytest
 from scipy import integrate, stats
 
 import epifit
-from epifit.inference.program import compiled_program
+from epifit.inference.program import CompiledProgram
 from epifit.posterior.sampling import sample
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 
@@ -46,10 +46,10 @@ def test_the_density_and_its_gradient_agree_with_scipy():
         return stats.nbinom.logpmf(IN_BED, 1 / excess, 1 / (1 + excess * ill)).sum() + prior + point.sum()
 
     problem = school_problem()
-    kernel = compiled_program(problem)
-    owners = kernel.owners.tolist()
-    for point in kernel.prior[:3]:
-        value, gradient = kernel.evaluate(point, kernel.data(problem))
+    program = CompiledProgram(problem)
+    owners = program.owners
+    for point in program.prior_points[:3]:
+        value, gradient = program.evaluate(point, program.arguments)
         assert value == pytest.approx(exact(point), rel=1e-5)
         slopes = [(exact(point + step) - exact(point - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
         np.testing.assert_allclose(gradient, slopes, rtol=1e-4, atol=1e-4)
@@ -57,8 +57,8 @@ def test_the_density_and_its_gradient_agree_with_scipy():
 
 def test_a_failed_solve_is_a_rejected_proposal():
     problem = school_problem()
-    kernel = compiled_program(problem)
-    value, gradient = kernel.evaluate(np.full(3, 14.0), kernel.data(problem))
+    program = CompiledProgram(problem)
+    value, gradient = program.evaluate(np.full(3, 14.0), program.arguments)
     assert value == -np.inf
     assert not gradient.any()
 

@@ -32,6 +32,13 @@ def test_only_what_is_named_or_follows_from_it_changes(changes, options, changed
     assert changed.keys() <= affected_by(VARIABLES, [name for _, name, _ in changes])
 
 
+def test_a_chain_of_bounds_keeps_every_ratio():
+    variables = {"least": Variable("least", "parameter", at_most="leak")} | VARIABLES
+    after = apply_changes(variables, VALUES | {"least": 0.01}, [ParameterChange("scale", "beta", 0.5)])
+    assert (after["leak"], after["least"]) == pytest.approx((0.05, 0.005))
+    assert affected_by(variables, ["beta"]) == {"beta", "leak", "least"}
+
+
 def test_a_relative_change_keeps_a_parameter_off_its_formula():
     doubled = [ParameterChange("scale", "R0", 2.0)]
     assert apply_changes(VARIABLES, VALUES | {"beta": 0.3}, doubled, relative=True)["beta"] == pytest.approx(

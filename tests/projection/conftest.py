@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
-from epifit.inference.pymc.variables import prior_draws
+from epifit.inference.prior_draws import prior_draws
 from epifit.posterior.posterior import Posterior
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.parameters import parameters_of
 from epifit.workflow.fit import Fit
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import checked_study
@@ -20,8 +21,8 @@ def _made(*, draws=100, divergent=False, **keys):
     """A fit whose posterior is its prior, so that the truth is known and nothing is sampled."""
     study = checked_study({"model": "sir", "population": 1e6, "seed": 1, "data": _weekly()} | keys, "test")
     problem = build_problem(load_inputs(study))
-    found = prior_draws(problem, draws, np.random.default_rng(0)).found
-    dims, values = ({name: item[part] for name, item in found.items()} for part in (0, 1))
+    values = prior_draws(problem, draws, np.random.default_rng(0))
+    dims = {name: info.dims for name, info in parameters_of(problem).items()}
     statistics = {"diverging": np.full((2, draws // 2), divergent)}
     return Fit(study, Posterior(problem, 1, 2, dims, values, values, {}, statistics, {}))
 

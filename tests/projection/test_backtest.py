@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from epifit import InputError
-from epifit.inference.program import data_of
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.projection import scores
 from epifit.projection.hub import HUB_LEVELS
 from epifit.workflow.batch.backtest import backtest, score_forecasts
@@ -67,7 +66,7 @@ def test_nothing_after_an_origin_reaches_its_job(weekly):
     assert one.inputs.digest() == other.inputs.digest()
     problem = build_problem(one.inputs)
     assert problem.end == 42
-    assert data_of(problem)["cases_data"].tolist() == COUNTS[:6]
+    assert problem.streams[0].data.values[0].tolist() == COUNTS[:6]
     assert problem.trends[0].spacing * (problem.trends[0].size - 3) == pytest.approx(42)
     assert "step_2_factor" in problem.priors
     assert "step_1_factor" not in problem.variables

@@ -128,7 +128,7 @@ def everything(made, weekly):
 
 def test_the_projection_of_the_past_is_the_fit_itself(everything):
     posterior = everything._posterior
-    projector = Projector(posterior, 42, plans=(Scenario("mark", "", (Intervention(0.0),)),))
+    projector = Projector(posterior, 42, scenarios=(Scenario("mark", "", (Intervention(0.0),)),))
     for index, region in enumerate(everything.regions):
         for name, projected in projector.run(region).expected.items():
             fitted = posterior.expected[name][:, index]

@@ -6,9 +6,9 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.problem.problem import build_problem
-from epifit.projection.build_scenario import read_plans
-from epifit.projection.interventions import in_force
+from epifit.problem.build import build_problem
+from epifit.projection.build_scenario import build_scenarios
+from epifit.projection.interventions import parameters_under
 from epifit.projection.schema import ScenarioConfig
 from epifit.projection.trajectories import Projector
 from epifit.projection.validation import check_projections
@@ -148,9 +148,11 @@ def test_removing_a_step_undoes_its_factor(cholera, compared):
 
 def conditions(fit, **scenario):
     part, draws = fit._posterior.region("a"), np.arange(100)
-    plans = read_plans(fit._posterior.problem, [ScenarioConfig(name="x", **scenario)], 100, 1)
+    scenarios = build_scenarios(fit._posterior.problem, [ScenarioConfig(name="x", **scenario)], 100, 1)
     values = part.problem.constants | part.values
-    return [in_force(part.problem, values, np.array([50.0]), plan, "a", draws)[0] for plan in plans]
+    return [
+        parameters_under(part.problem, values, np.array([50.0]), plan, "a", draws)[0] for plan in scenarios
+    ]
 
 
 def test_a_set_quantity_holds_despite_the_trend_and_the_vaccine_keeps_its_efficacy(cholera):
@@ -182,8 +184,8 @@ def test_a_change_that_leaves_the_bounds_is_refused(cholera, change):
     [
         ({"name": "baseline"}, "is taken"),
         ({"scale": {"transmision": 0.5}}, "Did you mean 'transmission'"),
-        ({"set": {"initial_Y": 5}}, "nothing that it can change"),
-        ({"set": {"population": 5}}, "nothing that it can change"),
+        ({"set": {"initial_Y": 5}}, "cannot be changed in this way"),
+        ({"set": {"population": 5}}, "cannot be changed in this way"),
         ({"set": {"R0": 2, "beta": 1e-6}}, "Both R0 and beta"),
         ({"set": {"R0": 2}, "scale": {"R0": 2}}, "both set and scaled"),
         ({"scale": {"R0": -1}}, "at least 0"),

@@ -57,7 +57,7 @@ def unconverged(school):
     diverging = np.zeros_like(posterior.statistics["diverging"])
     diverging[:, ::10] = True
     posterior = replace(posterior, statistics={**posterior.statistics, "diverging": diverging})
-    return replace(school._findings, posterior=posterior, review=review(posterior))
+    return replace(school._report_context, posterior=posterior, review=review(posterior))
 
 
 @pytest.fixture
@@ -75,7 +75,9 @@ def context_with(school):
         )
         influence = {"": replace(sound.influence[""], sensitivities=sensitivities)}
         return replace(
-            school._findings, posterior=posterior, review=replace(sound, checks=checks, influence=influence)
+            school._report_context,
+            posterior=posterior,
+            review=replace(sound, checks=checks, influence=influence),
         )
 
     return context

@@ -34,13 +34,13 @@ def advice(context):
 
 
 def test_a_closed_population_gets_an_outbreak_and_not_elimination(school):
-    answer, median = build_answer(school._findings), school.parameters.loc["R0", "median"]
+    answer, median = build_answer(school._report_context), school.parameters.loc["R0", "median"]
     assert "outbreak" in answer.question
     assert "very likely that an outbreak can take off" in answer.sentence
     assert f"{median:.2f} others" in answer.sentence
     assert [row.label for row in answer.rows] == ["R0 below 1"]
-    assert f"{1 - 1 / median:.0%}" in advice(school._findings)["Immunity"]
-    assert assess_reliability(school._findings).level == "pass"
+    assert f"{1 - 1 / median:.0%}" in advice(school._report_context)["Immunity"]
+    assert assess_reliability(school._report_context).level == "pass"
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_an_unconverged_fit_gives_no_answer_and_no_advice(unconverged):
 
 
 def test_regions_under_the_priors_alone(regional):
-    text, answer = repr(regional), build_answer(regional._findings)
+    text, answer = repr(regional), build_answer(regional._report_context)
     assert text.startswith("*** PRIOR ONLY")
     assert "\x1b" not in text
     assert answer.sentence.startswith("No data were fitted")
@@ -174,7 +174,7 @@ def test_regions_under_the_priors_alone(regional):
 
 
 def test_a_trend_says_which_rates_it_uses_and_what_another_period_would_give(zimbabwe):
-    context = zimbabwe._findings
+    context = zimbabwe._report_context
     assert "as they were at the end of the data (2024-06-30)" in build_answer(context).sentence
     whole = zimbabwe.analyze(window=("2023-09-04", "2024-06-30")).column("R_phi")
     assert f"R(φ) is {np.median(whole):.2f}" in advice(context)["Another period"]

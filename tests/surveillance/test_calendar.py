@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 
 from epifit.surveillance import places, read_survey
-from epifit.surveillance.reading import SERIOUS
+from epifit.surveillance.context import SERIOUS
 
 ISO, MMWR = "2023-01-30 2023-02-19 9,14,8", "2023-01-29 2023-02-18 9,14,8"
 MONTHS = "2023-01-01 2023-03-31 9,14,8"

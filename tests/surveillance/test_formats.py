@@ -208,7 +208,7 @@ def test_limit_on_cells(refusal, monkeypatch):
     book.active["A1"] = book.active["XFD1048576"] = 1
     book.save(content := io.BytesIO())
     assert "limit of 100,000,000 cells" in refusal(content.getvalue())
-    monkeypatch.setattr("epifit.surveillance.reading.MAX_CELLS", 7)
+    monkeypatch.setattr("epifit.surveillance.context.MAX_CELLS", 7)
     assert "limit of 7 cells" in refusal(TEXT)
 
 

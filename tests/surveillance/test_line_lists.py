@@ -3,7 +3,7 @@
 import pytest
 
 from epifit.errors import InputError
-from epifit.surveillance.reading import SERIOUS
+from epifit.surveillance.context import SERIOUS
 
 GOOD = {
     "iso": ["2023-03-14", "2023-03-15", "2023-03-15", "2023-03-17"],

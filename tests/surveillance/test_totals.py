@@ -8,7 +8,7 @@ import pytest
 
 from epifit.errors import InputError
 from epifit.surveillance import read_cases
-from epifit.surveillance.reading import SERIOUS
+from epifit.surveillance.context import SERIOUS
 
 ASH, ELM, OAK, YEW = np.array([[11, 25, 52, 14], [2, 13, 31, 9], [7, 30, 22, 20], [4, 1, 44, 16]])
 NORTH, SOUTH = ASH + ELM, OAK + YEW

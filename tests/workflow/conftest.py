@@ -4,6 +4,7 @@ import tomli_w
 
 import epifit.report
 from epifit.inference import program
+from epifit.inference.compile import cache
 from epifit.models.toml_files import read_document
 from epifit.workflow.study.schema import study_path
 
@@ -53,14 +54,15 @@ def bare_report(monkeypatch):
 
 @pytest.fixture
 def no_compiling(monkeypatch):
-    monkeypatch.setattr(program.CompiledProgram, "_compile", lambda *_: pytest.fail("something was compiled"))
+    monkeypatch.setattr(cache, "_in_memory", {})
+    monkeypatch.setattr(cache, "_stored", lambda *_: pytest.fail("something was compiled"))
 
 
 @pytest.fixture
 def chunks(monkeypatch):
     """Return a list that grows by one for each chunk of a chain's transitions that is computed."""
-    calls, stretch = [], program.CompiledProgram.stretch
-    monkeypatch.setattr(program.CompiledProgram, "stretch", lambda *given: calls.append(1) or stretch(*given))
+    calls, chunk = [], program.CompiledProgram.chunk
+    monkeypatch.setattr(program.CompiledProgram, "chunk", lambda *given: calls.append(1) or chunk(*given))
     return calls
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.files import save, sealed
+from epifit.files import save, with_checksum
 from epifit.workflow.batch import each
 from epifit.workflow.batch.expand import batch_items, batch_populations, folder_names, single_study
 from epifit.workflow.study.inputs import load_inputs
@@ -81,7 +81,7 @@ def test_a_folder_begun_by_the_first_release_is_completed_with_its_seed(studies,
     out = tmp_path / "out"
     # That release recorded a finished fit in a file named after the fit's folder.
     record = {"key": "0" * 32, "digests": {}, "row": {"status": "converged"}}
-    save(out / ".epifit" / "fits" / "North", sealed(json.dumps(record).encode()))
+    save(out / ".epifit" / "fits" / "North", with_checksum(json.dumps(record).encode()))
     save(out / ".epifit" / "seed", b"17")
     save(out / "fits" / "North" / "summary.json", b"{}")
     table = epifit.run(studies.write_places({"North": studies.counts}, seed=None), out=out)

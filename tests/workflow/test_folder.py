@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from epifit import InputError
-from epifit.files import save, sealed, unsealed
+from epifit.files import save, with_checksum, without_checksum
 from epifit.workflow.store.folder import lock_folder
 
 OLD = {"a": b"old a", "deep/b": b"old b", "summary.json": b"old summary"}
@@ -123,9 +123,12 @@ def test_the_remedy_for_a_failed_write_suits_its_cause(tmp_path, monkeypatch, nu
 
 
 def test_the_checksum_detects_every_flipped_bit_and_truncation():
-    whole = sealed(b"some draws")
-    assert unsealed(whole) == b"some draws"
+    whole = with_checksum(b"some draws")
+    assert without_checksum(whole) == b"some draws"
     for index in range(len(whole)):
-        assert unsealed(whole[:index]) is None
+        assert without_checksum(whole[:index]) is None
         for bit in range(8):
-            assert unsealed(whole[:index] + bytes([whole[index] ^ 1 << bit]) + whole[index + 1 :]) is None
+            assert (
+                without_checksum(whole[:index] + bytes([whole[index] ^ 1 << bit]) + whole[index + 1 :])
+                is None
+            )

@@ -18,7 +18,7 @@ from epifit.cli import main
 from epifit.inference.mcmc import checkpoint
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-steps, write = itertools.count(1), checkpoint.write_whole
+steps, write = itertools.count(1), checkpoint.write_atomically
 
 def write_or_stall(*given):
     if (step := next(steps)) > 10:
@@ -27,7 +27,7 @@ def write_or_stall(*given):
         threading.Event().wait()
     write(*given)
 
-checkpoint.write_whole = write_or_stall
+checkpoint.write_atomically = write_or_stall
 main()
 """
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions")

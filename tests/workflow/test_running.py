@@ -148,7 +148,7 @@ def test_what_is_in_the_way_is_refused_before_compiling(studies, tmp_path, no_co
 def test_a_disk_that_fills_loses_neither_results_nor_sampling(studies, out, contents, chunks, monkeypatch):
     study, before = studies.write(), contents(out)
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space left.*to resume"):
-        patch.setattr(checkpoint, "write_whole", no_space)
+        patch.setattr(checkpoint, "write_atomically", no_space)
         epifit.run(study, out=out)
     synced = []
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space left.*same command"):

@@ -8,7 +8,7 @@ import pytest
 
 import epifit
 from epifit import InputError
-from epifit.problem.time_variation import Variation
+from epifit.problem.time_variation import EffectReader
 from epifit.workflow.store.defaults import record_defaults, restore_problem
 from epifit.workflow.store.fit_file import FORMAT
 from epifit.workflow.study.serialise import parse_study
@@ -49,12 +49,12 @@ def test_its_draws_still_give_the_counts_and_thresholds_that_it_holds(fit):
 
 
 def test_a_new_default_spacing_does_not_move_its_knots(fit, path, monkeypatch):
-    add_trend = Variation.add_trend
+    add_trend = EffectReader.add_trend
 
     def weekly_by_default(self, table, *rest):
         add_trend(self, table.model_copy(update={"spacing": table.spacing or 7.0}), *rest)
 
-    monkeypatch.setattr(Variation, "add_trend", weekly_by_default)
+    monkeypatch.setattr(EffectReader, "add_trend", weekly_by_default)
     (before,), (after,) = fit._posterior.problem.trends, epifit.load(path)._posterior.problem.trends
     assert (after.spacing, after.size) == (before.spacing, before.size)
     assert after.spacing != 7

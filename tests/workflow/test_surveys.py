@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epifit
-from epifit.problem.problem import build_problem
+from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import read_study
 
@@ -64,7 +64,7 @@ def test_a_survey_is_read_on_its_own_days(tmp_path, days):
     problem = build_problem(load_inputs(read_study(study_with_survey(tmp_path, days))))
     survey = problem.streams[1]
     assert (survey.data.end.tolist(), survey.trials.tolist()) == (days, [[TESTED] * len(days)])
-    assert problem.doubts == ()
+    assert problem.data_warnings == ()
 
 
 @pytest.mark.parametrize("days", [[45], [23, 41, 100]])

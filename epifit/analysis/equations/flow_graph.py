@@ -122,7 +122,7 @@ class Layout:
             for moves in self.stoichiometry
         ]
 
-    def marks(self, flows: Collection[Flow]) -> Mask:
+    def flow_mask(self, flows: Collection[Flow]) -> Mask:
         """Return, for each row of `stoichiometry`, whether it is one of `flows`."""
         names = {flow.name for flow in flows}
         marked = np.zeros(len(self.stoichiometry), dtype=bool)
@@ -132,7 +132,7 @@ class Layout:
     @cached_property
     def new_infections(self) -> Mask:
         """Return whether each row of `stoichiometry` is an infection of people, vectors or animals."""
-        return self.marks([flow for flow in self.model.flows if flow.new_infection])
+        return self.flow_mask([flow for flow in self.model.flows if flow.new_infection])
 
     @cached_property
     def host_gain(self) -> Float[np.ndarray, " flow"]:

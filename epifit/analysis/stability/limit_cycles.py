@@ -87,7 +87,7 @@ def _return_map(
     The second result has the fields of `Cycles` along the way, without the multiplier.
     """
     layout = system.layout
-    infections = layout.marks(system.model.infections)
+    infections = layout.flow_mask(system.model.infections)
 
     def measure(rows: Rows, states: States) -> Array:
         part = system.take(rows)

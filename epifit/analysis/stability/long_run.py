@@ -28,7 +28,7 @@ def levels(system: ParameterBatch, classification: Classification) -> dict[str, 
     top = top.take(top.endemic | (classification.regime[top.draw] == "elimination"))
     part = system.take(top.draw)
     cases = top.states[:, system.layout.cases].sum(axis=1)
-    new = system.layout.marks(system.model.infections)
+    new = system.layout.flow_mask(system.model.infections)
     # The slowest of the oscillating modes; a slower mode that does not oscillate may outlast it.
     oscillating = np.abs(top.eigenvalues.imag) > 1e-6 * np.abs(top.eigenvalues)
     mode = top.eigenvalues[

@@ -37,7 +37,9 @@ def caveats(table: DrawTable) -> Iterator[str]:
             "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
             "and published conditions are those of mean rates."
         )
-    only_locally_stable = np.concatenate([batch.verdict.only_locally_stable for batch in table.batches])
+    only_locally_stable = np.concatenate(
+        [batch.classification.only_locally_stable for batch in table.batches]
+    )
     if only_locally_stable.any():
         yield (
             f"In {100 * only_locally_stable.mean():.3g}% of draws a state is stable, but a start far "

@@ -75,7 +75,7 @@ def reproduction_elasticities(system: ParameterBatch) -> Float[np.ndarray, "draw
 
 def _endemic(batch: Batch) -> Array:
     system = batch.system.averaged()
-    top = long_run.highest_stable(system, batch.verdict.equilibria)
+    top = long_run.highest_stable(system, batch.classification.equilibria)
     top = top.take(top.endemic)
     if not len(top.draw):
         return np.empty((0, len(system.model.parameters)))

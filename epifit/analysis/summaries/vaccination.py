@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -61,18 +60,18 @@ class LeastRate:
             )
             return f"No rate of vaccination gives {aim}: even without limit, {maximum}. {self.reason}"
         return (
-            f"{self._programme(f'{self.rate:.3g}').capitalize()} gives {aim}. In the long run that is a "
+            f"{self._describe(f'{self.rate:.3g}').capitalize()} gives {aim}. In the long run that is a "
             f"coverage of {self.coverage:.1%}, or {self.doses_per_year:,.0f} doses a year."
         )
 
-    def _programme(self, rate: str) -> str:
+    def _describe(self, rate: str) -> str:
         return f"vaccinating {rate} of the susceptible a day"
 
 
 class _BoundedLeastRate(LeastRate):
     """A `LeastRate` for a bounded parameter, such as the proportion vaccinated at birth."""
 
-    def _programme(self, rate: str) -> str:
+    def _describe(self, rate: str) -> str:
         return f"a vaccination parameter of {rate}"
 
 
@@ -99,15 +98,7 @@ def _grid(given: ArrayLike, name: str, maximum: Array) -> Array:
     return values
 
 
-class _Columns(Protocol):
-    """The part of a `DrawTable` that an `Analysis` has too."""
-
-    system: ParameterBatch
-
-    def column(self, name: str) -> Array: ...
-
-
-def default_rates(table: _Columns, count: int) -> Array:
+def default_rates(table: DrawTable, count: int) -> Array:
     """Return `count` vaccination rates per day, from 0 to more than nearly every draw needs.
 
     The rates are about evenly spaced in long-run coverage.

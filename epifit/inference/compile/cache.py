@@ -1,18 +1,20 @@
-"""Compiled functions kept on disk, so that a later run neither traces nor compiles them.
+"""Compiled functions kept in memory and on disk, so that a later fit neither traces nor compiles them.
 
-Each is stored as StableHLO, from which JAX finds the machine code in the same folder. The cache is only ever
-a shortcut: an entry that is damaged, or a folder that cannot be written, costs a compilation.
+Each is stored on disk as StableHLO, from which JAX finds the machine code in the same folder. The cache is
+only ever a shortcut: an entry that is damaged, or a folder that cannot be written, costs a compilation.
 """
 
 import contextlib
 import hashlib
 import os
 import platform
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,17 +22,24 @@ import platformdirs
 from jax._src import compilation_cache
 
 from epifit.dynamics.jax_config import EXACT_ARITHMETIC, jax_settings
-from epifit.files import read_sealed, sealed, write_whole
-from epifit.inference.compile import npz
+from epifit.files import read_verified, with_checksum, write_atomically
 
-MOST_BYTES = 1_000_000_000
+MAX_BYTES = 1_000_000_000
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "blackjax", "pymc", "pytensor", "numpy", "scipy")
 _PACKAGE = Path(__file__).parents[2]
+# A fit with its forecasts and scenarios has about ten functions.
+_MAX_IN_MEMORY = 32
+_in_memory: dict[str, "CompiledFunction"] = {}
+_lock = threading.RLock()
+
+# Arrays nested in tuples and dictionaries, for which JAX has no static type.
+PyTree: TypeAlias = Any
+Tree = TypeVar("Tree")
 
 
 @cache
 def folder() -> Path | None:
-    """`EPIFIT_CACHE`, or the user's cache folder; None if that is "off" or cannot be written."""
+    """Return `EPIFIT_CACHE` or the user's cache folder, or None if that is "off" or cannot be written."""
     chosen = os.environ.get("EPIFIT_CACHE") or platformdirs.user_cache_dir("epifit")
     if chosen == "off":
         return None
@@ -62,7 +71,7 @@ class _MachineCode:
         return self._path / f"{key}-{platform_digest()[:16]}-cache"
 
     def get(self, key: str) -> bytes | None:
-        return read_sealed(self._file(key))
+        return read_verified(self._file(key))
 
     def put(self, key: str, value: bytes) -> None:
         _keep(self._file(key), value)
@@ -70,11 +79,11 @@ class _MachineCode:
 
 def _keep(path: Path, content: bytes) -> None:
     with contextlib.suppress(OSError):
-        write_whole(path, sealed(content))
+        write_atomically(path, with_checksum(content))
 
 
 def _prune(path: Path) -> None:
-    """Delete the oldest files beyond `MOST_BYTES`. Other runs may rename, delete or hold any of them."""
+    """Delete the oldest files beyond `MAX_BYTES`. Other runs may rename, delete or hold any of them."""
     files = []
     for file in path.iterdir():
         with contextlib.suppress(OSError):
@@ -83,29 +92,29 @@ def _prune(path: Path) -> None:
     total = 0
     for _, size, file in sorted(files, reverse=True):
         total += size
-        if total > MOST_BYTES:
+        if total > MAX_BYTES:
             with contextlib.suppress(OSError):
                 file.unlink()
 
 
-def sources_digest(*folders: Path) -> str:
-    """Return a hash of the names and contents of the Python files in these folders and their subfolders."""
+def sources_digest(home: Path) -> str:
+    """Return a hash of the names and contents of the Python files in a folder and all its subfolders."""
     digest = hashlib.sha256()
-    for home in folders:
-        for name in sorted(path.relative_to(home).as_posix() for path in home.rglob("*.py")):
-            digest.update(name.encode() + hashlib.sha256((home / name).read_bytes()).digest())
+    for name in sorted(path.relative_to(home).as_posix() for path in home.rglob("*.py")):
+        digest.update(name.encode() + hashlib.sha256((home / name).read_bytes()).digest())
     return digest.hexdigest()
 
 
 @cache
 def code_digest() -> str:
-    """Changes whenever the code or a library that a fit's numbers come from does."""
-    sources = sources_digest(*(_PACKAGE / stage for stage in ("models", "dynamics", "problem", "inference")))
-    return hashlib.sha256(" ".join([*map(version, _LIBRARIES), sources]).encode()).hexdigest()
+    """Return a hash of all epifit's code, and of the libraries that a fit's numbers come from."""
+    return hashlib.sha256(
+        " ".join([*map(version, _LIBRARIES), sources_digest(_PACKAGE)]).encode()
+    ).hexdigest()
 
 
 def platform_digest() -> str:
-    """Tells apart the kinds of machine and of device that may share one cache, as on a cluster."""
+    """Return a hash of the kind of machine and device. Several may share one cache, as on a cluster."""
     instructions = np.show_config(mode="dicts").get("SIMD Extensions")
     parts = platform.system(), platform.machine(), instructions, jax.default_backend()
     return hashlib.sha256(repr(parts).encode()).hexdigest()
@@ -116,27 +125,15 @@ def _stored(name: str, make: Callable[[], bytes]) -> bytes:
     if home is None:
         return make()
     path = home / hashlib.sha256(f"{code_digest()} {platform_digest()} {name}".encode()).hexdigest()
-    if (content := read_sealed(path)) is None:
+    if (content := read_verified(path)) is None:
         _keep(path, content := make())
     return content
-
-
-def arrays(name: str, make: Callable[[], Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The arrays stored under `name`, made if need be."""
-    return npz.decode(_stored(name, lambda: npz.encode(make())))
-
-
-@jax_settings()
-def lowered(name: str, make: Callable[[], Callable[..., Any]], *example: Any) -> Any:
-    """The function stored under `name`, ready to be `compiled` for arguments shaped like `example`."""
-    content = _stored(name, lambda: bytes(jax.export.export(jax.jit(make()))(*example).serialize()))
-    return jax.jit(jax.export.deserialize(bytearray(content)).call).lower(*example)
 
 
 # The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains
 # nothing, and a library kernel among them would stop XLA from compiling the sampler's whole loop as one
 # function.
-_SAMPLER_OPTIONS: dict[str, Any] = {
+_SCALAR_LOOP_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -145,16 +142,72 @@ _SAMPLER_OPTIONS: dict[str, Any] = {
 
 @cache
 def _known_options() -> dict[str, Any]:
-    """XLA renames its options now and then, and refuses those that it does not know."""
+    """Return those of the options that XLA accepts.
+
+    It renames them now and then, and refuses unknown ones.
+    """
     probe, known = jax.jit(lambda: 0).lower(), {}
-    for name, value in _SAMPLER_OPTIONS.items():
+    for name, value in _SCALAR_LOOP_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             probe.compile({name: value})
             known[name] = value
     return known
 
 
+class CompiledFunction:
+    """A function that is compiled on a thread of its own. It may be called from any thread."""
+
+    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any]) -> None:
+        pool = ThreadPoolExecutor(1)
+        self._executable = pool.submit(jax_settings()(lowered.compile), options)
+        pool.shutdown(wait=False)
+
+    def wait(self) -> jax.stages.Compiled:
+        """Return JAX's executable, once it has been compiled."""
+        return self._executable.result()
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        with jax_settings():
+            return self.wait()(*jax.tree.leaves(arguments))
+
+
 @jax_settings()
-def compiled(function: Any, *, for_sampler: bool = True) -> Callable[..., Any]:
-    """Compile what `lowered` gave. The result may be called from any thread."""
-    return jax_settings()(function.compile(EXACT_ARITHMETIC | (_known_options() if for_sampler else {})))
+def compiled(
+    key: str, make: Callable[[], Callable[..., PyTree]], *example: PyTree, scalar_loops: bool = True
+) -> CompiledFunction:
+    """Return the function `make()`, compiled for arguments with the structure, shapes and types of `example`.
+
+    `key` must stand for everything that the function reads besides its arguments. It is made and traced only
+    if neither memory nor the disk has it. `scalar_loops` selects the compiler's options for the ODE solver.
+    """
+    name = f"{key} {signature(example)}"
+    with _lock:
+        if (function := _in_memory.pop(name, None)) is None:
+            leaves, structure = jax.tree.flatten(example)
+            content = _stored(name, lambda: _export(make(), structure, leaves))
+            lowered = jax.jit(jax.export.deserialize(bytearray(content)).call).lower(*leaves)
+            function = CompiledFunction(
+                lowered, EXACT_ARITHMETIC | (_known_options() if scalar_loops else {})
+            )
+        _in_memory[name] = function
+        while len(_in_memory) > _MAX_IN_MEMORY:
+            del _in_memory[next(iter(_in_memory))]
+    return function
+
+
+def signature(arguments: PyTree) -> str:
+    """Return the structure, the shapes and the types of nested arrays, as text."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
+
+
+def _export(function: Callable[..., PyTree], structure: PyTree, leaves: list[PyTree]) -> bytes:
+    """Return the traced function as StableHLO. It takes flat arguments, as named tuples cannot be stored."""
+    flat = jax.jit(lambda *given: function(*jax.tree.unflatten(structure, given)))
+    return bytes(jax.export.export(flat)(*leaves).serialize())
+
+
+@jax_settings()
+def to_device(arrays: Tree) -> Tree:
+    """Return NumPy arrays as JAX's own, so that they are not copied again at each call."""
+    return jax.device_put(arrays)

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from epifit.inference.likelihood.ode import cores
+from epifit.inference.compile.batches import cores
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.mcmc.stats import CHUNK_SIZE
 from epifit.inference.reparam.transport import ChainDraws, TransportMap, fit_transport

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from epifit.errors import InputError
-from epifit.files import read_sealed, remedy, sealed, write_whole
-from epifit.inference.compile import npz
+from epifit.files import read_verified, remedy, with_checksum, write_atomically
+from epifit.inference.mcmc import npz
 
 
 @dataclass(frozen=True)
@@ -25,21 +25,21 @@ class Checkpoint:
     folder: Path | None = None
 
     @property
-    def begun(self) -> bool:
+    def has_saved_steps(self) -> bool:
         """Whether any step has been saved."""
         return self.folder is not None and any(self.folder.glob("*.npz"))
 
     def step(self, name: str, compute: Callable[[], Mapping[str, np.ndarray]]) -> Mapping[str, np.ndarray]:
         """Return the arrays saved under `name`, or call `compute` and save its result."""
         path = self.folder and self.folder / f"{name}.npz"
-        if path and (saved := read_sealed(path)):
+        if path and (saved := read_verified(path)):
             return npz.decode(saved)
         # Loaded arrays are in C order, and the rounding of a matrix product depends on the order.
         result = {key: np.array(value, order="C") for key, value in compute().items()}
         if path:
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                write_whole(path, sealed(npz.encode(result)))
+                write_atomically(path, with_checksum(npz.encode(result)))
             except OSError as error:
                 raise InputError(
                     f"Cannot save the sampler's state in {path.parent.parent} ({error.strerror}). "

@@ -7,8 +7,8 @@ import numpy as np
 from arviz_stats.base import array_stats
 from jaxtyping import Bool, Float
 
-MOST_RHAT = 1.01
-LEAST_ESS = 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 MAX_DIVERGENT_PROPORTION = 0.005
 
 
@@ -49,7 +49,7 @@ class Convergence:
     @property
     def mixed(self) -> bool:
         """Whether R-hat and both effective sample sizes are acceptable for every variable."""
-        return self.max_rhat <= MOST_RHAT and min(self.min_ess_bulk, self.min_ess_tail) >= LEAST_ESS
+        return self.max_rhat <= MAX_RHAT and min(self.min_ess_bulk, self.min_ess_tail) >= MIN_ESS
 
     @property
     def converged(self) -> bool:
@@ -57,7 +57,7 @@ class Convergence:
         return self.mixed and not self.diverges
 
 
-def judge(
+def assess_convergence(
     diagnostics: Mapping[str, Mapping[str, np.ndarray]], free: set[str], diverging: Bool[np.ndarray, "..."]
 ) -> Convergence:
     """Return the worst of the `diagnostics`, which hold the result of `mixing` for each variable.

@@ -1,103 +1,103 @@
-"""A problem's PyMC model as JAX functions of one flat vector and of the data."""
+"""The priors of a fit, as PyMC defines them, converted to JAX functions of one flat vector."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from jax import Array
+from jax.scipy.special import log_ndtr
+from jaxtyping import Float
 from pymc.sampling.jax import get_jaxified_graph
-from pytensor.graph import FunctionGraph, graph_replace, vectorize_graph
-from pytensor.link.jax.ops import JAXOp
+from pytensor.graph import clone_replace
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.scalar.math import Erfcx
 
+from epifit.inference.posterior_shape import PosteriorShape
 from epifit.inference.pymc.precision import float64_graphs
-from epifit.inference.pymc.priors import INTERPRETED
+from epifit.inference.pymc.variables import declare_variables, unconstrained
 
-Data = Mapping[str, Any]
+Arrays = dict[str, Array]
+Known = Mapping[str, Array | np.ndarray]
+Point = Float[Array, " coordinate"]
 
 
-class Density:
-    """Points are on PyMC's unconstrained scale. The data are arguments, so new counts need no compilation."""
+@jax_funcify.register(Erfcx)
+def _erfcx(op: Erfcx, **_: object) -> Callable[[Array], Array]:
+    """Return the function that a truncated normal needs. PyTensor's own needs TensorFlow Probability."""
 
-    def __init__(self, model: pm.Model) -> None:
-        self.model = model
-        self.shapes = {
-            rv.name: tuple(len(model.coords[dim]) for dim in model.named_vars_to_dims.get(rv.name, ()))
-            for rv in model.free_RVs
-        }
-        self.sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+    def erfcx(x: Array) -> Array:
+        # The value overflows below this, and would make the gradient of an unused branch NaN.
+        x = jnp.maximum(x, -26.0)
+        return 2 * jnp.exp(x**2 + log_ndtr(-np.sqrt(2) * x))
 
-    def _function(self, outputs: list[Any]) -> Callable[[list[Any], Data], list[Any]]:
-        shared = self.model.data_vars
-        arguments = [variable.type() for variable in shared]
-        outputs = graph_replace(outputs, dict(zip(shared, arguments, strict=True)), strict=False)
-        whole = FunctionGraph([*self.model.value_vars, *arguments], outputs, clone=True)
-        # PyMC gives the likelihood and the potentials each a copy of the one solve, with inputs that are
-        # equal but written differently, so that no rewrite merges them.
-        solves = [node for node in whole.toposort() if isinstance(node.op, JAXOp)]
-        for copy in solves[1:]:
-            whole.replace_all(list(zip(copy.outputs, solves[0].outputs, strict=True)))
-        graph = float64_graphs()(get_jaxified_graph(whole.inputs, whole.outputs))
-        return lambda parts, data: graph(*parts, *(data[variable.name] for variable in shared))
+    return erfcx
 
-    def _split(self, x: Any) -> list[Any]:
-        parts = zip(np.cumsum(self.sizes), self.sizes, self.shapes.values(), strict=True)
-        return [x[stop - size : stop].reshape(shape) for stop, size, shape in parts]
+
+class PriorDensity:
+    """Points are on PyMC's unconstrained scale. `known` has the known variables and the priors' numbers.
+
+    The constructor reads only the shapes of `known`, and the methods take its values as an argument.
+    """
 
     @float64_graphs()
-    def log_density(self) -> Callable[[jax.Array, Data], jax.Array]:
-        graph = self._function([self.model.logp()])
-        return lambda x, data: graph(self._split(x), data)[0]
+    def __init__(self, shape: PosteriorShape, known: Mapping[str, np.ndarray]) -> None:
+        self._shape = shape
+        self._inputs = {name: pt.tensor(shape=np.shape(value)) for name, value in known.items()}
+        self._model = pm.Model(coords={dim: np.arange(size) for dim, size in shape.sizes.items()})
+        priors = {name: prior.with_numbers(name, self._inputs) for name, prior in shape.priors.items()}
+        given = {**shape.model.literals, **self._inputs}
+        declare_variables(self._model, shape.parameters, priors, given)
 
+    def log_density(self, x: Point, known: Known) -> tuple[Array, Arrays]:
+        """Return the log prior density of `x`, and every variable at that point."""
+        total, *values = self._log_density(self._split(x), known)
+        return total, self._named(values)
+
+    def variables(self, x: Point, known: Known) -> tuple[Arrays, Arrays]:
+        """Return every variable at `x`, and each free one's log prior on its own scale."""
+        found, count = self._variables(self._split(x), known), len(self._shape.parameters)
+        return self._named(found[:count]), dict(zip(self._shape.free, found[count:], strict=True))
+
+    def unconstrain(self, values: Mapping[str, Array], known: Known) -> Point:
+        """Return the point at which the free variables have these values."""
+        parts = self._unconstrain([values[name] for name in self._shape.free], known)
+        return jnp.nan_to_num(jnp.concatenate([part.ravel() for part in parts]))
+
+    def _named(self, values: list[Array]) -> Arrays:
+        return {info.name: value for info, value in zip(self._shape.parameters, values, strict=True)}
+
+    def _split(self, x: Point) -> list[Array]:
+        return [x[block].reshape(self._shape.free[name]) for name, block in self._shape.blocks.items()]
+
+    def _values(self) -> list[pt.TensorVariable]:
+        return self._model.replace_rvs_by_values([self._model[info.name] for info in self._shape.parameters])
+
+    @cached_property
     @float64_graphs()
-    def variables(
-        self, names: list[str]
-    ) -> Callable[[jax.Array, Data], tuple[dict[str, Any], dict[str, Any]]]:
-        """The named variables at a point, and each free variable's log prior density on its own scale."""
-        model = self.model
-        values = model.replace_rvs_by_values([model[name] for name in names])
-        priors = model.logp(model.free_RVs, jacobian=False, sum=False)
-        graph = self._function([*values, *(term.sum() for term in priors)])
+    def _log_density(self) -> Callable[..., list[Array]]:
+        return self._function(self._model.value_vars, [self._model.logp(), *self._values()])
 
-        def evaluate(x: jax.Array, data: Data) -> tuple[dict[str, Any], dict[str, Any]]:
-            found = graph(self._split(x), data)
-            return dict(zip(names, found, strict=False)), dict(
-                zip(self.shapes, found[len(names) :], strict=True)
-            )
-
-        return evaluate
-
+    @cached_property
     @float64_graphs()
-    def unconstrain(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """From draws of the free variables to (draw, coordinate)."""
-        parts = self._for_draws([self._unconstrained(rv) for rv in self.model.free_RVs], values)
-        return np.nan_to_num(np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1))
+    def _variables(self) -> Callable[..., list[Array]]:
+        priors = self._model.logp(self._model.free_RVs, jacobian=False, sum=False)
+        return self._function(self._model.value_vars, [*self._values(), *(term.sum() for term in priors)])
 
+    @cached_property
     @float64_graphs()
-    def log_jacobians(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return what the transform of each free variable adds to its log density, in each of these draws."""
-        transforms = self.model.rvs_to_transforms
-        graphs = [
-            transforms[rv].log_jac_det(self._unconstrained(rv), *rv.owner.inputs)
-            if transforms[rv]
-            else pt.zeros_like(rv)
-            for rv in self.model.free_RVs
-        ]
-        parts = self._for_draws(graphs, values)
-        return {name: p.reshape(len(p), -1).sum(axis=1) for name, p in zip(self.shapes, parts, strict=True)}
+    def _unconstrain(self) -> Callable[..., list[Array]]:
+        free = self._model.free_RVs
+        arguments = [rv.type() for rv in free]
+        graphs = [unconstrained(self._model, rv) for rv in free]
+        return self._function(arguments, clone_replace(graphs, dict(zip(free, arguments, strict=True))))
 
-    def _unconstrained(self, rv: Any) -> Any:
-        transform = self.model.rvs_to_transforms[rv]
-        x = transform.forward(rv, *rv.owner.inputs) if transform else rv + 0
-        # A prior with a spike at a bound, such as Gamma(0.001, 0.001), has draws that round to the bound.
-        return pt.switch(pt.isinf(x), 700 * pt.sign(x), x)
-
-    def _for_draws(self, graphs: list[Any], values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """Evaluate graphs of the free variables for each of their draws."""
-        free = self.model.free_RVs
-        batched = [pt.tensor(shape=np.shape(values[rv.name])) for rv in free]
-        graphs = vectorize_graph(graphs, dict(zip(free, batched, strict=True)))
-        with np.errstate(all="ignore"):
-            return pytensor.function(batched, graphs, mode=INTERPRETED)(*(values[rv.name] for rv in free))
+    def _function(self, arguments: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
+        # This is first needed in the middle of a trace, whose tracers the graph's constants must not become.
+        with jax.ensure_compile_time_eval():
+            graph = float64_graphs()(get_jaxified_graph([*arguments, *self._inputs.values()], outputs))
+        return lambda parts, known: graph(*parts, *(known[name] for name in self._inputs))

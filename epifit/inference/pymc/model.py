@@ -1,135 +1,113 @@
-"""A problem as a plain PyMC model."""
+"""A problem as a plain PyMC model, for a user to extend or sample."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from jax import Array
+from pytensor.graph import vectorize_graph
 
-from epifit.errors import InputError
-from epifit.inference.likelihood.observation import noise_variables, pymc_parts
-from epifit.inference.likelihood.ode import Forward, select
-from epifit.inference.pymc.precision import float64_graphs, keep_float64
-from epifit.inference.pymc.variables import Maker, prior_draws, work_out
-from epifit.problem.problem import Dims, Problem
+from epifit.arrays import Operand
+from epifit.inference.likelihood.observation import distribution
+from epifit.inference.likelihood.ode import OdeLikelihood, over_regions
+from epifit.inference.prior_families import BoundedPrior
+from epifit.inference.pymc.precision import float64_graphs
+from epifit.inference.pymc.priors import INTERPRETED
+from epifit.inference.pymc.variables import declare_variables, unconstrained
+from epifit.problem.data import data_of, pad_knots
+from epifit.problem.parameters import INITIAL_GUESS, parameters_of
+from epifit.problem.problem import Problem
+from epifit.problem.shape import shape_of
 from epifit.problem.streams import Stream
 
 FAILURE = "failed_solve"
 
 
-class _Graph:
-    """The backend that declares variables in a PyMC model."""
-
-    xp = pt
-
-    def __init__(self, model: pm.Model) -> None:
-        self.model = model
-
-    def random(self, name: str, make: Maker, dims: Dims, *, transform: Any = None) -> Any:
-        size = tuple(len(self.model.coords[dim]) for dim in dims)
-        chosen = {"default_transform": transform} if transform else {}
-        return self.model.register_rv(make(size), name, dims=dims or None, **chosen)
-
-    def derived(self, name: str, value: Any, dims: Dims) -> Any:
-        return pm.Deterministic(name, pt.as_tensor(value), dims=dims or None)
-
-    def data(self, name: str, value: np.ndarray) -> Any:
-        return pt.specify_shape(pm.Data(name, value), np.shape(value))
+@float64_graphs()
+def prior_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> tuple[pm.Model, dict[str, Operand]]:
+    """Return a model that has only the priors, and every variable by name, known ones included."""
+    parameters = parameters_of(problem)
+    known = {**problem.known, **parameters.numbers}
+    with pm.Model(coords=problem.coordinates) as model:
+        if (guess := parameters.numbers.get(INITIAL_GUESS)) is not None:
+            known[INITIAL_GUESS] = pt.specify_shape(pm.Data(INITIAL_GUESS, guess), guess.shape)
+        values = declare_variables(model, parameters.values(), priors, known)
+    return model, {name: value for name, value in values.items() if name not in parameters.numbers}
 
 
 @float64_graphs()
-def build_model(problem: Problem, wrap: Callable[..., Any] = pytensor.wrap_jax) -> pm.Model:
-    """Each stream is an observed variable of its own name, with its mean in `NAME_expected`."""
-    with pm.Model(coords=problem.coordinates) as model:
-        values = work_out(problem, _Graph(model))
-        graph = {name: value for name, value in values.items() if isinstance(value, pt.TensorVariable)}
-        known = {name: value for name, value in values.items() if name not in graph}
-        forward = Forward(problem)
+def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Model:
+    """Return the whole model. Each stream is an observed variable, with its mean in `NAME_expected`.
 
-        def solve(free: Mapping[str, Any]) -> Any:
-            given = {**known, **free}
-            solution = forward(given)
-            cells = [
-                _cells(problem, s, mean, given)
-                for s, mean in zip(problem.streams, solution.expected, strict=True)
-            ]
-            return cells, jnp.all(solution.solved).astype(float)
-
-        cells, solved = wrap(solve)({name: graph[name] for name in _read_by_solver(problem, graph)})
-        # A failed solve is a rejected proposal.
-        pm.Potential(FAILURE, pt.switch(solved > 0.5, 0.0, -np.inf))
-        for stream, (seen, censored) in zip(problem.streams, cells, strict=True):
-            _observe(model, stream, seen, censored, {**known, **graph})
-    return model
-
-
-def standalone_model(problem: Problem) -> pm.Model:
-    """The model for a user to sample. Its `solved` marks the prior draws whose counts mean something.
-
-    Chains start from PyMC's own point, the priors' centres. Initial values of our own would make PyMC refuse
-    `do`, `observe` and `compute_log_likelihood`.
+    Its variable `solved` marks the prior draws whose counts mean something.
     """
-    # Importing it puts a hook on `fork`, which a fit has no use for.
+    # Importing it puts a hook on `fork`, which only this model has a use for.
     from epifit.inference.pymc.fork import wrap_jax
 
-    keep_float64()
-    if not prior_draws(problem, 1000, np.random.default_rng(0)).found:
-        raise InputError("Every parameter is fixed, so there is nothing to fit. Give one a prior.")
-    with build_model(problem, wrap_jax) as model:
+    model, values = prior_model(problem, priors)
+    shape = shape_of(problem)
+    data, likelihood = data_of(problem, shape), OdeLikelihood(shape)
+
+    def solve(free: Mapping[str, Array]) -> tuple[list[Array], Array]:
+        solution = over_regions(shape, likelihood.solve_region, pad_knots(shape, free, jnp), data)
+        return list(solution.expected), jnp.all(solution.solved).astype(float)
+
+    with model:
+        means, solved = wrap_jax(solve)({name: values[name] for name in _read_by_solver(problem, values)})
+        # A failed solve is a rejected proposal.
+        failure = pm.Potential(FAILURE, pt.switch(solved > 0.5, 0.0, -np.inf))
+        for stream, mean in zip(problem.streams, means, strict=True):
+            _observe(model, problem, stream, mean, values)
         if "solved" not in model.named_vars:
-            pm.Deterministic("solved", model[FAILURE] > -1)
+            pm.Deterministic("solved", failure > -1)
     return model
 
 
-def _read_by_solver(problem: Problem, graph: Mapping[str, Any]) -> list[str]:
-    """A quantity that only follows its parameter may be infinite, and would poison the gradient."""
-    varied = {name for effect in problem.effects for name in effect.targets}
-    varies_quantity = any(problem.variables[name].kind == "quantity" for name in varied)
+def _read_by_solver(problem: Problem, values: Mapping[str, Operand]) -> list[str]:
+    """Return the fitted variables that a solve needs. A quantity that it does not need may be infinite."""
     quantities = {name for name, variable in problem.variables.items() if variable.kind == "quantity"}
-    return [name for name in graph if varies_quantity or name not in quantities]
-
-
-def _cells(problem: Problem, stream: Stream, mean: Any, values: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The mean, and any noise variable that differs by region, at the seen cells and at the censored ones."""
-    grids = {"mean": mean}
-    for role, name in noise_variables(stream).items():
-        if name in problem.regional:
-            grids[role] = jnp.broadcast_to(values[name][:, None], mean.shape)
-    return [
-        {role: select(grid.ravel(), np.flatnonzero(mask)) for role, grid in grids.items()}
-        if mask.any()
-        else {}
-        for mask in (stream.seen, stream.censored)
-    ]
+    varies_quantity = any(name in quantities for effect in problem.effects for name in effect.targets)
+    fitted = (name for name, value in values.items() if isinstance(value, pt.TensorVariable))
+    return [name for name in fitted if varies_quantity or name not in quantities]
 
 
 def _observe(
-    model: pm.Model,
-    stream: Stream,
-    seen: Mapping[str, Any],
-    censored: Mapping[str, Any],
-    values: Mapping[str, Any],
+    model: pm.Model, problem: Problem, stream: Stream, mean: pt.TensorVariable, values: Mapping[str, Operand]
 ) -> None:
-    shared = {role: pt.as_tensor(values[name]) for role, name in noise_variables(stream).items()}
-    if seen:
-        dim = f"{stream.name}_seen"
+    """Add one stream's counts to the model. `mean` is (region, period)."""
+
+    def noise(regions: np.ndarray) -> dict[str, Operand]:
+        found = {name: pt.as_tensor(values[name]) for name in stream.shape.noise_variables}
+        return {name: x[regions] if name in problem.regional else x for name, x in found.items()}
+
+    if stream.seen.any():
+        dim, cells = f"{stream.name}_seen", np.nonzero(stream.seen)
         model.add_coord(dim, np.flatnonzero(stream.seen))
-        mean = pm.Deterministic(f"{stream.name}_expected", seen["mean"], dims=dim)
-        trials = None if stream.trials is None else stream.trials[stream.seen].astype(np.int64)
-        weights, parts = zip(*pymc_parts(stream, mean, shared | dict(seen), trials), strict=True)
-        dist = pm.Mixture.dist(pt.stack(weights, axis=-1), list(parts)) if len(parts) > 1 else parts[0]
-        counts = pm.Data(f"{stream.name}_data", stream.data.values[stream.seen], dims=dim)
-        model.register_rv(dist, stream.name, observed=counts, dims=(dim,))
-    if censored:
-        # Summed term by term: the distribution function has no gradient in the dispersion.
-        below = stream.data.below[stream.censored]
-        possible = np.arange(np.ceil(below.max()))[:, None] * np.ones_like(below)
-        # Outside a model's observed variables, the density of `pm.Mixture` keeps a random variable in it.
-        terms = [
-            pt.log(weight) + pm.logp(part, possible.astype(np.int64)) + np.where(possible < below, 0, -1e300)
-            for weight, part in pymc_parts(stream, censored["mean"], shared | dict(censored))
-        ]
-        pm.Potential(f"{stream.name}_censored", pt.logsumexp(pt.concatenate(terms), axis=0))
+        expected = pm.Deterministic(f"{stream.name}_expected", mean[cells], dims=dim)
+        dist = distribution(stream.shape, expected, noise(cells[0]), stream.tested[cells])
+        counts = pm.Data(f"{stream.name}_data", stream.data.values[cells], dims=dim)
+        model.register_rv(dist.pymc(), stream.name, observed=counts, dims=(dim,))
+    if stream.censored.any():
+        cells = np.nonzero(stream.censored)
+        dist, below = distribution(stream.shape, mean[cells], noise(cells[0])), stream.data.below[cells]
+        pm.Potential(f"{stream.name}_censored", dist.log_prob_below(below, int(np.ceil(below.max())), pt))
+
+
+@float64_graphs()
+@np.errstate(all="ignore")
+def log_jacobians(model: pm.Model, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return what the transform of each free variable adds to its log density, in each of these draws."""
+    free, transforms = model.free_RVs, model.rvs_to_transforms
+    graphs = [
+        transforms[rv].log_jac_det(unconstrained(model, rv), *rv.owner.inputs)
+        if transforms[rv]
+        else pt.zeros_like(rv)
+        for rv in free
+    ]
+    batched = [pt.tensor(shape=np.shape(values[rv.name])) for rv in free]
+    graphs = vectorize_graph(graphs, dict(zip(free, batched, strict=True)))
+    parts = pytensor.function(batched, graphs, mode=INTERPRETED)(*(values[rv.name] for rv in free))
+    return {rv.name: part.reshape(len(part), -1).sum(axis=1) for rv, part in zip(free, parts, strict=True)}

@@ -105,7 +105,7 @@ def plot(
     >>> plot(analysis, "elimination", ax=Figure().subplots()).get_xlabel()
     'Vaccination coverage'
     """
-    source = getattr(source, "_findings", source)
+    source = getattr(source, "_report_context", source)
     if not isinstance(source, ReportContext | Analysis):
         raise InputError(f"A {type(source).__name__} has no figures. Give a fit or an analysis.")
     if not isinstance(figure, str) or figure not in FIGURES:

@@ -191,7 +191,7 @@ def _draw_transmission_series(
 ) -> Float[np.ndarray, "quantile time"]:
     """Draw the quantiles of one series in `RegionContext.transmission`, and return them."""
     table = region.transmission.table
-    x = style.time_positions(region.problem.clock, region.posterior.forward.edges[1:])
+    x = style.time_positions(region.problem.clock, region.posterior.problem.edges[1:])
     quantiles = table[[f"{name}_{level}" for level in style.FAN_QUANTILES]].to_numpy().T
     style.prepare_axes(ax, "", label)
     style.fan_chart(ax, x, quantiles, colour, "Median, 50% and 95% bands")

@@ -9,7 +9,7 @@ from epifit.surveillance.aggregation.strata import Strata, joint_codes, nested_a
 from epifit.surveillance.array_types import Cells, Floats, Integers, Mask
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import words
-from epifit.surveillance.reading import ReaderContext
+from epifit.surveillance.context import ReaderContext
 
 _OUTLINE = re.compile(r"[-–—.·•>_*+ ]*(?=[^\W\d])")
 

@@ -16,9 +16,9 @@ from epifit.surveillance.cells.vocabulary import (
     mentions_running_total,
     words,
 )
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import pluralise, quoted, where_flags
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.series import Series, add_up, overlap_starts
 
 

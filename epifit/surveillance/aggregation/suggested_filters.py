@@ -21,9 +21,9 @@ from epifit.surveillance.cells.vocabulary import (
     mentions_running_total,
     words,
 )
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import quoted, where_flags
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.series import Series, overlap_starts
 
 _NO = ("0", "false", "no", "n", "non", "nein", "não", "nao")

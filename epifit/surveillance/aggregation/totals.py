@@ -12,9 +12,9 @@ from epifit.surveillance.aggregation.strata import Strata, joint_codes
 from epifit.surveillance.aggregation.subtotals import Subtotals, find_subtotals
 from epifit.surveillance.array_types import Floats, Integers, Mask
 from epifit.surveillance.cells.vocabulary import folded, is_aggregate, is_grand_total
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.series import Series
 
 # Strata times periods. A table that is larger is so sparse that it is a list of reports, without subtotals.

@@ -8,8 +8,8 @@ import pandas as pd
 
 from epifit.surveillance.array_types import Cells, Floats
 from epifit.surveillance.cells.vocabulary import is_empty, is_error, is_unknown
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 
 _GROUP_SPACES = " \u00a0\u202f\u2009'’"
 _FOOTNOTE_MARK = re.compile(r"(?<=\d) ?([*†‡§¹²³⁴⁵⁶⁷⁸⁹]+|\[\w{1,2}\]|\([a-zA-Z]\))$")

@@ -11,8 +11,8 @@ from itertools import islice
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_number
 from epifit.surveillance.cells.vocabulary import folded
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.grid import Row, clean_cell
-from epifit.surveillance.reading import ReaderContext
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

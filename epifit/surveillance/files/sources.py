@@ -18,11 +18,11 @@ import pandas as pd
 
 from epifit.errors import InputError, listed
 from epifit.surveillance.cells.date_parts import is_time
+from epifit.surveillance.context import MAX_BYTES, ReaderContext
 from epifit.surveillance.files.delimited import find_encoding, split_rows
 from epifit.surveillance.files.grid import Grid, as_cell
 from epifit.surveillance.files.workbooks import check_extent, from_workbook
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import MAX_BYTES, ReaderContext
 
 # A path, "-" for standard input, an open file, or a pandas table.
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame | pd.Series

@@ -9,10 +9,10 @@ from epifit.errors import choose_from, listed
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_number
 from epifit.surveillance.cells.vocabulary import folded
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.error_cells import ErrorCells, column_number, find_error_cells
 from epifit.surveillance.files.grid import Grid, as_cell
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet

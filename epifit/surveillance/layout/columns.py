@@ -18,9 +18,9 @@ from epifit.surveillance.cells.date_parts import (
 )
 from epifit.surveillance.cells.numbers import is_count, is_withheld, plain_number
 from epifit.surveillance.cells.vocabulary import folded, has_value, is_descriptive, mentions_rate, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 _UNITS = {"week": v.WEEK, "month": v.MONTH, "quarter": v.QUARTER, "day": v.DAY, "year": v.YEAR}
 

@@ -22,9 +22,9 @@ from epifit.surveillance.cells.vocabulary import (
     is_unknown,
     words,
 )
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, filled_down, map_cells, mostly
 from epifit.surveillance.messages import ASK_FOR_YEAR, pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 
 # A number like #12 does not start a comment.
 _COMMENT = re.compile(r"#(?!(\d+|#+)$)|(?i:sources?|notes?) ?:")

@@ -8,9 +8,9 @@ from epifit.surveillance.cells import vocabulary
 from epifit.surveillance.cells.date_parts import is_time, is_year, parse_date_parts
 from epifit.surveillance.cells.numbers import is_count, is_withheld
 from epifit.surveillance.cells.vocabulary import has_value, is_empty, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.grid import Grid, Row
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 _SMALL = re.compile(r"\d{1,3}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")

@@ -7,9 +7,9 @@ from dataclasses import replace
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import bracketed_pair, is_count
 from epifit.surveillance.cells.vocabulary import folded, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 _TWO_NAMES = re.compile(r"(?P<first>.+?) ?(?:[(\[](?P<bracketed>[^()\[\]]+)[)\]]|/ ?(?P<second>[^/]+))")
 

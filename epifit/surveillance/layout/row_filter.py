@@ -6,9 +6,9 @@ from epifit.errors import choose_from, listed
 from epifit.surveillance.array_types import Cells
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import folded, simplified
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 
 
 def select_rows(table: Table, where: dict[str, str], context: ReaderContext) -> Table:

@@ -12,10 +12,10 @@ from epifit.surveillance.array_types import Cells, Integers, Selection
 from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_count
 from epifit.surveillance.cells.vocabulary import folded, has_value, simplified, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.sources import Source, load_grid
 from epifit.surveillance.layout.headers import check_widths, column_names, is_hxl, numbered_run, split_header
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 
 @dataclass(frozen=True, eq=False)

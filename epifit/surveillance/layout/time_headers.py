@@ -16,10 +16,10 @@ from epifit.surveillance.cells.date_parts import (
     season_start_year,
 )
 from epifit.surveillance.cells.vocabulary import is_total, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import count_candidates, named_counts, time_candidates, unit_of
 from epifit.surveillance.layout.headers import numbered_run
 from epifit.surveillance.layout.table import Table, mostly
-from epifit.surveillance.reading import ReaderContext
 
 _JOINS = " _.,:;|/-–—()[]"
 _LEADING_NUMBER = re.compile(r"(?P<number>\d\d?)(?: ?[-–] ?\d\d?)?[ _](?P<rest>.+)")

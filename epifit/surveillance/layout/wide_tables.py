@@ -11,12 +11,12 @@ from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import is_dated, season_start_year
 from epifit.surveillance.cells.numbers import is_count
 from epifit.surveillance.cells.vocabulary import folded, is_total
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import asked_counts, is_numeric_time, likeliest_count, unit_of
 from epifit.surveillance.layout.paired_columns import split_paired_columns
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.layout.time_headers import Heading
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 
 def wide_to_long(

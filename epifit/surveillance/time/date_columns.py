@@ -9,8 +9,8 @@ from epifit.surveillance.array_types import Floats
 from epifit.surveillance.calendars import as_date, day_number, full_years, regularity
 from epifit.surveillance.cells.date_parts import CLOCK, DateParts, parse_date_parts
 from epifit.surveillance.cells.dates import EXCEL_CODING, EXCEL_EPOCH, coded_date, day_of_parts
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 _ORDER = {True: "day first", False: "month first"}
 

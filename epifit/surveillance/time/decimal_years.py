@@ -4,8 +4,8 @@ import numpy as np
 
 from epifit.surveillance.array_types import Floats
 from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, month_start
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 
 def decimal_years(numbers: Floats, name: str, context: ReaderContext) -> tuple[Floats, Floats]:

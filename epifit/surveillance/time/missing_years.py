@@ -19,10 +19,10 @@ from epifit.surveillance.cells.date_parts import (
 )
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import unit_of
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 _PER_YEAR = {"week": 53, "month": 12, "quarter": 4}
 _YEAR = r"(?<![\d.,])(?:1[5-9]|2[01])\d\d(?![\d]|[.,]\d)"

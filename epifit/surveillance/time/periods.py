@@ -10,9 +10,9 @@ from epifit.surveillance import calendars
 from epifit.surveillance.array_types import Floats, Integers
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.dates import is_date
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import needs_dates, period_description, pluralise
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.spacing import as_periods, dates_are_ends
 from epifit.surveillance.time.time_columns import Times, parse_times
 from epifit.surveillance.time.window import Window

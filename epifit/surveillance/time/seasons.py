@@ -10,10 +10,10 @@ from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.date_parts import is_dated, parse_date_parts, season_start_year
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import is_numeric_time, time_candidates, unit_of
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 
 # No season in use starts before the first of these or after the second.
 _SEASON_STARTS = {"week": (21, 40), "month": (4, 10)}

@@ -8,8 +8,8 @@ from epifit.surveillance import calendars
 from epifit.surveillance.array_types import Floats, Mask
 from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, WEEKDAYS, day_name, month_of, month_start
 from epifit.surveillance.cells import vocabulary as v
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.messages import needs_dates
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.time_columns import Times
 
 _ASK_FOR_PERIOD = (

@@ -23,10 +23,10 @@ from epifit.surveillance.cells.date_parts import (
 from epifit.surveillance.cells.dates import are_day_numbers, is_date
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import unit_of
 from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import ASK_FOR_YEAR, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.date_columns import note_centuries, parse_dates
 from epifit.surveillance.time.decimal_years import decimal_years
 from epifit.surveillance.time.seasons import check_year_advances

@@ -10,10 +10,10 @@ from epifit.surveillance.array_types import Mask
 from epifit.surveillance.cells.date_parts import WEEK_MARK, names_first_weekday, parse_date_parts
 from epifit.surveillance.cells.numbers import plain_number
 from epifit.surveillance.cells.vocabulary import words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.columns import time_candidates, unit_of
 from epifit.surveillance.layout.table import Table
 from epifit.surveillance.messages import quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.spacing import dates_are_ends
 from epifit.surveillance.time.time_columns import Times, parse_times
 from epifit.surveillance.time.week_numbers import named_week_system

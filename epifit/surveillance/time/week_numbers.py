@@ -8,8 +8,8 @@ from epifit.surveillance.array_types import Floats, Integers, Mask
 from epifit.surveillance.calendars import WEEK_NAMES
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
-from epifit.surveillance.reading import ReaderContext
 
 
 def named_week_system(header_words: frozenset[str], table: Table) -> str | None:

@@ -7,8 +7,8 @@ import numpy as np
 from epifit.errors import InputError
 from epifit.surveillance.array_types import Floats, Mask
 from epifit.surveillance.cells.numbers import plain_number
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.time_columns import Times, parse_times
 
 

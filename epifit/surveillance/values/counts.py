@@ -9,9 +9,9 @@ from epifit.surveillance.array_types import Cells, CountsByColumn, Floats
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import bracketed_pair, parse_numbers
 from epifit.surveillance.cells.vocabulary import is_empty, is_unknown, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.plausibility import check_meaning
 from epifit.surveillance.values.series import sum_of_parts
 

@@ -6,9 +6,9 @@ import pandas as pd
 from epifit.surveillance.array_types import Floats
 from epifit.surveillance.cells.numbers import is_count
 from epifit.surveillance.cells.vocabulary import folded, simplified
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.time.window import Window
 from epifit.surveillance.values.series import Series, add_up
 

@@ -8,9 +8,9 @@ import pandas as pd
 from epifit.surveillance.array_types import Floats
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import folded, mentions_rate, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.series import Series
 
 _SCALED = re.compile(r"(\bin |\()(thousands|millions|milliers|miles)\b|[('’]000s?\b|\bx ?1,?000\b")

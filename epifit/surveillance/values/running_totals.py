@@ -8,9 +8,9 @@ import pandas as pd
 from epifit.surveillance.calendars import day_name, month_of
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.vocabulary import folded, mentions_running_total, words
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.reading import ReaderContext
 from epifit.surveillance.values.series import Series
 
 _YES = ("1", "true", "yes", "y", "oui", "si", "sí", "sim", "ja")

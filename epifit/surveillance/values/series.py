@@ -8,9 +8,9 @@ from epifit.errors import listed
 from epifit.surveillance import calendars
 from epifit.surveillance.array_types import Floats, Integers, Selection
 from epifit.surveillance.calendars import MONTHS_IN, USUAL_DAYS, day_name, month_of, month_start
+from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import Table
 from epifit.surveillance.messages import needs_dates, period_description, pluralise
-from epifit.surveillance.reading import ReaderContext
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from jaxtyping import Shaped
 
 from epifit.errors import InputError
 from epifit.posterior.sampling import sample
-from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.problem import Inputs, Problem
 from epifit.projection import periods, results, scores
 from epifit.projection.forecasts import forecast
 from epifit.projection.hub import HUB_LEVELS

@@ -7,12 +7,12 @@ import pandas as pd
 
 from epifit.checks.calibration import Calibration
 from epifit.checks.sbc import Experiment, failure
-from epifit.inference.program import compiled_program
+from epifit.inference.program import CompiledProgram
+from epifit.models.toml_files import Document
 from epifit.report.figures.calibration import calibration_plots
 from epifit.tables import csv_bytes
 from epifit.workflow.batch.job import Files, Job, TaskContext
 from epifit.workflow.batch.runner import run_jobs
-from epifit.workflow.document import Document
 from epifit.workflow.store.folder import lock_folder
 from epifit.workflow.study.inputs import load_inputs
 from epifit.workflow.study.schema import Study
@@ -43,7 +43,7 @@ def calibrate(
     """Run the trials not yet in `out`, write the results there, and return `calibration.json` parsed."""
     inputs = load_inputs(study)
     # Drawing from the prior now reports a faulty study once, and not as the same failure in every run.
-    compiled_program(Experiment.design(inputs, 0, wrong_likelihood=wrong_likelihood).fitted).prior  # noqa: B018
+    CompiledProgram(Experiment.design(inputs, 0, wrong_likelihood=wrong_likelihood).fitted)
     with lock_folder(out) as folder:
         options = {"seed": folder.seed(study.seed), "wrong_likelihood": wrong_likelihood}
         jobs = [Job(f"run {run}", _trial_task, study, inputs, options | {"run": run}) for run in range(runs)]

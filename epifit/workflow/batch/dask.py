@@ -13,7 +13,7 @@ from epifit.workflow.batch.job import Files, Job, Outcome, run_task, source_dige
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
 
 # JAX's tracing, Matplotlib and the limit on BLAS threads have process-wide state, so jobs must not overlap.
 _one_at_a_time = threading.Lock()

@@ -12,13 +12,14 @@ import pandas as pd
 
 from epifit.analysis import Probability
 from epifit.errors import InputError
-from epifit.problem.problem import Inputs, build_problem
+from epifit.models.toml_files import Document
+from epifit.problem.build import build_problem
+from epifit.problem.problem import Inputs
 from epifit.tables import csv_bytes
 from epifit.workflow.batch.expand import BatchItem, batch_items, batch_populations, single_study
 from epifit.workflow.batch.job import Files, Job, TaskContext
 from epifit.workflow.batch.job_store import JobStore
 from epifit.workflow.batch.runner import as_finished
-from epifit.workflow.document import Document
 from epifit.workflow.progress import progress_bar
 from epifit.workflow.running import (
     RESULTS,
@@ -37,7 +38,7 @@ from epifit.workflow.study.validate import build_checked_problem
 from epifit.workflow.study.write import make_portable, workflow_file
 
 if TYPE_CHECKING:
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
     from epifit.workflow.fit import Fit
 
 INDEX = "index.html"

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 
 from epifit.errors import InputError
 from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.models.toml_files import Document
 from epifit.problem.problem import Inputs
-from epifit.workflow.document import Document
 from epifit.workflow.study.schema import PACKAGE_FOLDER, Study
 from epifit.workflow.study.serialise import deserialise, serialise
 
 if TYPE_CHECKING:
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
 
 # The contents of files, by name.
 Files = Mapping[str, bytes]

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from epifit.files import read_sealed, save, sealed
+from epifit.files import read_verified, save, with_checksum
 from epifit.workflow.batch.job import Files, Job
 
 _MANIFEST = ".manifest.json"
@@ -32,11 +32,11 @@ class JobStore:
             for name, content in files.items():
                 if name not in written:
                     archive.writestr(name, content)
-        save(self._path(job, output), sealed(buffer.getvalue()))
+        save(self._path(job, output), with_checksum(buffer.getvalue()))
 
     def load(self, job: Job, output: Path | None = None) -> Files | None:
         """Return all the files of `job`, or None if it has not finished or any file has been changed."""
-        if (content := read_sealed(self._path(job, output))) is None:
+        if (content := read_verified(self._path(job, output))) is None:
             return None
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             files = {name: archive.read(name) for name in archive.namelist()}

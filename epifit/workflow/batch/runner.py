@@ -13,7 +13,7 @@ from epifit.workflow.batch.job import Job, Outcome, run_task
 from epifit.workflow.batch.job_store import JobStore
 
 if TYPE_CHECKING:
-    from epifit.inference.mcmc.sampler import Progress
+    from epifit.inference.sampler import Progress
 
 
 def run_jobs(

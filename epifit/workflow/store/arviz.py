@@ -42,7 +42,7 @@ def _parameter_group(posterior: Posterior, *, prior: bool) -> xr.Dataset:
     """Return the `posterior` or `prior` group: the named variables, with the reproduction numbers first."""
     own = posterior.prior if prior else posterior.values
     parts = [named_draws(part, prior=prior) for part in posterior.parts.values()]
-    draws = {name: value for name, value in own.items() if not name.endswith("_raw")}
+    draws = {name: value for name, value in own.items() if not posterior.parameters[name].internal}
     dims = dict(posterior.dims)
     for name in ("R0_baseline", "R0", "R_phi"):
         if any(name in part for part in parts):

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from epifit.errors import InputError
-from epifit.models.toml_files import validate
+from epifit.models.toml_files import Document, validate
 from epifit.models.values import Fixed, Prior
-from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.problem import Inputs, Problem, spread_name
 from epifit.problem.schema import Specification
-from epifit.workflow.document import Document
 
 
 def record_defaults(problem: Problem, spec: Specification) -> Document:
@@ -22,19 +22,20 @@ def record_defaults(problem: Problem, spec: Specification) -> Document:
 
 def _derived_defaults(problem: Problem) -> Document:
     """Return the settings whose defaults are calculated from the model and data, not fixed in the schema."""
+    trends = {trend.knots_name: trend.name for trend in problem.trends}
     return {
         "set": {name: s.value for name, s in problem.sources.items() if isinstance(s, Fixed)},
         "priors": {name: s.text for name, s in problem.sources.items() if isinstance(s, Prior)},
         "spacing": [trend.spacing for trend in problem.trends],
-        "sharing": {name.removesuffix("_knots"): kind for name, kind in problem.sharing.items()},
+        "sharing": {trends.get(name, name): kind for name, kind in problem.sharing.items()},
     }
 
 
 def restore_problem(inputs: Inputs, recorded: Document, source: str) -> Problem:
     """Return the problem built from `inputs` under the defaults that `record_defaults` recorded.
 
-    Only defaults that have since changed are set explicitly, so an unchanged problem still finds its compiled
-    code in the cache. If they cannot be restored, the `InputError` names `source`.
+    Only defaults that have since changed are set explicitly. If they cannot be restored, the `InputError`
+    names `source`.
     """
     # Every fit that was saved without this key was made when doses could be repeated.
     inputs = replace(inputs, repeated_doses=recorded.get("repeated_doses", inputs.spec.doses is not None))
@@ -49,7 +50,8 @@ def restore_problem(inputs: Inputs, recorded: Document, source: str) -> Problem:
         pairs = zip(tables["trend"], recorded["spacing"], strict=True)
         tables["trend"] = [trend | {"spacing": spacing} for trend, spacing in pairs]
     if current["sharing"] != recorded["sharing"]:
-        sharing = {name: kind for name, kind in recorded["sharing"].items() if not name.endswith("_spread")}
+        spreads = {spread_name(name) for name, kind in recorded["sharing"].items() if kind == "pooled"}
+        sharing = {name: kind for name, kind in recorded["sharing"].items() if name not in spreads}
         kinds = ("shared", "pooled", "separate")
         tables["regions"] = tables["regions"] | {k: [n for n in sharing if sharing[n] == k] for k in kinds}
     for key in ("set", "priors"):

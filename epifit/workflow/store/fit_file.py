@@ -11,10 +11,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from epifit.errors import InputError
-from epifit.files import has_seal, sealed, unsealed
+from epifit.files import has_checksum, with_checksum, without_checksum
+from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 from epifit.problem.dose_checks import REPEATED_DOSES
-from epifit.workflow.document import Document
 from epifit.workflow.store import netcdf
 from epifit.workflow.store.arviz import dataset
 from epifit.workflow.store.defaults import record_defaults, restore_problem
@@ -58,7 +58,7 @@ def encode(saved: SavedFit) -> bytes:
     )
     groups = {**saved.groups, **dict(zip(_PRIVATE_GROUPS, private, strict=True))}
     # A checksum is appended because HDF5's own omit text, and its reader can hang on a damaged file.
-    return sealed(netcdf.write_groups(groups, {"epifit_format": FORMAT}))
+    return with_checksum(netcdf.write_groups(groups, {"epifit_format": FORMAT}))
 
 
 def _private_draws(
@@ -69,7 +69,9 @@ def _private_draws(
     They are the sampler's standardised variables and the fitted R0. In ArviZ's groups, `R0` is its value
     under the conditions of the analysis.
     """
-    private = {name: value for name, value in draws.items() if name.endswith("_raw") or name == "R0"}
+    private = {
+        name: value for name, value in draws.items() if posterior.parameters[name].internal or name == "R0"
+    }
     return dataset(posterior, private, posterior.dims, chains)
 
 
@@ -98,8 +100,8 @@ def decode(content: bytes, source: str) -> SavedFit:
     """Return the fit in the bytes of a `fit.nc`, after verifying its checksum. Errors name `source`."""
     if content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{source} is compressed. Unpack it, and give the fit.nc that it holds.")
-    verified = unsealed(content)
-    found = None if verified is None and has_seal(content) else _format_number(content)
+    verified = without_checksum(content)
+    found = None if verified is None and has_checksum(content) else _format_number(content)
     if found == 0:
         raise InputError(f"{source} was not saved by epifit. For draws from elsewhere, use epifit.analyze.")
     if found and found > FORMAT:

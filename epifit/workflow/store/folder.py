@@ -14,7 +14,7 @@ from pathlib import Path
 import filelock
 
 from epifit.errors import InputError
-from epifit.files import is_held_open, remedy, write_whole
+from epifit.files import is_open_elsewhere, remedy, write_atomically
 
 STATE = ".epifit"
 
@@ -43,7 +43,7 @@ class Folder:
             return int((self.state / "seed").read_bytes())
         seed = new_seed()
         with _reporting_write_errors(self.path):
-            write_whole(self.state / "seed", str(seed).encode(), durable=True)
+            write_atomically(self.state / "seed", str(seed).encode(), durable=True)
         return seed
 
     def forget_seed(self) -> None:
@@ -63,7 +63,7 @@ class Folder:
                 for name, content in files.items():
                     self.check(name)
                     (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                    write_whole(draft / name, content, durable=True)
+                    write_atomically(draft / name, content, durable=True)
                 with _deferring_signals():
                     draft.rename(self.state / "ready")
                     self._finish_write()
@@ -83,7 +83,7 @@ class Folder:
                 # This changes nothing, but Windows refuses it for a file that another program has open.
                 os.rename(target, target)
             except OSError as error:
-                if is_held_open(error):
+                if is_open_elsewhere(error):
                     raise _unwritable(self.path, error) from None
 
     def _finish_write(self) -> None:
@@ -117,7 +117,7 @@ def lock_folder(path: Path) -> Iterator[Folder]:
             shutil.rmtree(folder.state / "draft", ignore_errors=True)
             folder._finish_write()
             # Writing this also detects a full disk before any work is done.
-            write_whole(folder.state / ".gitignore", b"*\n")
+            write_atomically(folder.state / ".gitignore", b"*\n")
         yield folder
     finally:
         lock.release()

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from epifit.inference.program import compiled_program
 from epifit.posterior.posterior import Arrays, Posterior
 from epifit.problem.problem import Problem
 from epifit.workflow.store.arviz import log_prior_group, prior_predictive_group
@@ -50,7 +49,9 @@ class _WithoutJacobian(Mapping[str, np.ndarray]):
 
     @cached_property
     def _jacobians(self) -> Arrays:
-        return compiled_program(self.problem).log_jacobians(self.draws)
+        from epifit.inference.user_model import transform_log_jacobians
+
+        return transform_log_jacobians(self.problem, self.draws)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.saved[name] - self._jacobians[name]

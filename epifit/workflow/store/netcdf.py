@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from epifit.workflow.document import Document
+from epifit.models.toml_files import Document
 
 _TIME_ENCODING = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.export import strict
+from epifit.models.toml_files import Document
 from epifit.posterior.estimates import FIGURES, figures_of, parameter_table
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import overall_probabilities
-from epifit.workflow.document import Document
 from epifit.workflow.study.schema import Study
 
 if TYPE_CHECKING:

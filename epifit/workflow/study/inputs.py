@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from epifit.errors import InputError, choose_from
 from epifit.models import load_structure
+from epifit.models.toml_files import Document
 from epifit.problem.schema import DataFile, RegionsConfig
 from epifit.surveillance import Cases, places, read_cases, read_survey, read_values
-from epifit.workflow.document import Document
 from epifit.workflow.study.populations import load_populations
 from epifit.workflow.study.schema import Study
 

@@ -4,7 +4,7 @@ import io
 import sys
 from pathlib import Path
 
-from epifit.surveillance.reading import MAX_BYTES
+from epifit.surveillance.context import MAX_BYTES
 from epifit.workflow.study.schema import Study
 
 

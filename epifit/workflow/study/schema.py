@@ -11,10 +11,9 @@ from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from epifit.errors import InputError, choose_from
 from epifit.models import builtin_names
-from epifit.models.toml_files import Config, read_document, validate
+from epifit.models.toml_files import Config, Document, read_document, validate
 from epifit.problem.schema import DataFile, Names, Specification
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
-from epifit.workflow.document import Document
 
 PACKAGE_FOLDER = Path(__file__).parents[2]
 # A wheel carries `data` and `workflows` inside the package; a checkout has them beside it.

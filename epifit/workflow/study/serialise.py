@@ -5,11 +5,10 @@ import os
 from pathlib import Path
 
 from epifit.models import Model, Structure
-from epifit.models.toml_files import parse_document, validate
+from epifit.models.toml_files import Document, parse_document, validate
 from epifit.problem.problem import Inputs
 from epifit.problem.schema import Specification
 from epifit.surveillance import Cases
-from epifit.workflow.document import Document
 from epifit.workflow.study.schema import Study, study_text
 
 _ARRAYS = ("start", "end", "count", "below")

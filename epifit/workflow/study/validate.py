@@ -4,7 +4,8 @@ import numpy as np
 
 from epifit.analysis import analyse_values
 from epifit.posterior.frozen_rates import reference_period
-from epifit.problem.problem import Inputs, Problem, build_problem
+from epifit.problem.build import build_problem
+from epifit.problem.problem import Inputs, Problem
 from epifit.projection.validation import check_projections
 from epifit.workflow.study.schema import Study
 from epifit.workflow.study.serialise import detached_text
@@ -33,4 +34,4 @@ def _check_statements(problem: Problem) -> None:
     values = dict.fromkeys(problem.sources, 0.5) | problem.constants
     analysis = analyse_values(problem.structure, values, state=np.ones(len(problem.structure.states)))
     for statement in problem.spec.analysis.probabilities:
-        analysis._parse(statement)
+        analysis.table.parse(statement)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from epifit.errors import InputError
-from epifit.inference.pymc.variables import prior_draws
+from epifit.inference.prior_draws import prior_draws
 
 CARRIERS = {"model": "carrier_vaccination"}
 STEP = {"date": "2024-02-01"}
@@ -61,16 +61,18 @@ def refusals(table):
 
 
 @pytest.mark.parametrize("message", refusals(lambda *_, **__: None))
-def test_a_study_that_cannot_be_fitted_is_refused(posed, table, message):
+def test_a_study_that_cannot_be_fitted_is_refused(make_problem, table, message):
     with pytest.raises(InputError, match=message):
-        prior_draws(posed(**refusals(table)[message]), 10, np.random.default_rng(0))
+        prior_draws(make_problem(**refusals(table)[message]), 10, np.random.default_rng(0))
 
 
 @pytest.fixture
-def regional(posed, table):
+def regional(make_problem, table):
     def make(population=None, **regions):
         data = {"A": table([3, 5, 9]), "B": table([1, 2, 2, 4], "2024-01-08")}
-        return posed(**CARRIERS, data=data, population=population or {"A": 1e4, "b": 2e4}, regions=regions)
+        return make_problem(
+            **CARRIERS, data=data, population=population or {"A": 1e4, "b": 2e4}, regions=regions
+        )
 
     return make
 
@@ -104,7 +106,7 @@ def test_regions_that_cannot_be_fitted_are_refused(regional, keys, message):
         regional(**keys)
 
 
-def test_haitis_other_spellings_are_reported_with_the_nearest_match(posed, shared):
+def test_haitis_other_spellings_are_reported_with_the_nearest_match(make_problem, shared):
     keys = {
         "data": shared("data/haiti_cholera.csv"),
         "population": {"file": shared("data/haiti_population.csv")},
@@ -116,13 +118,13 @@ def test_haitis_other_spellings_are_reported_with_the_nearest_match(posed, share
         "Sud Est": "Sud-Est",
     }
     with pytest.raises(InputError) as refusal:
-        posed(**keys, regions={})
+        make_problem(**keys, regions={})
     for name, match in spellings.items():
         assert f"{name!r} (nearest: {match!r})" in str(refusal.value)
-    populations = posed(**keys, regions={"population_names": spellings}).inputs.populations
+    populations = make_problem(**keys, regions={"population_names": spellings}).inputs.populations
     assert len(populations) == 10 and populations["Grand'Anse"] == 468_301
 
 
-def test_carriers_are_not_counted_against_the_population(posed, table):
-    problem = posed(**CARRIERS, streams={"bred": {"data": table([1e6, 2e6]), "of": "carrier_births"}})
+def test_carriers_are_not_counted_against_the_population(make_problem, table):
+    problem = make_problem(**CARRIERS, streams={"bred": {"data": table([1e6, 2e6]), "of": "carrier_births"}})
     assert "bred_scale" in problem.priors

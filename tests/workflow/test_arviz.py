@@ -11,8 +11,7 @@ import xarray as xr
 from scipy import stats
 
 import epifit
-from epifit.inference.program import CompiledProgram
-from epifit.inference.pymc.model import build_model
+from epifit.inference import user_model
 from epifit.workflow.store.arviz import dataset, for_arviz
 
 RELEASED = [
@@ -25,7 +24,7 @@ def pymc_log_prior(fit):
     """Return PyMC's own log prior of each free variable, summed over its elements."""
     posterior = fit._posterior
     draws = for_arviz({"posterior": dataset(posterior, posterior.values, posterior.dims, posterior.chains)})
-    with build_model(posterior.problem):
+    with user_model.standalone_model(posterior.problem):
         pm.stats.compute_log_prior(draws, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"})
     found = draws["log_prior"].data_vars
     return xr.Dataset({name: own.sum(own.dims[2:]) for name, own in found.items()})
@@ -96,7 +95,7 @@ def test_a_fit_of_the_first_release_is_corrected_once(path, tmp_path):
 
 def test_opening_such_a_fit_does_not_wait_for_the_correction(monkeypatch):
     monkeypatch.setattr(
-        CompiledProgram, "log_jacobians", lambda *_: pytest.fail("the log prior was corrected")
+        user_model, "transform_log_jacobians", lambda *_: pytest.fail("the log prior was corrected")
     )
     fit = epifit.load(release.FOLDER / "plain")
     assert not fit.converged and "R0" in fit.parameters.index

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from epifit.errors import InputError
-from epifit.inference.pymc.variables import prior_draws
+from epifit.inference.prior_draws import prior_draws
 from epifit.posterior.frozen_rates import PHASES, freeze_rates
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.rt import effective_reproduction, transmission
@@ -21,8 +21,7 @@ HALVED = {"date": "2024-02-12", "factor": 0.5}
 
 
 def draws_of(problem, count=5):
-    found = prior_draws(problem, count, np.random.default_rng(0)).found
-    return {name: value for name, (_, value) in found.items()}
+    return prior_draws(problem, count, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(
@@ -34,8 +33,8 @@ def draws_of(problem, count=5):
         ({"window": ("2024-02-09", "2024-02-12")}, 0.875, "on average from 2024-02-09 to 2024-02-12"),
     ],
 )
-def test_the_rates_of_the_chosen_days_are_held(posed, keys, factor, words):
-    problem = posed(model="carrier_vaccination", steps=HALVED)
+def test_the_rates_of_the_chosen_days_are_held(make_problem, keys, factor, words):
+    problem = make_problem(model="carrier_vaccination", steps=HALVED)
     draws = draws_of(problem)
     held = freeze_rates(problem, draws, AnalysisConfig(**keys))
     for name in ("beta", "gamma", "lam", "nu1"):
@@ -54,13 +53,13 @@ def test_the_rates_of_the_chosen_days_are_held(posed, keys, factor, words):
         {"at": "2024-02-01", "window": ("2024-02-01", "2024-02-02")},
     ],
 )
-def test_days_that_the_fit_does_not_cover_are_refused(posed, keys):
+def test_days_that_the_fit_does_not_cover_are_refused(make_problem, keys):
     with pytest.raises(InputError, match="analysis"):
-        freeze_rates(posed(), {}, AnalysisConfig(**keys))
+        freeze_rates(make_problem(), {}, AnalysisConfig(**keys))
 
 
-def test_a_campaign_is_not_routine_vaccination_unless_asked(posed, table):
-    problem = posed(model="carrier_vaccination", doses=table(np.full(12, 700)), set={"imports": 1})
+def test_a_campaign_is_not_routine_vaccination_unless_asked(make_problem, table):
+    problem = make_problem(model="carrier_vaccination", doses=table(np.full(12, 700)), set={"imports": 1})
     draws, state = draws_of(problem), np.tile([49e3, 1e3, 5e4, 1], (5, 1))
     campaign = freeze_rates(problem, draws, AnalysisConfig(), state)
     assert np.all(campaign.values["phi"] == 0)
@@ -73,9 +72,9 @@ def test_a_campaign_is_not_routine_vaccination_unless_asked(posed, table):
 
 
 @pytest.mark.parametrize("target", ["beta", "R0"])
-def test_a_season_goes_round_on_top_of_the_other_changes(posed, target):
+def test_a_season_goes_round_on_top_of_the_other_changes(make_problem, target):
     wave = {"seasonal_amplitude": 0.4, "seasonal_peak": 100}
-    problem = posed(seasonal={"parameters": target}, steps=HALVED, set=wave)
+    problem = make_problem(seasonal={"parameters": target}, steps=HALVED, set=wave)
     draws = draws_of(problem)
     held = freeze_rates(problem, draws, AnalysisConfig())
     days = 84 + 365.25 * (np.arange(PHASES) + 0.5) / PHASES
@@ -86,8 +85,8 @@ def test_a_season_goes_round_on_top_of_the_other_changes(posed, target):
 
 
 @pytest.mark.parametrize("model", ["sir", "seir"])
-def test_the_effective_number_is_r0_times_the_share_susceptible(posed, model):
-    problem = posed(model=model, steps=HALVED)
+def test_the_effective_number_is_r0_times_the_share_susceptible(make_problem, model):
+    problem = make_problem(model=model, steps=HALVED)
     draws = draws_of(problem)
     states = np.random.default_rng(0).uniform(0, 1e4, (5, 2, len(problem.structure.states)))
     found = effective_reproduction(problem, draws, np.array([10.0, 50.0]), states)
@@ -95,18 +94,18 @@ def test_the_effective_number_is_r0_times_the_share_susceptible(posed, model):
 
 
 @pytest.mark.parametrize("name", ["ross_macdonald", "ross_macdonald_constant"])
-def test_with_vectors_the_effective_number_falls_from_the_type_number_to_1(posed, name):
-    problem = posed(model=str(Path(__file__).parents[1] / "analysis" / "cases" / f"{name}.toml"))
+def test_with_vectors_the_effective_number_falls_from_the_type_number_to_1(make_problem, name):
+    problem = make_problem(model=str(Path(__file__).parents[1] / "analysis" / "cases" / f"{name}.toml"))
     people = 44 / 46.5
     mosquitoes = 0.15 * people / (0.15 * people + 0.1)
     states = 1e5 * np.array([[[1, 0, 2, 0], [1 - people, people, 2 - 2 * mosquitoes, 2 * mosquitoes]]])
     assert_allclose(effective_reproduction(problem, {}, np.array([1.0, 2.0]), states), [[45, 1]], rtol=1e-6)
 
 
-def test_the_effective_number_and_the_carriers_share_follow_the_epidemic(posed):
+def test_the_effective_number_and_the_carriers_share_follow_the_epidemic(make_problem):
     equations, p, start = textbook.EXAMPLES["carrier_vaccination"]
     known = p | {f"initial_{state}": value for state, value in start.items()}
-    problem = posed(model="carrier_vaccination", population=1e4, set=known)
+    problem = make_problem(model="carrier_vaccination", population=1e4, set=known)
     draws = draws_of(problem)
     found = transmission(Posterior(problem, 0, 1, dict.fromkeys(draws, ()), draws, draws, {}, {}, {}))
 

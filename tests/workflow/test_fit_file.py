@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import epifit
 from epifit import InputError
 from epifit.cli import app
-from epifit.files import sealed
+from epifit.files import with_checksum
 from epifit.workflow.store import fit_file, netcdf
 
 
@@ -50,7 +50,7 @@ def test_xarray_reads_every_kind_of_array_as_we_do(tmp_path):
         {"words": "a b", "none": "", "number": 1},
     )
     groups = {"full": data, "empty": xr.Dataset()}
-    (tmp_path / "x.nc").write_bytes(sealed(content := netcdf.write_groups(groups, {})))
+    (tmp_path / "x.nc").write_bytes(with_checksum(content := netcdf.write_groups(groups, {})))
     for name, group in groups.items():
         xr.testing.assert_identical(xr.load_dataset(tmp_path / "x.nc", group=name, engine="h5netcdf"), group)
         xr.testing.assert_identical(netcdf.read_groups(content)[name], group)
@@ -73,7 +73,7 @@ def test_other_files_get_their_own_messages(content, tmp_path):
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(InputError, match="not saved by epifit"):
         epifit.load(path)
-    path.write_bytes(sealed(netcdf.write_groups({}, {"epifit_format": 2})))
+    path.write_bytes(with_checksum(netcdf.write_groups({}, {"epifit_format": 2})))
     with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
         epifit.load(path)
     path.write_bytes(content)

@@ -39,11 +39,11 @@ REFUSED = [
 
 
 @pytest.mark.parametrize(("model", "reason"), REFUSED)
-def test_doses_and_campaigns_need_a_rate_per_head(posed, table, model, reason):
+def test_doses_and_campaigns_need_a_rate_per_head(make_problem, table, model, reason):
     with pytest.raises(InputError, match=f"cannot take doses.*{reason}.*make phi its vaccination_rate"):
-        posed(model=model, doses=table([100, 100]))
+        make_problem(model=model, doses=table([100, 100]))
     with pytest.raises(InputError, match=f"Scenario 'campaign'.*cannot take doses.*{reason}"):
-        check_projections(posed(model=model), None, CAMPAIGN)
+        check_projections(make_problem(model=model), None, CAMPAIGN)
 
 
 @pytest.mark.parametrize(
@@ -59,5 +59,7 @@ def test_doses_and_campaigns_need_a_rate_per_head(posed, table, model, reason):
         model_with("v * S / (1 + k * S)", k=0),
     ],
 )
-def test_a_rate_per_head_takes_doses_however_it_is_written(posed, table, model):
-    assert [effect.kind for effect in posed(model=model, doses=table([100, 100])).effects] == ["doses"]
+def test_a_rate_per_head_takes_doses_however_it_is_written(make_problem, table, model):
+    assert [
+        effect.shape.change.kind for effect in make_problem(model=model, doses=table([100, 100])).effects
+    ] == ["doses"]

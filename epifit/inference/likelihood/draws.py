@@ -1,0 +1,62 @@
+"""The likelihood that a problem uses, and the trajectories of many draws under it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
+from epifit.inference.compile.cache import to_device
+from epifit.inference.likelihood.base import Likelihood, Solution
+from epifit.inference.likelihood.ode import OdeLikelihood
+from epifit.problem.data import data_of, pad_knots
+from epifit.problem.problem import Problem
+from epifit.problem.shape import ModelShape, shape_of
+
+# Draws from the prior, and checks at tighter tolerances, may take this many times the steps of a fit's solve.
+MORE_STEPS = 6
+
+
+def likelihood_of(shape: ModelShape) -> Likelihood:
+    """Return the likelihood of the problems with this shape."""
+    return OdeLikelihood(shape)
+
+
+def trajectory_function(shape: ModelShape) -> DrawFunction:
+    """Return the compiled `Likelihood.trajectory`, whose common arguments are the data and `tighten`."""
+    return DrawFunction(f"trajectory {shape.key}", lambda: likelihood_of(shape).trajectory)
+
+
+def solve_draws(
+    problem: Problem,
+    values: Mapping[str, np.ndarray],
+    tighten: float = 1.0,
+    *,
+    more_steps: int = MORE_STEPS,
+    batch_size: int = BATCH_SIZE,
+) -> Solution:
+    """Return the solution of each draw, in NumPy arrays that lead with (draw, region).
+
+    `values` lead with a draw axis; if there are none, there is one draw. `tighten`, down to 0.001, multiplies
+    the solver's tolerances.
+    """
+    shape = shape_of(problem).with_more_steps(more_steps)
+    function, data = trajectory_function(shape), to_device(data_of(problem, shape))
+    drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
+    lengths = [len(stream.data.end) for stream in problem.streams]
+
+    def solve(rows: np.ndarray) -> Solution:
+        batch = {name: value[rows] for name, value in drawn.items()}
+        padded = Solution(*function(len(rows), batch, data, np.float64(tighten)))
+        return without_padding(padded, len(problem.edges) - 1, lengths)
+
+    return in_batches(solve, np.arange(len(next(iter(drawn.values()), [0]))), batch_size)
+
+
+def without_padding(solution: Solution, segments: int, periods: list[int]) -> Solution:
+    """Return the solution cut to this many `segments`, and to each stream's number of `periods`."""
+    return solution._replace(
+        expected=tuple(mean[..., :count] for mean, count in zip(solution.expected, periods, strict=True)),
+        states=solution.states[..., : segments + 1, :],
+        totals=solution.totals[..., :segments, :],
+        undosed=solution.undosed[..., : segments + 1, :],
+    )

@@ -1,0 +1,96 @@
+"""The log posterior density in JAX, as functions that serve every problem of one shape."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from epifit.inference.likelihood.draws import likelihood_of
+from epifit.inference.posterior_shape import PosteriorShape
+from epifit.inference.reparam.trend import TrendData, TrendReparam
+from epifit.problem.data import FitData
+
+if TYPE_CHECKING:
+    from epifit.inference.pymc.density import PriorDensity
+
+Point = Float[Array, " coordinate"]
+
+
+class Arguments(NamedTuple):
+    """All the numbers of one problem.
+
+    `numbers` are those of the priors and of the rules for derived variables. `log_prior_offsets` is added to
+    each free variable's log prior, to take out the density of its padding.
+    """
+
+    data: FitData
+    numbers: dict[str, np.ndarray]
+    log_prior_offsets: Float[np.ndarray, " free"]
+    trend: TrendData | None
+
+    @property
+    def known(self) -> dict[str, np.ndarray]:
+        """Everything that the priors read."""
+        return self.data.constants | self.numbers
+
+
+class LogDensity:
+    """The methods take a padded point in the sampler's coordinates. Only the shapes of `example` are read."""
+
+    def __init__(self, shape: PosteriorShape, reparam: TrendReparam | None, example: Arguments) -> None:
+        self._shape, self._reparam, self._example = shape, reparam, example
+
+    @cached_property
+    def _prior(self) -> "PriorDensity":
+        """PyMC is imported only here, for what the cache lacks."""
+        # PyMC would make JAX start with 100 devices. Their number is in the key of JAX's cache, so a later
+        # run, which has no need of PyMC, would compile everything again.
+        jax.devices()
+        from epifit.inference.pymc.density import PriorDensity
+
+        return PriorDensity(self._shape, self._example.known)
+
+    def _to_model(self, point: Point, arguments: Arguments) -> tuple[Point, Array, Array]:
+        if self._reparam is None:
+            return point, jnp.zeros(()), jnp.zeros(())
+        assert arguments.trend is not None
+        values = self._prior.variables(point, arguments.known)[0]
+        return self._reparam.to_model(point, values, arguments.data, arguments.trend)
+
+    @cached_property
+    def value_and_gradient(self) -> Callable[[Point, Arguments], tuple[Array, Point]]:
+        """The log density with its gradient. Where either is not finite, it is -inf with a zero gradient.
+
+        It is traced once, although two compiled functions contain it.
+        """
+
+        def density(point: Point, arguments: Arguments) -> Array:
+            x, log_jacobian, _ = self._to_model(point, arguments)
+            log_prior, values = self._prior.log_density(x, arguments.known)
+            log_likelihood = likelihood_of(self._shape.model).log_prob(values, arguments.data)
+            return log_prior + arguments.log_prior_offsets.sum() + log_likelihood + log_jacobian
+
+        def evaluate(point: Point, arguments: Arguments) -> tuple[Array, Point]:
+            value, gradient = jax.value_and_grad(density)(point, arguments)
+            good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+            return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
+
+        return jax.jit(evaluate)
+
+    def describe(
+        self, point: Point, arguments: Arguments
+    ) -> tuple[Point, Array, dict[str, Array], dict[str, Array]]:
+        """Return the model's coordinates, the trend's `needed` terms, the variables and their log priors."""
+        x, _, needed = self._to_model(point, arguments)
+        values, log_prior = self._prior.variables(x, arguments.known)
+        offsets = zip(log_prior.items(), arguments.log_prior_offsets, strict=True)
+        return x, needed, values, {name: term + offset for (name, term), offset in offsets}
+
+    def unconstrain(self, values: Mapping[str, Array], known: Mapping[str, Array]) -> Point:
+        """Return the point, in the model's coordinates, at which the free variables have these values."""
+        return self._prior.unconstrain(values, known)
