@@ -161,7 +161,7 @@ def test_a_wild_count_is_named(good):
 
 
 def test_counts_that_the_priors_forbid_name_the_parameter(carriers, refit):
-    explosive = refit(carriers, [300, 4000, 22000, 16000, 4000, 900, 200, 50, 10, 3])
+    explosive = refit(carriers, [2000, 30000, 14000, 2500, 400, 60, 10, 2, 0, 0])
     causes = [warning.cause for warning in review(explosive).warnings if warning.code == "prior_conflict"]
     assert re.search(r"R0 is about .* above its prior of 0.5 to 1.6", causes[0])
     assert "total or a peak" in causes[1]
