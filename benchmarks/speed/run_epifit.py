@@ -89,15 +89,18 @@ def main(task: Task) -> None:
     names, runs = FREE[task.problem].split(), []
     for seed in task.seeds_in_budget():
         # Without `out`, this is `epifit.fit` with its arguments in a file.
-        posterior = epifit.run(task.study, seed=seed, progress=False)._posterior
+        totals: dict[str, int | None] = {}
+        fit = epifit.run(
+            task.study, seed=seed, progress=lambda stage, _, total, own=totals: own.update({stage: total})
+        )
+        posterior = fit._posterior
         runs.append(unbounded_draws(posterior, names))
-        attempts = posterior.record["attempts"]
         task.keep(
             seed,
             posterior.timing["sample_s"],
             runs[-1],
             divergences=int(posterior.convergence.divergences),
-            transitions=posterior.chains * sum(a["tune"] + a["draws"] for a in attempts),
+            transitions=sum(total or 0 for total in totals.values()),
         )
         brief = brief_of(posterior.problem, names, runs)
         Path(task.brief_file).write_text(json.dumps(brief, default=lambda array: array.tolist()))

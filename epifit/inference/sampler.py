@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from epifit.dynamics.jax_config import warn_if_jax_started_first
 from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.likelihood.failures import explain, failures_of
-from epifit.inference.mcmc.chains import Chains
+from epifit.inference.mcmc.chains import Chains, Run
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.mcmc.convergence import MIN_ESS, Convergence, assess_convergence, mixing
 from epifit.inference.mcmc.initialise import best_starts, find_modes, optimise, starting_points
@@ -101,16 +101,22 @@ def _sample_with_retries(
     transport = TransportMap.linear(modes["position"][0], modes["root"][0].T, program.pooled)
     scalars = [index for index, owner in enumerate(program.owners) if not program.parameters[owner].dims]
     attempts: list[dict[str, float | int | str | bool]] = []
+    kept: Run | None = None
     while True:
         attempt = len(attempts)
         stage = f"Sampling again ({attempt} of at most {settings.retries})" if attempt else "Sampling"
-        advance = _progress_counter(progress, stage, settings)
+        transitions = settings.draws + (0 if kept else settings.tune)
+        advance = _progress_counter(progress, stage, settings.chains * transitions)
         chains = Chains(program, arguments, scalars, program.reparam is not None, seed, checkpoint, advance)
-        warm, transport, target_accept = chains.warm_up(
-            attempt, points, transport, settings.tune, settings.target_accept
-        )
-        settings = settings.model_copy(update={"target_accept": target_accept})
-        run = chains.run((attempt, 99), warm.x[:, -1], transport, settings.draws, warm.step_size, 0.0)
+        if kept:
+            run = _continued(chains, attempt, kept, transport)
+        else:
+            warm, transport, target_accept = chains.warm_up(
+                attempt, points, transport, settings.tune, settings.target_accept
+            )
+            settings = settings.model_copy(update={"target_accept": target_accept})
+            run = chains.run((attempt, 99), warm.x[:, -1], transport, settings.draws, warm.step_size, 0.0)
+        settings = settings.model_copy(update={"draws": run.x.shape[1]})
         values, log_prior = program.variables(run.x.reshape(-1, run.x.shape[-1]), arguments)
         statistics = dict(zip(STATISTICS, np.moveaxis(run.statistics, -1, 0), strict=True))
         statistics |= {name: statistics[name].astype(bool) for name in ("diverging", "failed_solve")}
@@ -127,16 +133,28 @@ def _sample_with_retries(
             return Draws(
                 settings.chains, values, program.prior_values, log_prior, statistics, record, diagnostics
             )
-        points, settings = run.x[:, -1], _retry_settings(settings, convergence)
-        transport = chains.refit_transport(f"{attempt}-end", transport, run.x, run.gradient)
+        # With enough effective draws and few divergences, a high R-hat comes from one long visit to a tail.
+        # A new warm-up would not help with that, and the draws so far are valid.
+        enough = min(convergence.min_ess_bulk, convergence.min_ess_tail) >= MIN_ESS
+        kept = run if enough and not convergence.diverges else None
+        if not kept:
+            points, settings = run.x[:, -1], _retry_settings(settings, convergence)
+            transport = chains.refit_transport(f"{attempt}-end", transport, run.x, run.gradient)
 
 
-def _progress_counter(progress: Progress, stage: str, settings: SamplerConfig) -> Callable[[int], None]:
+def _continued(chains: Chains, attempt: int, run: Run, transport: TransportMap) -> Run:
+    """Return the chains of `run` at twice their length."""
+    more = chains.run((attempt, 99), run.x[:, -1], transport, run.x.shape[1], run.step_size, 0.0)
+    x, gradient, statistics = (np.hstack(parts) for parts in zip(run[:3], more[:3], strict=True))
+    return Run(x, gradient, statistics, run.step_size)
+
+
+def _progress_counter(progress: Progress, stage: str, total: int) -> Callable[[int], None]:
     done: list[int] = []
 
     def advance(count: int) -> None:
         done.append(count)
-        progress(stage, sum(done), settings.chains * (settings.tune + settings.draws))
+        progress(stage, sum(done), total)
 
     advance(0)
     return advance

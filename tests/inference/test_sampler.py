@@ -84,6 +84,17 @@ def test_a_retry_stops_once_the_fit_has_converged():
     assert [attempt["converged"] for attempt in attempts] == [False] * (len(attempts) - 1) + [True]
 
 
+def test_chains_that_fail_only_on_rhat_are_continued(monkeypatch):
+    first = sample(school_problem(retries=0), 1)
+    monkeypatch.setattr("epifit.inference.mcmc.convergence.MAX_RHAT", 0.9)
+    longer = sample(school_problem(retries=1), 1)
+    assert [attempt["draws"] for attempt in longer.record["attempts"]] == [1000, 2000]
+    draws = longer.by_chain(longer.values["beta"])
+    np.testing.assert_array_equal(draws[:, :1000], first.by_chain(first.values["beta"]))
+    assert not np.isin(draws[:, 1100:], draws[:, :1000]).any()
+    np.testing.assert_allclose(longer.statistics["step_size"], first.statistics["step_size"][0, 0])
+
+
 def test_progress_counts_every_transition():
     seen = []
     epifit.run("boarding_school", progress=lambda *step: seen.append(step))
