@@ -4,6 +4,9 @@ diffrax's methods and step-size controller are driven step by step, rather than 
 three reasons. No step crosses a segment's edge, so inputs may jump there. Counted flows start from zero in
 every step, so a quiet period after a large wave keeps its relative accuracy. And the gradient replays only
 the accepted steps, with no checkpoints to keep.
+
+At equal accuracy on an SEIR model, `diffeqsolve` takes 1.5 to 3 times as long for a gradient over one wave,
+5 times as long with weekly jumps, and 3 to 7 times as long to compile (`benchmarks/solver.py`).
 """
 
 from dataclasses import dataclass

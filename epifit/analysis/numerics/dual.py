@@ -1,7 +1,7 @@
 """Forward-mode automatic differentiation of NumPy formulas, with dual numbers.
 
 The analysis does not use JAX, because JAX compiles again for each batch size. For the Jacobians of 4,000
-draws, `jax.jacfwd` under `vmap` and `jit` is as fast as this module once compiled, and agrees to rounding,
+draws, `jax.jacfwd` under `vmap` and `jit` is up to twice as fast once compiled, and agrees to rounding,
 but its first call takes 400 times as long. One analysis of those draws differentiates at 10 batch sizes, and
 one compilation alone takes over half as long as the whole analysis (`benchmarks/analysis_numerics.py`).
 """

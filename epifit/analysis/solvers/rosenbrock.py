@@ -4,8 +4,8 @@ Each draw takes its own steps of the fourth-order pair of Shampine (1982), so th
 method works on the logarithms of the states, so it follows an infection that falls to 1e-100 and returns,
 which an absolute tolerance would lose.
 
-For 200 SIR epidemics integrated to equilibrium, a loop over SciPy's LSODA at the same tolerance takes 8 times
-as long, and fails to reach the equilibrium in most draws. For a single draw that it does solve, LSODA is 8
+For 200 SIR epidemics integrated to equilibrium, a loop over SciPy's LSODA at the same tolerance takes 7 times
+as long, and fails to reach the equilibrium in most draws. For a single draw that it does solve, LSODA is 7
 times faster. Diffrax's Kvaerno5 is about twice as fast once compiled, but its first call for each model and
 batch size takes 5 times as long (`benchmarks/analysis_numerics.py`).
 """

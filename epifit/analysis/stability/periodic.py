@@ -106,8 +106,8 @@ def _normalised(matrices: Array) -> tuple[Array, Array]:
 def _exponential(matrices: Array) -> tuple[Array, Array]:
     """Return matrix exponentials with the two matrix axes first, and the logarithm of a factor taken out.
 
-    `scipy.linalg.expm` overflows on a year of unchecked growth, and takes 80 times as long for a stack of 2
-    by 2 matrices (`benchmarks/analysis_numerics.py`).
+    `scipy.linalg.expm` overflows on a year of unchecked growth, and takes over 80 times as long for a stack
+    of 2 by 2 matrices (`benchmarks/analysis_numerics.py`).
     """
     a = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
     # Powers of the matrix decide the scaling: states in different units inflate its own norm.
