@@ -87,3 +87,13 @@ def make_problem():
         return build_problem(load_inputs(checked_study(usual | keys, "test")))
 
     return make
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """Return a list that grows by one for each function that is not found in memory."""
+    from epifit.inference.compile import cache
+
+    names, stored = [], cache._stored
+    monkeypatch.setattr(cache, "_stored", lambda name, make: names.append(name) or stored(name, make))
+    return names

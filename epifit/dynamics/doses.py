@@ -121,7 +121,7 @@ class FirstDoses:
         doses: Operand,
         xp: ArrayModule,
     ) -> list[Transition]:
-        """Split `flows` between the dosed and the undosed. Their `rates` must leave the doses out."""
+        """Return `flows` split between the dosed and the undosed. Their `rates` must leave the doses out."""
         proportions = {state: self._proportion_undosed(params, [state], xp) for state in self.undosed}
         found = []
 

@@ -1,7 +1,7 @@
 """The settings of JAX that epifit's numbers depend on, whatever the rest of the program has chosen."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,11 +32,6 @@ def jax_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
-
-
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.jit`, under `jax_settings`. The result is for calling with arrays, not from another trace."""
-    return jax_settings()(jax.jit(function, compiler_options=EXACT_ARITHMETIC))
 
 
 def warn_if_jax_started_first() -> None:

@@ -47,7 +47,7 @@ class LogDensity:
 
     @cached_property
     def _prior(self) -> "PriorDensity":
-        """PyMC is imported only here, for what the cache lacks."""
+        """The priors in JAX. PyMC is imported only here, for what the cache lacks."""
         # PyMC would make JAX start with 100 devices. Their number is in the key of JAX's cache, so a later
         # run, which has no need of PyMC, would compile everything again.
         jax.devices()

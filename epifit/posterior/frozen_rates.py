@@ -94,7 +94,7 @@ def freeze_rates(
     varying = vector_field_of(problem, lasting).varying
     if moved := [name for name in problem.structure.parameters if name in varying]:
         notes.append(
-            f"Rates vary in time. The analysis fixes {', '.join(moved)} at the value {words}. "
+            f"Rates vary in time. The analysis fixes {', '.join(moved)} as estimated {words}. "
             "It does not say what happens if the rates change again."
         )
     routine: dict[str, np.ndarray] = {}

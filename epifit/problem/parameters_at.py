@@ -11,7 +11,7 @@ from epifit.problem.effects import Effect
 from epifit.problem.problem import Problem
 
 
-class Parameters(NamedTuple):
+class ParameterValues(NamedTuple):
     """Every scalar variable, and the doses a day. Each broadcasts to (..., time)."""
 
     values: dict[str, np.ndarray]
@@ -28,7 +28,7 @@ def vector_field_of(problem: Problem, effects: Sequence[Effect] | None = None) -
 
 def parameters_at(
     problem: Problem, values: Values, times: np.ndarray, effects: Sequence[Effect] | None = None
-) -> Parameters:
+) -> ParameterValues:
     """Return the parameters of one region at `times`, under `effects`, which by default are all of them.
 
     `values` may lead with a draw axis. A time at which a level jumps gets the value before the jump.
@@ -45,4 +45,4 @@ def parameters_at(
     }
     doses = sum((level for change, level in levels.items() if change.kind == "doses"), np.zeros(len(t)))
     with np.errstate(all="ignore"):
-        return Parameters(field.parameters_at(scalars, list(levels.values())), doses)
+        return ParameterValues(field.parameters_at(scalars, list(levels.values())), doses)

@@ -21,7 +21,7 @@ from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
 from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.schema import ForecastConfig
-from epifit.projection.trajectories import Projector, Run, SolverInputs
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 
 # One realisation is simulated from each of at most this many draws, evenly spaced in every chain.
 DRAWS = 2000
@@ -63,7 +63,7 @@ class FadeOut(results.Projection):
 class Realisations(NamedTuple):
     """Simulations as (realisation, time), at the ends of the main stream's periods and at the very end.
 
-    `rows` are the draws that they follow, and `stop` is where each one failed, as in a `Run`.
+    `rows` are the draws that they follow, and `stop` is where each one failed, as in a `ProjectedRun`.
     """
 
     times: np.ndarray
@@ -78,7 +78,9 @@ class Realisations(NamedTuple):
         return results.chance(self.infected[:, column] == 0, self.finished, chains, self.at_start)
 
 
-def simulate(projector: Projector, region: str, scenario: Scenario, run: Run, draws: int) -> Realisations:
+def simulate(
+    projector: Projector, region: str, scenario: Scenario, run: ProjectedRun, draws: int
+) -> Realisations:
     """Return realisations from the states in `run` at the data's end.
 
     Scenarios share their random numbers.

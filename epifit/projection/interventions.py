@@ -11,7 +11,7 @@ from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes, dependent_parameters
 from epifit.models.variables import Variable
-from epifit.problem.parameters_at import Parameters, parameters_at
+from epifit.problem.parameters_at import ParameterValues, parameters_at
 from epifit.problem.problem import Problem
 
 Arrays = dict[str, np.ndarray]
@@ -74,7 +74,7 @@ def parameters_set_by(structure: Structure, name: str) -> list[str]:
 
 def parameters_under(
     problem: Problem, values: Values, times: np.ndarray, scenario: Scenario, region: str, rows: np.ndarray
-) -> Parameters:
+) -> ParameterValues:
     """Return the parameters and the doses of one region under a scenario, as (draw, time).
 
     `values` are those of the draws `rows`. No time may be on a jump.
@@ -97,10 +97,10 @@ def parameters_under(
         doses = doses + one.doses.get(region, 0.0) * ((times > one.first) & (times <= one.doses_end))
         for change in one.changes:
             params = with_change(problem.structure, params, change, rows, one.during(times), scenario.name)
-    return Parameters(params, doses)
+    return ParameterValues(params, doses)
 
 
-def _fitted(problem: Problem, values: Values, times: np.ndarray, without: frozenset[str]) -> Parameters:
+def _fitted(problem: Problem, values: Values, times: np.ndarray, without: frozenset[str]) -> ParameterValues:
     return parameters_at(problem, values, times, [one for one in problem.effects if one.name not in without])
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from epifit.analysis import Analysis, analyse_values
 from epifit.posterior.frozen_rates import freeze_rates, reference_state
 from epifit.projection.interventions import Scenario, with_change
-from epifit.projection.trajectories import Projector, Run
+from epifit.projection.trajectories import ProjectedRun, Projector
 
 
-def long_run(projector: Projector, region: str, scenario: Scenario, run: Run) -> Analysis:
+def long_run(projector: Projector, region: str, scenario: Scenario, run: ProjectedRun) -> Analysis:
     """Return the study's own analysis, after making the changes that have no end to the rates that it fixes.
 
     A bistable draw is followed from its state once the scenario's last change has been made.

@@ -18,7 +18,7 @@ from epifit.projection.build_scenario import build_scenarios, last_time
 from epifit.projection.interventions import BASELINE, Scenario, parameters_set_by
 from epifit.projection.long_run import long_run
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
-from epifit.projection.trajectories import Projector, Run
+from epifit.projection.trajectories import ProjectedRun, Projector
 
 # Fade-out is the slow part, and is run for every scenario. This many give a Monte Carlo error near 0.02.
 REALISATIONS = 600
@@ -166,7 +166,7 @@ def compare_scenarios(
 
 
 def _totals(
-    projector: Projector, scenario: Scenario, runs: Mapping[Scenario, Mapping[str, Run]]
+    projector: Projector, scenario: Scenario, runs: Mapping[Scenario, Mapping[str, ProjectedRun]]
 ) -> Iterator[tuple[str, Totals, Totals]]:
     """Yield each region's baseline and scenario totals, from the data's end or from an earlier change."""
     change_index = projector.change_index(min([projector.problem.end, *scenario.breaks]))
@@ -192,7 +192,7 @@ def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Ite
     for name in (name for name in base if name != "doses"):
         gain = (base[name] - own[name])[solved]
         ratio = np.full(1, np.nan)
-        # Any change in who is susceptible moves routine doses a little, which is no price of that change.
+        # Any change in who is susceptible changes routine doses a little, which is not its cost.
         if extra and priced:
             with np.errstate(all="ignore"):
                 # Doses that avert nothing have no finite price. For doses taken away, both signs turn.
@@ -211,7 +211,7 @@ def _averted(base: Totals, own: Totals, solved: np.ndarray, priced: bool) -> Ite
 
 
 def _path(
-    projector: Projector, region: str, run: Run, solved: np.ndarray, threshold: float
+    projector: Projector, region: str, run: ProjectedRun, solved: np.ndarray, threshold: float
 ) -> tuple[dict[str, np.ndarray | float], dict[str, Probability]]:
     stream, expected = projector.streams[0], run.expected["cases"]
     under = results.reports(projector, region, stream, expected) < threshold
@@ -230,7 +230,7 @@ def _regimes(analysis: Analysis, bistable: bool) -> dict[str, Probability]:
 
 
 def _caveats(
-    projector: Projector, runs: Mapping[Scenario, Mapping[str, Run]], solved: np.ndarray
+    projector: Projector, runs: Mapping[Scenario, Mapping[str, ProjectedRun]], solved: np.ndarray
 ) -> Iterator[str]:
     problem, structure, scenarios = projector.problem, projector.problem.structure, projector.scenarios[1:]
     yield (
@@ -294,7 +294,7 @@ def _caveats(
 
 
 def _runs_out_of_people(
-    projector: Projector, scenario: Scenario, runs: Mapping[str, Run], solved: np.ndarray
+    projector: Projector, scenario: Scenario, runs: Mapping[str, ProjectedRun], solved: np.ndarray
 ) -> bool:
     """Return whether a campaign leaves under 1% of a region's people undosed in most draws."""
     return any(

@@ -1,7 +1,7 @@
 """Each draw solved past the data, under any of several scenarios.
 
-The parameters in force are worked out in NumPy and handed to the solver as inputs. So the baseline and every
-scenario run through one compiled function over the same segments, and equal inputs give equal bits.
+The parameters at each time are calculated in NumPy and given to the solver as inputs. So the baseline and
+each scenario run through one compiled function over the same segments, and equal inputs give equal bits.
 """
 
 import math
@@ -32,7 +32,7 @@ from epifit.projection.interventions import BASELINE, Scenario, parameters_under
 from epifit.projection.periods import continued
 
 
-class Run(NamedTuple):
+class ProjectedRun(NamedTuple):
     """One region under one scenario. Everything leads with a draw axis.
 
     `expected` is by stream and period. `start` is the state when the fit begins. `states` and their
@@ -63,7 +63,10 @@ class SolverInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """Solves from the start of the fit, which refills the stages of any delay, to `until`."""
+    """Projections to `until`.
+
+    Each begins at the start of the fit, so that the stages of any delay are full.
+    """
 
     posterior: Posterior
     until: float
@@ -81,6 +84,7 @@ class Projector:
         return np.unique(np.minimum(times, self.until))
 
     def change_index(self, time: float) -> int:
+        """Return the index of the nearest of `change_times`."""
         return int(np.argmin(np.abs(self.change_times - time)))
 
     @cached_property
@@ -201,28 +205,28 @@ class Projector:
         weekdays = (stream.variable("weekday_effects") for stream in self.shape.streams if stream.day_of_week)
         return SolverInputs(own | {name: values[name] for name in weekdays}, levels, observed)
 
-    def run(self, region: str, scenario: Scenario = BASELINE) -> Run:
+    def run(self, region: str, scenario: Scenario = BASELINE) -> ProjectedRun:
         """Return every draw of one region, solved under the baseline or one of `scenarios`."""
-        shape, widths, change_times = self.shape, np.diff(self.edges), self.edge(self.change_times)
+        shape, widths, at_changes = self.shape, np.diff(self.edges), self.edge(self.change_times)
         solve = DrawFunction(
             f"projection {self.key}", partial(_solver, shape, self.field), scalar_loops=False
         )
         periods = [periods_of(s, self.problem.clock, self.edges, shape.segments) for s in self.streams]
-        after_change = (np.arange(len(widths))[:, None] >= change_times).astype(float)
+        after_change = (np.arange(len(widths))[:, None] >= at_changes).astype(float)
         reported = [f"reported_{stream.name}" for stream in shape.streams if stream.accumulator]
 
-        def batch(rows: np.ndarray) -> Run:
+        def batch(rows: np.ndarray) -> ProjectedRun:
             inputs = self.inputs(region, scenario, rows, self.edges)
             padded = Solution(*solve(len(rows), inputs, pad(widths, shape.segments), periods))
             solution = without_padding(padded, len(widths), [len(s.data.end) for s in self.streams])
             totals = dict(zip((*self._outcomes, *reported), np.moveaxis(solution.totals, -1, 0), strict=True))
             if "doses" in totals and self.field.changes[-1].kind == "doses":
                 totals["doses"] = totals["doses"] + inputs.levels[-1][:, : len(widths), 0] * widths
-            return Run(
+            return ProjectedRun(
                 {stream.name: mean for stream, mean in zip(self.streams, solution.expected, strict=True)},
                 solution.states[:, 0],
-                solution.states[:, change_times],
-                solution.undosed[:, change_times],
+                solution.states[:, at_changes],
+                solution.undosed[:, at_changes],
                 {name: total @ after_change for name, total in totals.items()},
                 solution.solved & _finite(solution.expected),
                 solution.stop,
@@ -247,7 +251,7 @@ class Projector:
 
             yield Failure(problem, values_at, stop, self.field.varying, where)
 
-    def unsolved(self, runs: Mapping[str, Run], scenario: Scenario = BASELINE) -> Iterator[Failure]:
+    def unsolved(self, runs: Mapping[str, ProjectedRun], scenario: Scenario = BASELINE) -> Iterator[Failure]:
         """Yield the failures in each region's run."""
         for region, run in runs.items():
             yield from self.failures(region, scenario, np.flatnonzero(~run.solved), run.stop[~run.solved])

@@ -12,14 +12,6 @@ from epifit.inference.program import CompiledProgram
 from epifit.problem import shape
 
 
-@pytest.fixture
-def compilations(monkeypatch):
-    """Return a list that grows by one for each function that is not found in memory."""
-    names, stored = [], cache._stored
-    monkeypatch.setattr(cache, "_stored", lambda name, make: names.append(name) or stored(name, make))
-    return names
-
-
 def country(table, weeks, first, people, scale, gaps=()):
     """Return the keys of a study that has every kind of input, and whose numbers all depend on `scale`."""
     counts = np.round(scale * (5.0 + np.arange(weeks) % 9))

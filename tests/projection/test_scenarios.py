@@ -253,3 +253,19 @@ def test_the_manuals_scenarios_suit_the_demo_and_survive_being_saved():
         again = checked_study(tomllib.loads(study_text(study.document())), "saved")
         assert (again.forecast, again.scenarios) == (study.forecast, study.scenarios)
     assert again.scenarios[1].then[0].first == "2023-11-25"
+
+
+def test_another_countrys_projections_compile_nothing(made, weekly, compilations):
+    def project(weeks, first, people, doses):
+        fit = made(
+            data=weekly(weeks, first=first), population=people, trend=True, priors={"R0": "0.8 to 1.6"}
+        )
+        fit.forecast(horizon=3)
+        until = str(np.datetime64(first) + 7 * (weeks + 4) - 1)
+        return fit.scenarios({"name": "campaign", "doses": doses, "over": "14 days"}, until=until)
+
+    project(10, "2024-01-01", 1e6, 1e5)
+    before = len(compilations)
+    other = project(11, "2021-05-06", 3e4, 2e3)
+    assert len(compilations) == before
+    assert other.averted["extra_doses"].iloc[0] == pytest.approx(2e3)

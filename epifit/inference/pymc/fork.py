@@ -68,14 +68,14 @@ def _relayed(outputs: Any) -> Any:
 
 
 def wrap_jax(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `pytensor.wrap_jax`."""
+    """Return what `pytensor.wrap_jax` does, in a form that also works in a forked process."""
     warnings.filterwarnings("ignore", r"os\.fork\(\) was called", RuntimeWarning, "multiprocessing")
     warnings.filterwarnings("ignore", "Numba will use object mode to run RelayedOp", UserWarning)
     return lambda *arguments: _relayed(pytensor.wrap_jax(function)(*arguments))
 
 
 def _serve(pipe: Connection, ops: Mapping[str, RelayedOp]) -> None:
-    """Until the child ends. If an op fails, the pipe closes, so the child fails too and does not wait."""
+    """Serve a child process until it ends. If an op fails, the pipe closes, so the child fails too."""
     with pipe, contextlib.suppress(EOFError, ConnectionError):
         while True:
             token, inputs = pipe.recv()
