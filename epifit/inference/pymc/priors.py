@@ -29,7 +29,11 @@ _WRONG_TRANSFORM = ("LogitNormal", "VonMises", "Wald")
 
 def _untruncated(prior: BoundedPrior, size: tuple[int, ...] | None = None) -> pt.TensorVariable:
     """Return the prior's whole distribution, whatever its bounds."""
-    return getattr(pm, prior.family).dist(*prior.args, **dict(prior.keywords), size=size)
+    keywords = dict(prior.keywords)
+    if prior.common:
+        # PyMC 5 computes with a plain number such as 5.0 in float32, and would then differ from the sampler.
+        keywords = {key: pt.as_tensor(value, dtype="float64") for key, value in keywords.items()}
+    return getattr(pm, prior.family).dist(*prior.args, **keywords, size=size)
 
 
 @float64_graphs()
