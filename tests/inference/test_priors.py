@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pymc as pm
 import pytensor
@@ -7,9 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from epifit.errors import InputError
+from epifit.inference.posterior_shape import PosteriorShape
 from epifit.inference.prior_draws import bounded_prior, draw_variable, prior_draws
 from epifit.inference.prior_families import common_prior
 from epifit.inference.program import CompiledProgram
+from epifit.inference.pymc.density import PriorDensity
 from epifit.inference.pymc.priors import (
     INTERPRETED,
     distribution_names,
@@ -18,7 +21,8 @@ from epifit.inference.pymc.priors import (
     prior_transform,
 )
 from epifit.models.variables import Variable
-from epifit.problem.parameters import PriorSetting
+from epifit.problem.parameters import ParameterInfo, PriorSetting, Random
+from epifit.problem.shape import shape_of
 
 FREE, RATE = Variable("x", "parameter", lower=-np.inf), Variable("x", "parameter", unit="1/day")
 SHARE = Variable("x", "parameter", upper=1.0)
@@ -196,3 +200,29 @@ def test_a_trend_changes_by_its_scale_in_a_month(make_problem):
     knots = prior_draws(problem, 20_000, np.random.default_rng(0))["trend_knots"]
     steps = np.diff(knots) / (0.2 * np.sqrt(7 / 30.4375))
     assert_allclose(np.cov(steps.T), np.eye(steps.shape[1]), atol=0.04)
+
+
+@pytest.mark.parametrize("upper", [np.inf, 1.0], ids=["positive", "proportion"])
+def test_every_common_family_compiles_with_its_numbers_as_arguments(make_problem, upper):
+    """The density, with any truncation, is SciPy's, and its gradient is that of its own differences."""
+    variable = Variable("x", "parameter", upper=upper)
+    found = {
+        name: common_prior(variable, variable.read(f"{name}({text})")) for name, text in ARGUMENTS.items()
+    }
+    priors = {name: prior for name, prior in found.items() if prior}
+    assert len(priors) == 14
+    infos = tuple(ParameterInfo(name, "value", (), name, Random()) for name in priors)
+    numbers = {key: x for name, prior in priors.items() for key, x in prior.numbers(name).items()}
+    density = PriorDensity(PosteriorShape(shape_of(make_problem()), infos, priors, {}), numbers)
+    x = np.linspace(-1, 1, len(priors))
+    values, log_prior = jax.jit(density.variables)(x, numbers)
+    for name, prior in priors.items():
+        assert prior.lower < values[name] < prior.upper
+        assert log_prior[name] == pytest.approx(
+            prior.scipy.logpdf(values[name]) - np.log(prior.mass), abs=1e-8
+        )
+    total = jax.jit(jax.value_and_grad(lambda x, numbers: density.log_density(x, numbers)[0]))
+    differences = [
+        (total(x + d, numbers)[0] - total(x - d, numbers)[0]) / 2e-6 for d in 1e-6 * np.eye(len(x))
+    ]
+    assert_allclose(total(x, numbers)[1], differences, atol=1e-6)
