@@ -46,8 +46,10 @@ def test_the_log_prior_is_pymcs(school):
     np.testing.assert_allclose(school.idata["log_prior"]["overdispersion"], exact, atol=1e-6)
 
 
-def test_the_log_prior_is_pymcs_with_a_reparametrised_trend(zimbabwe):
-    assert_as_in_pymc(zimbabwe)
+def test_the_log_prior_is_pymcs_with_a_reparametrised_trend(table):
+    cases = table([9, 14, 30, 41, 77, 90, 131, 118, 97, 80, 44, 35])
+    sampler = {"chains": 2, "tune": 100, "draws": 100, "retries": 0}
+    assert_as_in_pymc(epifit.fit("sir", cases, population=2e4, trend=True, sampler=sampler, seed=1))
 
 
 def test_arviz_finds_the_sensitivity_that_it_does_from_pymcs_log_prior(school, tmp_path):
