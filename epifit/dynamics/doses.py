@@ -26,11 +26,15 @@ _FASTEST = 100.0
 
 
 class Transition(NamedTuple):
-    """A flow between compartments. A state's name stands for its dosed part if it has an undosed one."""
+    """A flow between compartments. A state's name stands for its dosed part if it has an undosed one.
+
+    It is a part of the model's `flow`, unless it is the doses that move nobody to another state.
+    """
 
     source: str | None
     target: str | None
     rate: Operand
+    flow: str | None = None
 
 
 def eligible_states(structure: Structure) -> tuple[str, ...]:
@@ -128,12 +132,12 @@ class FirstDoses:
         def add(flow: Flow, rate: Operand, undosed_target: str | None) -> None:
             if flow.source in self.undosed:
                 undosed = rate * proportions[flow.source]
-                found.append(Transition(self.undosed[flow.source], undosed_target, undosed))
-                found.append(Transition(flow.source, flow.target, rate - undosed))
+                found.append(Transition(self.undosed[flow.source], undosed_target, undosed, flow.name))
+                found.append(Transition(flow.source, flow.target, rate - undosed, flow.name))
             else:
                 # Those who leave a vaccinated state have had a dose. Newborns and immigrants have not.
                 target = flow.target if flow.source in self.structure.hosts else undosed_target
-                found.append(Transition(flow.source, target, rate))
+                found.append(Transition(flow.source, target, rate, flow.name))
 
         for flow in (flow for flow in flows if flow.name in rates):
             undosed_target = self.undosed.get(str(flow.target), flow.target)
@@ -151,10 +155,10 @@ class FirstDoses:
         unmoved = {state: per_head * params[name] for state, name in self.undosed.items()}
         for flow in (flow for flow in self._flows if flow.name in added):
             if flow.source in self.undosed:
-                found.append(Transition(self.undosed[flow.source], flow.target, added[flow.name]))
+                found.append(Transition(self.undosed[flow.source], flow.target, added[flow.name], flow.name))
                 unmoved[flow.source] = unmoved[flow.source] - added[flow.name]
             else:
-                found.append(Transition(flow.source, flow.target, added[flow.name]))
+                found.append(Transition(flow.source, flow.target, added[flow.name], flow.name))
         return found + [Transition(self.undosed[state], state, rate) for state, rate in unmoved.items()]
 
     def derivatives(self, transitions: list[Transition]) -> list[Operand]:

@@ -192,7 +192,7 @@ class VectorField:
         if self.first_doses:
             return self.first_doses.transitions(self.flows, rates, params, self._doses(levels), xp)
         rates = self.with_doses(rates, params, levels, xp)
-        return [Transition(f.source, f.target, rates[f.name]) for f in self.flows if f.name in rates]
+        return [Transition(f.source, f.target, rates[f.name], f.name) for f in self.flows if f.name in rates]
 
     def _doses(self, levels: Sequence[Operand]) -> Operand | None:
         pairs = zip(self.changes, levels, strict=True)

@@ -29,6 +29,9 @@ from epifit.problem.streams import Stream, read_stream
 from epifit.problem.time_variation import EffectReader
 from epifit.problem.timeline import Clock, Panel
 
+# With noise an infection can die out, and only an import brings it back. The median is three a month.
+IMPORTS_WITH_NOISE = "0.01 to 1"
+
 
 def build_problem(inputs: Inputs) -> Problem:
     """Return the problem that the inputs describe, or raise if they disagree. Nothing is compiled."""
@@ -48,9 +51,10 @@ def build_problem(inputs: Inputs) -> Problem:
 
     given = _given(spec)
     given["population"] = populations
-    variables = _variables(structure, streams, populations)
+    variables = _variables(structure, streams, populations, bool(spec.noise))
     scales = {stream.shape.scale for stream in streams}
-    effects = EffectReader(structure, clock, start, end, scales, variables, given, notes).read(spec, panels)
+    reader = EffectReader(structure, clock, start, end, scales, variables, given, notes)
+    effects, noise = reader.read(spec, panels), reader.read_noise(spec)
     sharing_table = spec.regions or RegionsConfig()
     pooled = [*sharing_table.pooled, *pooled_by_default(variables, given, sharing_table)] if regions else []
     for name in pooled:
@@ -101,6 +105,7 @@ def build_problem(inputs: Inputs) -> Problem:
         frozenset(given),
         {},
         tuple(notes),
+        noise=noise,
     )
     _check_varied(problem)
     if spec.doses and not inputs.repeated_doses:
@@ -168,10 +173,10 @@ def _given(spec: Specification) -> dict[str, object]:
 
 
 def _variables(
-    structure: Structure, streams: tuple[Stream, ...], populations: np.ndarray
+    structure: Structure, streams: tuple[Stream, ...], populations: np.ndarray, noise: bool
 ) -> dict[str, Variable]:
     variables = dict(structure.variables)
-    variables["imports"] = replace(IMPORTS, default=IMPORTS.read(0))
+    variables["imports"] = replace(IMPORTS, default=IMPORTS.read(IMPORTS_WITH_NOISE if noise else 0))
     for name in structure.hosts:
         variables[f"initial_{name}"] = replace(variables[f"initial_{name}"], upper=float(populations.max()))
     for initial in (name for name in structure.initials if variables[name].formula is None):
@@ -239,14 +244,17 @@ def _check_varied(problem: Problem) -> None:
     effects, known = problem.effects, problem.constants
     replaced = {name for effect in effects if effect.shape.change.kind == "set" for name in effect.targets}
     replaced |= {problem.variables[name].sets or name for name in replaced}
-    for effect in effects:
+    scaling = [effect for effect in effects if effect.shape.change.kind == "scale"]
+    for name, targets in [(e.name, e.targets) for e in scaling] + [
+        (n.name, n.targets) for n in problem.noise
+    ]:
         stuck = [
-            f"{name}, which is {known[name]:g}"
-            for name in effect.targets
-            if name not in replaced and known.get(name) in (0, problem.variables[name].upper)
+            f"{target}, which is {known[target]:g}"
+            for target in targets
+            if target not in replaced and known.get(target) in (0, problem.variables[target].upper)
         ]
-        if effect.shape.change.kind == "scale" and len(stuck) == len(effect.targets):
+        if len(stuck) == len(targets):
             raise InputError(
-                f"{effect.name} multiplies {' and '.join(stuck)}, so it does nothing. "
+                f"{name} multiplies {' and '.join(stuck)}, so it does nothing. "
                 "Give that another value or a prior; or use a step with a `value`."
             )

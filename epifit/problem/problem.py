@@ -15,6 +15,7 @@ from epifit.models.expressions import Expression
 from epifit.models.values import Fixed, Prior
 from epifit.models.variables import Source, Variable
 from epifit.problem.effects import Effect, Trend
+from epifit.problem.noise import LONGEST_SEGMENT, Noise, NoisePath
 from epifit.problem.schema import Specification
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import Clock, segment_edges
@@ -107,6 +108,7 @@ class Problem:
     sharing: Mapping[str, Sharing]
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    noise: tuple[Noise, ...] = ()
 
     @property
     def structure(self) -> Structure:
@@ -125,7 +127,16 @@ class Problem:
         """Return the segments' edges from the start to `end`, with these further `breaks` among them."""
         own = [*(stream.data.edges for stream in self.streams), *(effect.breaks for effect in self.effects)]
         longest = min((effect.longest_segment for effect in self.effects), default=np.inf)
+        longest = min(longest, LONGEST_SEGMENT) if self.noise else longest
         return segment_edges(self.start, end, [*breaks, *own], longest)
+
+    def given_noise(self, edges: np.ndarray) -> "Problem":
+        """Return the deterministic problem in which each noise follows a known path between `edges`.
+
+        Its values must have the log multipliers under the name `Noise.path`.
+        """
+        paths = (NoisePath(noise.name, noise.targets, edges) for noise in self.noise)
+        return replace(self, effects=(*self.effects, *paths), noise=()) if self.noise else self
 
     @property
     def trends(self) -> list[Trend]:

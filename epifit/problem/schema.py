@@ -76,6 +76,10 @@ class TrendConfig(_EffectConfig):
     spacing: str | float | None = None
 
 
+class NoiseConfig(_EffectConfig):
+    """Its size and its memory are the variables `NAME_sd` and `NAME_memory`."""
+
+
 class SeasonConfig(_EffectConfig):
     period: str | float = "1 year"
     harmonics: int = Field(default=1, ge=1, le=6)
@@ -149,6 +153,7 @@ class Specification(Config):
     observation: ObservationConfig = ObservationConfig()
     streams: dict[Name, StreamConfig] = Field(default={}, max_length=20)
     trend: Annotated[list[TrendConfig], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
+    noise: Annotated[list[NoiseConfig], BeforeValidator(_as_tables)] = Field(default=[], max_length=4)
     seasonal: Annotated[list[SeasonConfig], BeforeValidator(_as_tables)] = Field(default=[], max_length=20)
     steps: Annotated[list[StepConfig], BeforeValidator(_as_list)] = Field(default=[], max_length=100)
     covariates: Annotated[list[CovariateConfig], BeforeValidator(_as_list)] = Field(default=[], max_length=50)

@@ -18,6 +18,7 @@ from epifit.models import Structure
 from epifit.models.variables import Variable
 from epifit.problem.effect_shapes import EffectShape, TrendShape
 from epifit.problem.effects import Effect, Trend, automatic_intervals
+from epifit.problem.noise import Noise
 from epifit.problem.problem import Problem
 from epifit.problem.schema import SolverConfig
 from epifit.problem.streams import StreamShape
@@ -56,6 +57,7 @@ class ModelShape:
     repeated_doses: bool
     solver: Solver
     segments: int
+    noise: tuple[Noise, ...] = ()
 
     @cached_property
     def key(self) -> str:
@@ -76,10 +78,14 @@ class ModelShape:
         return any(effect.smooth for effect in self.effects if effect.change == change)
 
     def vector_field(self, *accumulators: Accumulator) -> VectorField:
-        """Return the equations, which add up these `accumulators` and then the flows of each stream."""
+        """Return the equations, which add up these `accumulators` and then the flows of each stream.
+
+        Their inputs are `changes`, followed by the multiplier of each noise.
+        """
+        changes = (*self.changes, *(noise.change for noise in self.noise))
         reported = (stream.accumulator for stream in self.streams if stream.accumulator)
         return VectorField(
-            self.structure, self.variables, self.changes, (*accumulators, *reported), self.repeated_doses
+            self.structure, self.variables, changes, (*accumulators, *reported), self.repeated_doses
         )
 
     def with_more_steps(self, factor: int) -> "ModelShape":
@@ -103,6 +109,7 @@ def shape_of(problem: Problem, edges: np.ndarray | None = None) -> ModelShape:
         problem.inputs.repeated_doses,
         _solver(problem.spec.solver, segments, float(widths.mean())),
         segments,
+        problem.noise,
     )
 
 

@@ -23,6 +23,7 @@ from epifit.problem.effects import (
     Trend,
     automatic_intervals,
 )
+from epifit.problem.noise import Noise
 from epifit.problem.timeline import Clock, Panel
 
 MAX_KNOTS = 400
@@ -63,6 +64,25 @@ class EffectReader:
         if spec.doses:
             self.add_doses(panels["doses"])
         return tuple(self.effects)
+
+    def read_noise(self, spec: tables.Specification) -> tuple[Noise, ...]:
+        """Return each process of the noise, after declaring its variables."""
+        found = []
+        for number, table in enumerate(spec.noise, 1):
+            name = table.name or "noise" + f"_{number}" * (number > 1)
+            noise = Noise(name, self._targets(table.parameters, name))
+            for scale in sorted(set(noise.targets) & set(self.scales)):
+                raise InputError(
+                    f"{name} varies {scale}, but noise acts only on the rates of the model. Chance in "
+                    "reporting is already the stream's overdispersion. To let reporting drift, use a trend."
+                )
+            targets = " and ".join(noise.targets)
+            size = f"standard deviation of the logarithm of {targets} about its long-run level"
+            self._declare(noise.sd, size, "0.1 to 0.8", positive=True, noise=1)
+            memory = f"time in which the correlation of the noise in {targets} falls to 37%"
+            self._declare(noise.memory, memory, "3 to 180 days", unit="day", positive=True)
+            found.append(noise)
+        return tuple(found)
 
     def add_trend(self, table: tables.TrendConfig, name: str, data: Panel) -> None:
         span = self.end - self.start

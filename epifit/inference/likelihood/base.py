@@ -36,6 +36,14 @@ class Solution(NamedTuple):
         The people who have had no dose. It has no columns in a fit without doses.
     stop : (1 + state,)
         The days that were solved before a failure, followed by the states at that time.
+    noise : (segment, process)
+        The log multiplier of each noise. This and the following fields are empty in a fit without noise.
+    last : (compartment + process,)
+        Every compartment of the `JumpProcess` at the end of the data, followed by the value of each noise.
+    one_step : tuple of (period, 3) arrays
+        For each stream, given only the earlier counts: the mean and the variance of the logarithm of the
+        expected count, and the log probability of the count that was reported. It is empty in a solution
+        that is not conditioned on the counts.
     """
 
     expected: tuple[Operand, ...]
@@ -45,6 +53,9 @@ class Solution(NamedTuple):
     steps: Operand
     undosed: Operand
     stop: Operand
+    noise: Operand = ()
+    last: Operand = ()
+    one_step: tuple[Operand, ...] = ()
 
 
 class Likelihood(Protocol):
