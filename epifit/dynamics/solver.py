@@ -24,19 +24,24 @@ from epifit.dynamics.runge_kutta import Explicit, Field, Implicit, Method
 
 @dataclass(frozen=True)
 class Solver:
-    """The settings of the ODE solver. `max_steps` counts accepted and rejected steps."""
+    """The settings of the ODE solver. `max_steps` counts accepted and rejected steps.
+
+    If `controlled` is a number, the tolerances apply only to that many of the first states.
+    """
 
     method: Literal["explicit", "implicit"] = "explicit"
     rtol: float = 1e-6
     atol: float = 1e-9
     max_steps: int = 10_000
+    controlled: int | None = None
 
 
 class Path(NamedTuple):
     """States at each segment's end, counted flows over each segment, and the steps tried.
 
     A failed solve has `solved` false, all its values 1, and a zero gradient. Its `stop` is the time for which
-    it ran, followed by the states then. That time is infinite if it did not fail.
+    it ran, followed by the states then. That time is infinite if it did not fail. `next_step` is the
+    length that the solver would have tried next.
     """
 
     states: Float[Array, "segment state"]
@@ -44,6 +49,7 @@ class Path(NamedTuple):
     solved: Bool[Array, ""]
     steps: Float[Array, ""]
     stop: Float[Array, " 1+state"]
+    next_step: Float[Array, ""]
 
 
 def integrate(
@@ -55,6 +61,7 @@ def integrate(
     inputs: Float[Array, "segment input"],
     widths: Float[Array, " segment"],
     tighten: ArrayLike = 1.0,
+    first_step: ArrayLike = 1.0,
 ) -> Path:
     """Return the solution over consecutive segments of the given `widths`. `inputs` has a row for each.
 
@@ -63,13 +70,15 @@ def integrate(
     `field` returns `counted` rates after the derivatives. `tighten` multiplies the tolerances, and may be
     traced. Differentiable in reverse mode for `y0`, `constants` and `inputs`.
     """
-    tolerances = jnp.stack([jnp.maximum(solver.rtol * tighten, 1e-14), jnp.asarray(solver.atol * tighten)])
+    tolerances = jnp.stack([jnp.maximum(solver.rtol * tighten, 1e-14), solver.atol * tighten, first_step])
     out, status = _integrate(field, counted, solver, y0, constants, inputs, widths, tolerances)
-    return Path(out[:, : len(y0)], out[:, len(y0) :], status[0] > 0, status[1], status[2:])
+    return Path(out[:, : len(y0)], out[:, len(y0) :], status[0] > 0, status[1], status[3:], status[2])
 
 
 def _method(field: Field, counted: int, solver: Solver, tolerances: Array) -> Method:
-    return Implicit(field, counted, *tolerances) if solver.method == "implicit" else Explicit(field, counted)
+    return (
+        Implicit(field, counted, *tolerances[:2]) if solver.method == "implicit" else Explicit(field, counted)
+    )
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
@@ -85,9 +94,9 @@ def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tupl
     size, capacity, max_steps = len(y0), len(widths), solver.max_steps
     segments = jnp.sum(widths > 0)
     controller = diffrax.PIDController(
-        tolerances[0], tolerances[1], norm=lambda error: jnp.max(jnp.abs(error))
+        tolerances[0], tolerances[1], norm=lambda error: jnp.max(jnp.abs(error[: solver.controlled]))
     )
-    zero, none, dt0 = jnp.zeros(()), jnp.zeros(counted), jnp.minimum(widths[0], 1.0)
+    zero, none, dt0 = jnp.zeros(()), jnp.zeros(counted), jnp.minimum(widths[0], tolerances[2])
     _, control = controller.init(None, zero, widths[0], y0, dt0, None, None, method.error_order)  # type: ignore[arg-type]
 
     def attempt(carry: Any) -> Any:
@@ -122,12 +131,12 @@ def _forward(field: Field, counted: int, solver: Solver, *arrays: Array) -> tupl
     first = jnp.zeros((), int)
     shapes = (max_steps, 3), (max_steps, method.stages, size), (capacity, size + counted)
     start: Any = first, first, first, zero, dt0, y0, none, control, *map(jnp.zeros, shapes)
-    tried, taken, k, t, _, y, *_, spans, tape, out = lax.while_loop(
+    tried, taken, k, t, dt, y, *_, spans, tape, out = lax.while_loop(
         lambda carry: (carry[2] < segments) & (carry[0] < max_steps) & (carry[4] > 1e-13), attempt, start
     )
     solved = k == segments
     elapsed = jnp.where(solved, jnp.inf, jnp.where(jnp.arange(capacity) < k, widths, 0.0).sum() + t)
-    status = jnp.concatenate([jnp.stack([solved.astype(float), tried.astype(float), elapsed]), y])
+    status = jnp.concatenate([jnp.stack([solved.astype(float), tried.astype(float), dt, elapsed]), y])
     out = jnp.where((widths > 0)[:, None], out, out[segments - 1][None, :])
     return (jnp.where(solved, out, 1.0), status), (spans, tape, jnp.where(solved, taken, 0), arrays)
 
@@ -150,7 +159,7 @@ def _backward(field: Field, counted: int, solver: Solver, saved: Any, bars: tupl
     return (
         *lax.while_loop(lambda carry: carry[0] > 0, step_back, start)[1:],
         jnp.zeros_like(widths),
-        jnp.zeros(2),
+        jnp.zeros_like(tolerances),
     )
 
 

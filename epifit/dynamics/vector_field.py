@@ -141,10 +141,19 @@ class VectorField:
     @cached_property
     def varying(self) -> frozenset[str]:
         """The name of every variable whose value depends on one of `changes`."""
-        names = [name for change in self.changes for name in change.targets]
-        if any(change.kind == "doses" for change in self.changes):
+        return self.affected_by(self.changes)
+
+    def affected_by(self, changes: Sequence[Change]) -> frozenset[str]:
+        """Return the name of every variable whose value depends on one of these inputs."""
+        names = [name for change in changes for name in change.targets]
+        if any(change.kind == "doses" for change in changes):
             names.append(str(self.structure.file.vaccination_rate))
         return affected_by(self.variables, names)
+
+    def may_flow(self, flow: Flow, literals: Values) -> bool:
+        """Return whether a flow can be active, when the `literals` are the only values that are known."""
+        known = {name: value for name, value in literals.items() if name not in self.varying}
+        return not is_off(flow, dict.fromkeys(flow.rate.names) | known)
 
     def parameters_at(
         self, values: Values, levels: Sequence[Operand], xp: ArrayModule = np
@@ -232,7 +241,7 @@ class VectorField:
         values and inputs. `tighten` multiplies the solver's tolerances.
         """
         names, size = self.compartments, len(self.structure.states)
-        traced = [name for name in self._needed(values) if not isinstance(values[name], float)]
+        traced = [name for name in self.needed(values) if not isinstance(values[name], float)]
         columns = np.cumsum([0, *(level.shape[1] for level in levels)])
 
         def evaluate(
@@ -299,7 +308,7 @@ class VectorField:
             derivatives += self.first_doses.derivatives(self.transitions(routine, params, levels, jnp))
         return derivatives, counted
 
-    def _needed(self, values: Values) -> list[str]:
+    def needed(self, values: Values) -> list[str]:
         """Return the names among `values` that the equations read."""
         needed = {name for flow in self.flows for name in flow.rate.names}
         needed |= {accumulator.delay for accumulator in self.accumulators if accumulator.delay}

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
 from epifit.inference.compile.cache import CompiledFunction, PyTree, compiled, to_device
-from epifit.inference.likelihood.draws import MORE_STEPS, solve_draws, trajectory_function
+from epifit.inference.likelihood.draws import MORE_STEPS, solve_draws, trajectory_function, with_path_keys
 from epifit.inference.log_density import Arguments, LogDensity
 from epifit.inference.posterior_shape import posterior_shape_of
 from epifit.inference.prior_draws import bounded_priors, prior_draws, require_free_variables
@@ -124,11 +124,17 @@ class CompiledProgram:
         """Compile all that sampling needs. One function compiles on a thread while the next is traced."""
         model = self._shape.model.with_more_steps(MORE_STEPS)
         values = self._pad_values({name: value[:BATCH_SIZE] for name, value in self.prior_values.items()})
+        values = with_path_keys(model, values, 0)
         functions = [
             self._evaluate,
             self._chunk,
             self._describe.compile(BATCH_SIZE, np.zeros((BATCH_SIZE, len(self._active))), self.arguments),
-            trajectory_function(model).compile(BATCH_SIZE, values, self.arguments.data, np.float64(1)),
+            *(
+                trajectory_function(model, conditioned).compile(
+                    BATCH_SIZE, values, self.arguments.data, np.float64(1)
+                )
+                for conditioned in (True, False)
+            ),
         ]
         self.prior_points  # noqa: B018
         for function in functions:

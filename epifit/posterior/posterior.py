@@ -90,7 +90,7 @@ class Posterior:
 
     def solve(self, values: Arrays, tighten: float = 1.0) -> Solution:
         """Return the solution of any draws of this fit's variables. See `solve_draws`."""
-        return solve_draws(self.problem, values, tighten)
+        return solve_draws(self.problem, values, tighten, seed=self.seed, conditioned=not self.prior_only)
 
     def _of_region(self, name: str) -> Any:
         """Return this region's part of the joint fit's attribute, whose arrays are (draw, region, ...)."""
@@ -103,13 +103,15 @@ class Posterior:
 
     @cached_property
     def solution(self) -> Solution:
-        """Every draw solved, as (draw, region, ...). `totals` has all infections, then those by carriers."""
+        """Every draw solved, as (draw, region, ...). With noise, each has a hidden path given the counts."""
         return self._of_region("solution") if self._whole else self.solve(self.values)
 
     @cached_property
     def prior_solution(self) -> Solution:
         """The solution of the prior's draws, some of which may not be `solved`."""
-        return self._of_region("prior_solution") if self._whole else self.solve(self.prior)
+        if self._whole:
+            return self._of_region("prior_solution")
+        return solve_draws(self.problem, self.prior, seed=self.seed, conditioned=False)
 
     @cached_property
     def expected(self) -> ByStream:
@@ -118,14 +120,14 @@ class Posterior:
 
     @cached_property
     def log_likelihood(self) -> ByStream:
-        """The log likelihood of each count. It is NaN in a gap."""
+        """The log likelihood of each count, or NaN in a gap. With noise, it is given the counts before."""
         if self._whole:
             return self._of_region("log_likelihood")
         return self.likelihood.pointwise(self.problem, self.values, self.solution)
 
     @cached_property
     def predictive(self) -> ByStream:
-        """Counts that could have been reported."""
+        """Counts that could have been reported. With noise, each is predicted from the counts before it."""
         if self._whole:
             return self._of_region("predictive")
         rng = np.random.default_rng([self.seed, 1])

@@ -15,6 +15,8 @@ from epifit.problem.problem import Problem
 
 # One array for each stream, by the stream's name.
 ByStream = dict[str, Float[np.ndarray, "draw region period"]]
+# Among the values of a draw, the two 32-bit integers from which its hidden path is drawn.
+PATH_KEY = "path key"
 
 
 class Solution(NamedTuple):
@@ -61,7 +63,7 @@ class Solution(NamedTuple):
 class Likelihood(Protocol):
     """The probability of the counts given the variables, for all problems of one `ModelShape`.
 
-    The first two methods are JAX functions of one draw, which are compiled and cached. They must take every
+    The first three methods are JAX functions of one draw, which are compiled and cached. They must take every
     number from their arguments. The other two work in NumPy on many draws.
     """
 
@@ -71,8 +73,12 @@ class Likelihood(Protocol):
     def trajectory(self, values: Values, data: FitData, tighten: ArrayLike) -> Solution:
         """Return the solution in every region, with the solver's tolerances multiplied by `tighten`.
 
-        Its `totals` begin with all infections, and then those by carriers.
+        Its `totals` are all infections, those by carriers, and imported ones. If the variables do not decide
+        the trajectory, it is drawn given the counts.
         """
+
+    def prior_trajectory(self, values: Values, data: FitData, tighten: ArrayLike) -> Solution:
+        """Return what `trajectory` does, but without regard to the counts."""
 
     def pointwise(self, problem: Problem, values: Mapping[str, np.ndarray], solution: Solution) -> ByStream:
         """Return the log likelihood of each count. It is NaN in a gap, and in a draw that was not solved."""

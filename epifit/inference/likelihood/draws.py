@@ -6,7 +6,8 @@ import numpy as np
 
 from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
 from epifit.inference.compile.cache import to_device
-from epifit.inference.likelihood.base import Likelihood, Solution
+from epifit.inference.likelihood.base import PATH_KEY, Likelihood, Solution
+from epifit.inference.likelihood.noisy import NoisyLikelihood
 from epifit.inference.likelihood.ode import OdeLikelihood
 from epifit.problem.data import data_of, pad_knots
 from epifit.problem.problem import Problem
@@ -18,12 +19,22 @@ MORE_STEPS = 6
 
 def likelihood_of(shape: ModelShape) -> Likelihood:
     """Return the likelihood of the problems with this shape."""
-    return OdeLikelihood(shape)
+    return NoisyLikelihood(shape) if shape.noise else OdeLikelihood(shape)
 
 
-def trajectory_function(shape: ModelShape) -> DrawFunction:
+def trajectory_function(shape: ModelShape, conditioned: bool = True) -> DrawFunction:
     """Return the compiled `Likelihood.trajectory`, whose common arguments are the data and `tighten`."""
+    if shape.noise and not conditioned:
+        return DrawFunction(f"prior trajectory {shape.key}", lambda: likelihood_of(shape).prior_trajectory)
     return DrawFunction(f"trajectory {shape.key}", lambda: likelihood_of(shape).trajectory)
+
+
+def with_path_keys(shape: ModelShape, values: Mapping[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
+    """Return the draws together with the keys of their hidden paths, if the shape has noise."""
+    if not shape.noise:
+        return dict(values)
+    size = len(next(iter(values.values()), [0])), 2
+    return {**values, PATH_KEY: np.random.default_rng([seed, 3]).integers(2**32, size=size, dtype=np.uint32)}
 
 
 def solve_draws(
@@ -31,17 +42,21 @@ def solve_draws(
     values: Mapping[str, np.ndarray],
     tighten: float = 1.0,
     *,
+    seed: int = 0,
+    conditioned: bool = True,
     more_steps: int = MORE_STEPS,
     batch_size: int = BATCH_SIZE,
 ) -> Solution:
     """Return the solution of each draw, in NumPy arrays that lead with (draw, region).
 
     `values` lead with a draw axis; if there are none, there is one draw. `tighten`, down to 0.001, multiplies
-    the solver's tolerances.
+    the solver's tolerances. With noise, the `seed` selects the hidden paths, which are drawn given the counts
+    if they are `conditioned`.
     """
     shape = shape_of(problem).with_more_steps(more_steps)
-    function, data = trajectory_function(shape), to_device(data_of(problem, shape))
+    function, data = trajectory_function(shape, conditioned), to_device(data_of(problem, shape))
     drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
+    drawn = with_path_keys(shape, drawn, seed)
     lengths = [len(stream.data.end) for stream in problem.streams]
 
     def solve(rows: np.ndarray) -> Solution:
@@ -59,4 +74,6 @@ def without_padding(solution: Solution, segments: int, periods: list[int]) -> So
         states=solution.states[..., : segments + 1, :],
         totals=solution.totals[..., :segments, :],
         undosed=solution.undosed[..., : segments + 1, :],
+        noise=solution.noise[..., :segments, :] if np.size(solution.noise) else (),
+        one_step=tuple(own[..., :count, :] for own, count in zip(solution.one_step, periods, strict=False)),
     )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from epifit.arrays import Operand
+from epifit.arrays import ArrayModule, Operand
 from epifit.dynamics.vector_field import Values
 from epifit.inference.likelihood.distributions import (
     Binomial,
@@ -54,8 +54,13 @@ def expected_reports(
     mean = _sum_by_period(reports, periods.period)
     if stream.day_of_week:
         mean = mean * (periods.weekday @ values[stream.variable("weekday_effects")])
-    mean = jnp.maximum(mean, 0.0) + MINIMUM_MEAN
-    return jnp.minimum(mean, 1 - MINIMUM_MEAN) if stream.likelihood == "binomial" else mean
+    return bounded_mean(stream, mean, jnp)
+
+
+def bounded_mean(stream: StreamShape, mean: Operand, xp: ArrayModule) -> Operand:
+    """Return the mean kept above 0 and, if it is the chance of a positive test, below 1."""
+    mean = xp.maximum(mean, 0.0) + MINIMUM_MEAN
+    return xp.minimum(mean, 1 - MINIMUM_MEAN) if stream.likelihood == "binomial" else mean
 
 
 @jax.custom_vjp

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float
 from epifit.dynamics.vector_field import Accumulator, Change, Values, VectorField, all_infections
 from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.base import ByStream, Solution, expected_counts
+from epifit.models import Structure
 from epifit.problem.data import FitData, Periods
 from epifit.problem.effect_shapes import SeriesShape, level_without_effects
 from epifit.problem.problem import Problem
@@ -38,17 +40,9 @@ class OdeLikelihood:
         return over_regions(self.shape, of_region, values, data).sum()
 
     def trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
-        structure = self.shape.structure
-        by_carriers = (
-            flow.name for flow in structure.infections if flow.rate.names & set(structure.carriers)
-        )
-        accumulators = all_infections(structure), Accumulator(tuple(by_carriers))
+        return over_regions(self.shape, partial(self.infections_of_region, tighten=tighten), values, data)
 
-        def of_region(own: Values, data: FitData) -> Solution:
-            solution = self.solve_region(own, data, accumulators, tighten)
-            return solution._replace(totals=solution.totals[:, : len(accumulators)])
-
-        return over_regions(self.shape, of_region, values, data)
+    prior_trajectory = trajectory
 
     def pointwise(self, problem: Problem, values: Mapping[str, np.ndarray], solution: Solution) -> ByStream:
         known, means = {**problem.known, **values}, expected_counts(problem, solution)
@@ -60,18 +54,30 @@ class OdeLikelihood:
         known, means = {**problem.known, **values}, expected_counts(problem, solution)
         return {s.name: observation.sample(s, means[s.name], known, rng) for s in problem.streams}
 
+    def infections_of_region(
+        self, values: Values, data: FitData, tighten: ArrayLike, noise: Sequence[Array] = ()
+    ) -> Solution:
+        """Return the result of `solve_region` with the `infection_totals`, and no others."""
+        accumulators = infection_totals(self.shape.structure)
+        solution = self.solve_region(values, data, accumulators, tighten, noise)
+        return solution._replace(totals=solution.totals[:, : len(accumulators)])
+
     def solve_region(
         self,
         values: Values,
         data: FitData,
         accumulators: Sequence[Accumulator] = (),
         tighten: ArrayLike = 1.0,
+        noise: Sequence[Float[Array, " segment"]] = (),
     ) -> Solution:
-        """Return the solution in one region, from the arguments that `over_regions` gives."""
+        """Return the solution in one region, from the arguments that `over_regions` gives.
+
+        `noise` has the multiplier of each of the shape's noises.
+        """
         field = self.shape.vector_field(*accumulators)
         levels = levels_of(self.shape, values, data.designs)
         middle, end = (
-            field.parameters_at(values, [level[:, -1] for level in own], jnp)
+            field.parameters_at(values, [*(level[:, -1] for level in own), *noise], jnp)
             for own in (levels_of(self.shape, values, data.middle_designs), levels)
         )
         params = [end if stream.state else middle for stream in self.shape.streams]
@@ -79,13 +85,19 @@ class OdeLikelihood:
             self.shape,
             field,
             values,
-            levels,
+            [*levels, *(multiplier[:, None] for multiplier in noise)],
             params,
             data.widths,
             data.periods,
             tighten,
             fixed_in(self.shape, data),
         )
+
+
+def infection_totals(structure: Structure) -> tuple[Accumulator, ...]:
+    """Return the accumulators of all infections, of those by carriers, and of imported ones."""
+    by_carriers = (flow.name for flow in structure.infections if flow.rate.names & set(structure.carriers))
+    return all_infections(structure), Accumulator(tuple(by_carriers)), Accumulator(("imports",))
 
 
 def solve_to_reports(
@@ -132,6 +144,7 @@ def solve_to_reports(
 def fixed_in(shape: ModelShape, data: FitData) -> set[str | Change]:
     """Return the values and the inputs of the vector field that no fitted variable affects."""
     fitted = {effect.change for effect in shape.effects if not isinstance(effect, SeriesShape)}
+    fitted |= {noise.change for noise in shape.noise}
     return set[str | Change]((*data.constants, *shape.changes)) - fitted
 
 

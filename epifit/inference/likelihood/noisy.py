@@ -1,0 +1,155 @@
+"""The likelihood of a model with process noise, in which a Gaussian filter integrates out the hidden path."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from epifit.dynamics.noise import NoiseStep
+from epifit.dynamics.vector_field import Values, polynomial_at
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.base import PATH_KEY, ByStream, Solution
+from epifit.inference.likelihood.gaussian_filter import GaussianFilter
+from epifit.inference.likelihood.ode import OdeLikelihood, infection_totals, over_regions
+from epifit.inference.likelihood.segments import Report, jump_process, noise_variables, segments_of
+from epifit.inference.likelihood.smoother import HiddenPath, draw_path
+from epifit.problem.data import FitData
+from epifit.problem.problem import Problem
+from epifit.problem.shape import ModelShape
+
+
+@dataclass(frozen=True)
+class NoisyLikelihood:
+    """The `Likelihood` of a model with noise. The protocol documents its methods.
+
+    The terms of `pointwise` and the counts of `simulate` are one step ahead: each is given the counts before.
+    """
+
+    shape: ModelShape
+
+    def log_prob(self, values: Values, data: FitData) -> Float[Array, ""]:
+        def of_region(own: Values, data: FitData) -> Array:
+            return GaussianFilter(self.shape, own, data).log_likelihood()
+
+        return over_regions(self.shape, of_region, values, data).sum()
+
+    def trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
+        def of_region(own: Values, data: FitData, key: Array) -> Solution:
+            filter = GaussianFilter(self.shape, own, data, tighten)
+            return _as_solution(filter, draw_path(filter, key))
+
+        return self._over_regions(of_region, values, data)
+
+    def prior_trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
+        shape, process = self.shape, jump_process(self.shape)
+
+        def of_region(own: Values, data: FitData, key: Array) -> Solution:
+            segments = segments_of(shape, own, data)
+            shocks = jax.random.normal(key, (shape.segments + 1, 2, len(shape.noise)))
+
+            def advance(z: Array, row: tuple[NoiseStep, Array]) -> tuple[Array, tuple[Array, Array]]:
+                log_multiplier, z = row[0].advance(z, *row[1])
+                return z, (log_multiplier, z)
+
+            start = noise_variables(shape, own)[0] * shocks[0, 0]
+            path, z = lax.scan(advance, start, (segments.noise, shocks[1:]))[1]
+            solution = OdeLikelihood(shape).infections_of_region(own, data, tighten, list(jnp.exp(path).T))
+            end = jnp.sum(segments.width > 0) - 1
+            levels = [*(polynomial_at(list(part[end]), 1.0) for part in segments.inputs), *jnp.exp(path[end])]
+            parts = process.compartments(list(solution.states[-1]), list(solution.undosed[-1]))
+            waiting = process.start(own, solution.states[-1], levels)[len(parts) :]
+            return solution._replace(noise=path, last=jnp.concatenate([jnp.stack(parts), waiting, z[end]]))
+
+        return self._over_regions(of_region, values, data)
+
+    def pointwise(self, problem: Problem, values: Mapping[str, np.ndarray], solution: Solution) -> ByStream:
+        if not solution.one_step:
+            return OdeLikelihood(self.shape).pointwise(problem, values, solution)
+        return {
+            stream.name: np.where(
+                solution.solved[..., None] & (stream.seen | stream.censored), own[..., 2], np.nan
+            )
+            for stream, own in zip(problem.streams, solution.one_step, strict=True)
+        }
+
+    def simulate(
+        self, problem: Problem, values: Mapping[str, np.ndarray], solution: Solution, rng: np.random.Generator
+    ) -> ByStream:
+        if solution.one_step:
+            means = []
+            for stream, own in zip(self.shape.streams, solution.one_step, strict=True):
+                logs = own[..., 0] + np.sqrt(own[..., 1]) * rng.standard_normal(own.shape[:-1])
+                means.append(observation.bounded_mean(stream, np.exp(np.minimum(logs, 100)), np))
+            solution = solution._replace(expected=tuple(means))
+        return OdeLikelihood(self.shape).simulate(problem, values, solution, rng)
+
+    def _over_regions(self, function: Callable[..., Solution], values: Values, data: FitData) -> Solution:
+        """Return `function(values, data, key)` of each region, each with random numbers of its own."""
+        key = jax.random.wrap_key_data(values[PATH_KEY], impl="threefry2x32")
+        return over_regions(
+            self.shape, function, values, data, jax.random.split(key, self.shape.regions or 1)
+        )
+
+
+def _as_solution(filter: GaussianFilter, path: HiddenPath) -> Solution:
+    shape, process, segments = filter.shape, filter.process, filter.segments
+    named = process.states(list(path.compartments.T))
+    columns = jnp.stack([named[name] for name in process.field.compartments], axis=1)
+    states, undosed = jnp.split(columns, [len(shape.structure.states)], axis=1)
+    counters, read = iter(path.compartments[1:, process.counters.start :].T), iter(path.read.T)
+    expected = tuple(
+        observation.bounded_mean(stream, _by_period(report, next(read if stream.state else counters)), jnp)
+        for stream, report in zip(shape.streams, segments.reports, strict=True)
+    )
+    one_step = tuple(_by_period(report, path.one_step[:, i]) for i, report in enumerate(segments.reports))
+    solved = path.last.solved & jnp.isfinite(path.compartments).all()
+    stopped = process.states(list(path.last.gaussian.mean))
+    stop = [
+        jnp.where(path.last.solved, jnp.inf, path.last.days),
+        *(stopped[n] for n in shape.structure.states),
+    ]
+    last = jnp.concatenate([path.compartments[-1], path.noise[-1]])
+    totals = _infections(filter, path)
+    return Solution(
+        expected,
+        states,
+        totals,
+        solved,
+        path.last.steps,
+        undosed,
+        jnp.stack(stop),
+        path.log_multipliers,
+        last,
+        one_step,
+    )
+
+
+def _by_period(report: Report, rows: Float[Array, "segment ..."]) -> Float[Array, "period ..."]:
+    """Return the row of the segment that ends each period."""
+    return jnp.zeros_like(rows).at[jnp.where(report.ends, report.period, len(rows))].set(rows, mode="drop")
+
+
+def _infections(filter: GaussianFilter, path: HiddenPath) -> Float[Array, "segment 3"]:
+    """Return `Solution.totals`, with each rate taken to change exponentially between a segment's ends."""
+    field, segments = filter.process.field, filter.segments
+
+    def rates(position: float, compartments: Sequence[Array]) -> dict[str, Array]:
+        levels = [polynomial_at(list(part.T), position) for part in segments.inputs]
+        params = field.parameters_at(filter.values, [*levels, *jnp.exp(path.log_multipliers).T], jnp)
+        found = field.rates(params | filter.process.states(compartments), jnp)
+        return {name: jnp.maximum(rate, 1e-300) for name, rate in found.items()}
+
+    first, last = rates(0.0, list(path.compartments[:-1].T)), rates(1.0, list(path.compartments[1:].T))
+
+    def total(name: str) -> Array:
+        change = jnp.maximum(jnp.abs(jnp.log(last[name] / first[name])), 1e-9)
+        return segments.width * jnp.maximum(first[name], last[name]) * -jnp.expm1(-change) / change
+
+    none = jnp.zeros_like(segments.width)
+    groups = infection_totals(filter.shape.structure)
+    return jnp.stack([sum((total(name) for name in one.flows if name in first), none) for one in groups], 1)
