@@ -1,0 +1,230 @@
+"""The bootstrap particle filter, which estimates the likelihood of a fit with noise with whole people."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from epifit.arrays import Operand
+from epifit.dynamics.jump_process import JumpProcess
+from epifit.dynamics.leaps import Particles, advance, whole_people
+from epifit.dynamics.random_counts import normal_quantile, uniforms
+from epifit.dynamics.vector_field import Values, polynomial_at
+from epifit.inference.compile.batches import DrawFunction, in_batches
+from epifit.inference.compile.cache import PyTree, to_device
+from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.ode import over_regions
+from epifit.inference.likelihood.segments import (
+    Report,
+    Segments,
+    jump_process,
+    noise_variables,
+    segments_of,
+    starting_compartments,
+)
+from epifit.problem.data import FitData, data_of, pad_knots
+from epifit.problem.problem import Problem
+from epifit.problem.shape import ModelShape, shape_of
+from epifit.problem.streams import StreamShape
+
+Seed = int | list[int]
+
+
+class Swarm(NamedTuple):
+    """The particles: their compartments, their noise, and each stream's expected reports in its period."""
+
+    y: Particles
+    noise: Float[Array, "process particle"]
+    expected: Float[Array, "stream particle"]
+
+
+class ParticleEstimate(NamedTuple):
+    """The result of one run of the filter. Leading axes are added for regions, and then for draws.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        Its exponential is an unbiased estimate of the likelihood. It is NaN if the start was not valid, or
+        if a rate was undefined or negative in any particle.
+    fewest : float
+        The lowest effective number of particles after any count. Near 1 the filter has collapsed: no particle
+        came near that count, and the estimate is probably far too low.
+    last : (compartment + process,)
+        One particle at the end of the data, drawn by its weight, as in `Solution.last`.
+    """
+
+    log_likelihood: Operand
+    fewest: Operand
+    last: Operand
+
+
+def particle_log_likelihood(
+    problem: Problem, values: Mapping[str, np.ndarray], seed: Seed, particles: int
+) -> Float[np.ndarray, "draw region"]:
+    """Return the `log_likelihood` of `particle_filter`."""
+    return particle_filter(problem, values, seed, particles).log_likelihood
+
+
+def particle_filter(
+    problem: Problem, values: Mapping[str, np.ndarray], seed: Seed, particles: int
+) -> ParticleEstimate:
+    """Return an independent run for each draw and region, in NumPy. `values` lead with a draw axis."""
+    function = partial(_filter_from_start, particles=particles)
+    return ParticleEstimate(*for_each_draw(f"particle filter {particles}", function, problem, values, seed))
+
+
+def for_each_draw(
+    name: str,
+    function: Callable[..., PyTree],
+    problem: Problem,
+    values: Mapping[str, np.ndarray],
+    seed: Seed,
+    *others: PyTree,
+    batch_size: int = 1,
+) -> PyTree:
+    """Return `function(shape, values, data, key, *others)` of each draw and region, as (draw, region, ...).
+
+    `name` must stand for the function and all that it reads. The arrays of `others` lead with (draw, region).
+    """
+    shape = shape_of(problem)
+
+    def of_region(own: Values, data: FitData, words: Array, *rest: PyTree) -> PyTree:
+        return function(shape, own, data, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
+
+    def of_draw(draw: tuple[Values, PyTree], data: FitData) -> PyTree:
+        return over_regions(shape, of_region, draw[0], data, *draw[1])
+
+    compiled = DrawFunction(f"{name} {shape.key}", lambda: of_draw, scalar_loops=False)
+    data = to_device(data_of(problem, shape))
+    drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
+    count = len(next(iter(values.values()), [0]))
+    words = np.random.default_rng(seed).integers(2**32, size=(count, shape.regions or 1, 2), dtype=np.uint32)
+
+    def run(rows: np.ndarray) -> PyTree:
+        return compiled(len(rows), jax.tree.map(lambda part: part[rows], (drawn, (words, *others))), data)
+
+    return in_batches(run, np.arange(count), batch_size)
+
+
+def starting_swarm(
+    shape: ModelShape, process: JumpProcess, values: Values, start: Array, key: Array, particles: int
+) -> Swarm:
+    """Return particles about the mean compartments `start`, with noise from its stationary distribution."""
+    rounding, stationary = jax.random.split(key)
+    y = whole_people(process, jnp.broadcast_to(start[:, None], (len(start), particles)), rounding)
+    noise = noise_variables(shape, values)[0][:, None] * _normals(stationary, len(shape.noise), particles)
+    return Swarm(y, noise, jnp.zeros((len(shape.streams), particles)))
+
+
+def move(
+    shape: ModelShape, process: JumpProcess, values: Values, swarm: Swarm, segment: Segments, key: Array
+) -> tuple[Swarm, Float[Array, "process particle"]]:
+    """Return the swarm after one segment, and its log multipliers. The counters have that segment's events.
+
+    The last counters of `process` must be those of the streams.
+    """
+    shocking, leaping = jax.random.split(key)
+    processes, particles = swarm.noise.shape
+    shocks = _normals(shocking, 2 * processes, particles).reshape(2, processes, particles)
+    step = jax.tree.map(lambda part: part[:, None], segment.noise)
+    log_multipliers, noise = step.advance(swarm.noise, *shocks)
+    inputs = [*segment.inputs, *jnp.exp(log_multipliers)[:, None, :]]
+    emptied = jnp.where(np.isin(range(process.size), process.counters)[:, None], 0.0, swarm.y)
+    y = advance(process, values, emptied, inputs, segment.width, leaping)
+    params = process.field.parameters_at(values, [polynomial_at(list(one), 1.0) for one in inputs], jnp)
+    params |= process.states(list(y))
+    counters = iter(y[process.size - sum(not stream.state for stream in shape.streams) :])
+    expected = [
+        jnp.where(report.restarts, 0.0, before)
+        + report.scale * (stream.state(params, jnp) if stream.state else next(counters))
+        for stream, report, before in zip(shape.streams, segment.reports, swarm.expected, strict=True)
+    ]
+    return Swarm(y, noise, jnp.stack(expected)), log_multipliers
+
+
+def filter_swarm(
+    shape: ModelShape, values: Values, segments: Segments, swarm: Swarm, first: ArrayLike, key: Array
+) -> ParticleEstimate:
+    """Return the filter's result for the counts from segment `first` on, at whose start `swarm` stands."""
+    process, particles = jump_process(shape), swarm.y.shape[1]
+
+    def step(index: Array, carry: tuple[Swarm, Array, Array, Array]) -> tuple[Swarm, Array, Array, Array]:
+        swarm, weights, total, fewest = carry
+        segment = jax.tree.map(lambda part: part[index], segments)
+        choosing, moving = jax.random.split(jax.random.fold_in(running, index))
+
+        def resampled() -> tuple[Swarm, Array]:
+            chosen = _systematic(weights, choosing, particles)
+            return jax.tree.map(lambda part: part[:, chosen], swarm), jnp.full(particles, 1 / particles)
+
+        swarm, weights = lax.cond(_effective(weights) < particles / 2, resampled, lambda: (swarm, weights))
+        swarm, _ = move(shape, process, values, swarm, segment, moving)
+        streams = zip(shape.streams, segment.reports, swarm.expected, strict=True)
+        log_prob = sum(_log_prob(stream, report, mean, values) for stream, report, mean in streams)
+        log_prob = jnp.where(weights > 0, log_prob, -jnp.inf) + 0 * swarm.y[0]
+        highest = jnp.max(log_prob)
+        weights *= jnp.exp(log_prob - highest)
+        total += highest + jnp.log(weights.sum())
+        weights /= weights.sum()
+        return swarm, weights, total, jnp.minimum(fewest, _effective(weights))
+
+    running, choosing = jax.random.split(key)
+    start = swarm, jnp.full(particles, 1 / particles), jnp.zeros(()), jnp.asarray(float(particles))
+    swarm, weights, total, fewest = lax.fori_loop(first, jnp.sum(segments.width > 0), step, start)
+    last = as_last(shape, swarm)[:, _systematic(weights, choosing, 1)[0]]
+    return ParticleEstimate(total, fewest, last)
+
+
+def as_last(shape: ModelShape, swarm: Swarm) -> Array:
+    """Return the particles in the layout of `Solution.last`, where a counter holds expected reports."""
+    counted = np.flatnonzero([not stream.state for stream in shape.streams])
+    return jnp.concatenate(
+        [swarm.y[: jump_process(shape).counters.start], swarm.expected[counted], swarm.noise]
+    )
+
+
+def _filter_from_start(
+    shape: ModelShape, values: Values, data: FitData, key: Array, particles: int
+) -> ParticleEstimate:
+    segments, (starting, running) = segments_of(shape, values, data), jax.random.split(key)
+    start, valid = starting_compartments(shape, values, segments)
+    start = jnp.where(valid, start, jnp.nan)
+    swarm = starting_swarm(shape, jump_process(shape), values, start, starting, particles)
+    return filter_swarm(shape, values, segments, swarm, 0, running)
+
+
+def _log_prob(stream: StreamShape, report: Report, expected: Array, values: Values) -> Array:
+    """Return the log probability of what the stream reported after a segment, for each particle."""
+    mean = observation.bounded_mean(stream, expected, jnp)
+
+    def of_count() -> Array:
+        return observation.distribution(stream, mean, values, report.trials).log_prob(report.count, jnp)
+
+    def of_suppressed() -> Array:
+        counts = observation.distribution(stream, mean[None], values)
+        return counts.log_prob_below(jnp.broadcast_to(report.below, mean.shape), stream.censored_below, jnp)
+
+    found = lax.cond(report.observed, of_count, lambda: jnp.zeros_like(mean))
+    return lax.cond(report.below > 0, of_suppressed, lambda: found) if stream.censored_below else found
+
+
+def _normals(key: Array, rows: int, particles: int) -> Float[Array, "row particle"]:
+    seed = jax.random.bits(key, dtype=jnp.uint64)
+    return normal_quantile(uniforms(seed, 0, rows * particles)).reshape(rows, particles)
+
+
+def _effective(weights: Array) -> Array:
+    return 1 / jnp.sum(weights**2)
+
+
+def _systematic(weights: Array, key: Array, count: int) -> Array:
+    """Return the indices of `count` particles, at evenly spaced points of the weights' running sum."""
+    total = lax.scan(lambda total, weight: (total + weight,) * 2, jnp.zeros(()), weights)[1]
+    points = (jnp.arange(count) + jax.random.uniform(key)) / count * total[-1]
+    return jnp.minimum(jnp.searchsorted(total, points, side="right"), len(weights) - 1)
