@@ -53,6 +53,10 @@ def fit(
         list[str] | None, typer.Option(metavar="K=SPEC", help='A prior: "R0=1 to 3" or "beta=Normal(2, 1)".')
     ] = None,
     trend: Annotated[bool, typer.Option("--trend", help="Let transmission change smoothly in time.")] = False,
+    noise: Annotated[
+        bool,
+        typer.Option("--noise", help="Let transmission fluctuate at random, and infections be imported."),
+    ] = False,
     seasonal: Annotated[
         bool, typer.Option("--seasonal", help="Let transmission vary with the seasons.")
     ] = False,
@@ -91,6 +95,7 @@ def fit(
         set={name: _number(text) for name, text in assignments(values, "--set").items()},
         priors=assignments(prior, "--prior"),
         trend=trend,
+        noise=noise,
         seasonal=seasonal,
         observation=given(of=observe, likelihood=likelihood),
         analysis=given(probabilities=probability),

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from epifit.models.schema import Given
 from epifit.models.toml_files import Config
@@ -33,7 +33,11 @@ def _as_source(value: object) -> object:
 
 
 def _as_tables(value: object) -> object:
-    return [{}] if value is True else [] if value is False or value is None else _as_list(value)
+    if isinstance(value, bool | np.bool_ | None):
+        return [{}] if value else []
+    if isinstance(value, str | int | float):
+        raise ValueError("Give true or false, without quotes, or a table")
+    return _as_list(value)
 
 
 def _differs(value: object, default: object) -> bool:
@@ -78,6 +82,17 @@ class TrendConfig(_EffectConfig):
 
 class NoiseConfig(_EffectConfig):
     """Its size and its memory are the variables `NAME_sd` and `NAME_memory`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_variables(cls, table: object) -> object:
+        if not isinstance(table, Mapping):
+            return table
+        for key in table:
+            if (part := str(key).removeprefix("noise_")) in ("sd", "memory", "imports"):
+                variable = part if part == "imports" else f"{table.get('name') or 'noise'}_{part}"
+                raise ValueError(f"{key} is not a key of this table. Give {variable} under [set] or [priors]")
+        return table
 
 
 class SeasonConfig(_EffectConfig):

@@ -82,6 +82,9 @@ class EffectReader:
             memory = f"time in which the correlation of the noise in {targets} falls to 37%"
             self._declare(noise.memory, memory, "3 to 180 days", unit="day", positive=True)
             found.append(noise)
+        for name in sorted(self.given.keys() & {"noise_sd", "noise_memory"} - self.variables.keys()):
+            if not found:
+                raise InputError(f"{name} is given, but there is no noise. Add noise = true (--noise).")
         return tuple(found)
 
     def add_trend(self, table: tables.TrendConfig, name: str, data: Panel) -> None:

@@ -52,8 +52,9 @@ def fit(
         Whether to show a progress bar in a terminal or notebook. A callable is called instead, as
         ``progress(stage, done, total)``.
     **options
-        The keys of a study file, such as `set`, `priors`, `observation`, `trend`, `seasonal` and `doses`;
-        and `draws`, `tune`, `chains` and `target_accept`. Rates are per day unless they carry a unit.
+        The keys of a study file, such as `set`, `priors`, `observation`, `noise`, `trend`, `seasonal` and
+        `doses`; and `draws`, `tune`, `chains` and `target_accept`. Rates are per day unless they carry a
+        unit. With ``noise=True``, transmission fluctuates at random about its long-run level.
 
     Raises
     ------
