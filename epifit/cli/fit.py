@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from epifit.cli.interrupts import exit_on_interrupt
-from epifit.cli.options import SchedulerOption, SeedOption, SetOption, assignments
+from epifit.cli.options import (
+    HolidaysOption,
+    SchedulerOption,
+    SeedOption,
+    SetOption,
+    assignments,
+    seasonal_table,
+)
 from epifit.cli.reader_options import with_reader_options
 from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
@@ -60,6 +67,7 @@ def fit(
     seasonal: Annotated[
         bool, typer.Option("--seasonal", help="Let transmission vary with the seasons.")
     ] = False,
+    holidays: HolidaysOption = None,
     observe: Annotated[
         str | None,
         typer.Option(
@@ -96,7 +104,7 @@ def fit(
         priors=assignments(prior, "--prior"),
         trend=trend,
         noise=noise,
-        seasonal=seasonal,
+        seasonal=seasonal_table(seasonal, holidays),
         observation=given(of=observe, likelihood=likelihood),
         analysis=given(probabilities=probability),
         sampler=given(draws=draws),

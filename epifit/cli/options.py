@@ -12,9 +12,21 @@ SeedOption = Annotated[
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="K=V", help='A fixed value: "infectious_period=5 days".')
 ]
+HolidaysOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="DAYS",
+        help='Let transmission differ in the school holidays: england, or "23 Dec to 6 Jan". Repeatable.',
+    ),
+]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run the fits on the Dask cluster with this scheduler.")
 ]
+
+
+def seasonal_table(seasonal: bool, holidays: list[str] | None) -> object:
+    """Return the study's `seasonal` for the flags --seasonal and --holidays."""
+    return {"holidays": holidays, "harmonics": 1 if seasonal else None} if holidays else seasonal
 
 
 def assignments(given: list[str] | None, flag: str) -> dict[str, str]:

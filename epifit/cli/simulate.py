@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epifit.cli.options import SeedOption, SetOption, assignments
+from epifit.cli.options import HolidaysOption, SeedOption, SetOption, assignments, seasonal_table
 from epifit.models.toml_files import Document
 
 
@@ -31,6 +31,7 @@ def simulate(
     seasonal: Annotated[
         bool, typer.Option("--seasonal", help="Add seasons; --set seasonal_amplitude and seasonal_peak.")
     ] = False,
+    holidays: HolidaysOption = None,
     doses: Annotated[str | None, typer.Option(metavar="FILE", help="A table of vaccine doses.")] = None,
     seed: SeedOption = None,
     out: Annotated[
@@ -46,7 +47,7 @@ def simulate(
     from epifit.files import save
     from epifit.tables import csv_bytes
 
-    options: Document = {"trend": trend, "seasonal": seasonal, "doses": doses}
+    options: Document = {"trend": trend, "seasonal": seasonal_table(seasonal, holidays), "doses": doses}
     options |= {"days": days, "period": period, "start": start, "counts": counts, "seed": seed}
     options |= {"observation": {"of": observe}} if observe else {}
     result = epifit.simulate(model, assignments(values, "--set"), population=population, **options)

@@ -10,7 +10,7 @@ from epifit.analysis.seasons import PHASES
 from epifit.dynamics.doses import FirstDoses, repeated_dose_rate
 from epifit.errors import InputError
 from epifit.inference.likelihood.base import Solution
-from epifit.problem.effects import Doses, Season, Times
+from epifit.problem.effects import Doses, Season, SeasonAt, cycle_phases
 from epifit.problem.parameters_at import parameters_at, vector_field_of
 from epifit.problem.problem import Problem
 from epifit.problem.schema import AnalysisConfig
@@ -28,16 +28,6 @@ class FrozenRates:
     seasonal: dict[str, np.ndarray]
     cycle: float
     notes: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class _Phase(Season):
-    """A season that stays at its value at `time`."""
-
-    time: float
-
-    def design(self, t: Times) -> np.ndarray:
-        return super().design(np.array([[self.time]]))
 
 
 def reference_period(problem: Problem, table: AnalysisConfig) -> tuple[float, float, str]:
@@ -111,14 +101,17 @@ def freeze_rates(
             )
     seasonal, cycle = {}, 0.0
     if seasons:
-        cycle, count = seasons[0].period, PHASES * max(season.harmonics for season in seasons)
+        cycle, count = seasons[0].period, PHASES * max(season.frequency for season in seasons)
         # Each phase acts together with the other effects: a season in R0 sets beta afresh, trend and all.
-        phases = []
-        for t in last + cycle * (np.arange(count) + 0.5) / count:
-            still = [_Phase(**vars(season), time=t) for season in seasons]
-            phases.append(mean(parameters_at(problem, values, times, [*lasting, *still]).values, weights))
-        params = {name: np.stack([phase[name] for phase in phases], axis=-1) for name in frozen}
-        params = {name: x[..., :1] if np.all(x == x[..., :1]) else x for name, x in params.items()}
+        parts, (middles, shares, firsts) = [], cycle_phases(seasons, last, count)
+        for t in middles:
+            still = [SeasonAt(season.name, season.targets, season, t) for season in seasons]
+            parts.append(mean(parameters_at(problem, values, times, [*lasting, *still]).values, weights))
+        params = {name: np.stack([part[name] for part in parts], axis=-1) for name in frozen}
+        params = {
+            name: x[..., :1] if np.all(x == x[..., :1]) else np.add.reduceat(x * shares, firsts, axis=-1)
+            for name, x in params.items()
+        }
         frozen, shape = mean(params, np.full(count, 1 / count)), (len(next(iter(draws.values()))), count)
         cyclic = [name for name in problem.structure.parameters if params[name].shape[-1] > 1]
         seasonal = {name: np.broadcast_to(params[name], shape) for name in cyclic}

@@ -51,8 +51,8 @@ class FitData(NamedTuple):
 
     constants: dict[str, np.ndarray]
     widths: Float[np.ndarray, " segment"]
-    designs: tuple[np.ndarray, ...]
-    middle_designs: tuple[np.ndarray, ...]
+    designs: tuple[Operand, ...]
+    middle_designs: tuple[Operand, ...]
     periods: tuple[Periods, ...]
     counts: tuple[Counts, ...]
 
@@ -61,7 +61,7 @@ def data_of(problem: Problem, shape: ModelShape) -> FitData:
     """Return the problem's numbers, padded to the sizes of its `shape`."""
     edges, size = problem.edges, shape.segments
 
-    def design(effect: Effect, index: int, nodes: np.ndarray) -> np.ndarray:
+    def design(effect: Effect, index: int, nodes: np.ndarray) -> Operand:
         t = edges[:-1, None] + np.diff(edges)[:, None] * nodes
         found, own = effect.design(pad(t, size, repeat=True)), shape.effects[index]
         if own.by_region:

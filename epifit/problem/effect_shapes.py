@@ -1,18 +1,22 @@
 """The formula of each kind of time-varying effect, apart from its dates and its data.
 
 Dates and data reach a formula as its `design`, an array that leads with (segment, node) like the times at
-which it was made. So one compiled formula serves any series. Values may have leading axes, such as draws,
-and the levels then have them too.
+which it was made, or a tuple of arrays. So one compiled formula serves any series. Values may have leading
+axes, such as draws, and the levels then have them too.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from epifit.arrays import ArrayModule, Operand
 from epifit.dynamics.vector_field import Change, Values
+
+# The equally spaced times of the year at which school terms are weighted by harmonics.
+YEAR_NODES = 144
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,47 @@ class SeasonShape(EffectShape):
         angles = 2 * np.pi * cycles[..., None] * np.arange(1, len(self.terms) // 2 + 1)
         return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
 
+    def over_cycle(self, values: Values, nodes: int, xp: ArrayModule) -> Operand:
+        """Return the multiplier before it is scaled, at equal steps through a cycle, as (..., node, 1)."""
+        return self._wave(values, self.harmonics(np.linspace(0, 1, nodes, endpoint=False)[:, None]), xp)
+
     def level(self, values: Values, design: Operand, before: Operand, xp: ArrayModule) -> Operand:
-        coefficients = xp.stack(xp.broadcast_arrays(*(values[name] for name in self.terms)), axis=-1)
         # The trapezoid rule is exact to rounding for a smooth periodic function.
-        cycle = self.harmonics(np.linspace(0, 1, 12 * len(self.terms), endpoint=False)[:, None])
-        mean = xp.exp(_combine(coefficients, cycle)).mean(axis=(-2, -1), keepdims=True)
-        return before * xp.exp(_combine(coefficients, design)) / mean
+        mean = self.over_cycle(values, 12 * len(self.terms), xp).mean(axis=(-2, -1), keepdims=True)
+        return before * self._wave(values, design, xp) / mean
+
+    def _wave(self, values: Values, design: Operand, xp: ArrayModule) -> Operand:
+        coefficients = xp.stack(xp.broadcast_arrays(*(values[name] for name in self.terms)), axis=-1)
+        return xp.exp(_combine(coefficients, design))
+
+
+class SchoolCalendar(NamedTuple):
+    """The design of school terms.
+
+    `on_holiday` is 1 or 0, as (segment, node). The sum of `weights` times a smooth yearly function at the
+    `YEAR_NODES` is that function's integral over the holidays, with time in years.
+    """
+
+    on_holiday: Operand
+    weights: Operand
+
+
+@dataclass(frozen=True)
+class SchoolTermsShape(EffectShape):
+    """The level in the holidays is the variable `factor` times that in term. The design is a calendar.
+
+    The two levels are scaled so as to keep the yearly mean of the `harmonics` that act on the same input.
+    """
+
+    factor: str
+    harmonics: tuple[SeasonShape, ...]
+
+    def level(self, values: Values, design: SchoolCalendar, before: Operand, xp: ArrayModule) -> Operand:
+        waves = (shape.over_cycle(values, YEAR_NODES, xp) for shape in self.harmonics)
+        wave = math.prod(waves, start=xp.ones((YEAR_NODES, 1)))[..., 0]
+        in_holidays = over_time((wave @ design.weights) / wave.mean(axis=-1), xp)
+        change = over_time(values[self.factor], xp) - 1
+        return before * (1 + change * design.on_holiday) / (1 + change * in_holidays)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """The ways in which a parameter varies in time, with their dates and their data.
 
-Times `t` are days on the fit's clock, as (segment, node). No segment spans one of an effect's `breaks`.
+Times `t` are days on the fit's clock, as (segment, node). No segment spans a jump in an effect's level.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -17,13 +18,17 @@ from epifit.arrays import ArrayModule, Operand
 from epifit.dynamics.vector_field import Change, Values
 from epifit.models.values import DAYS
 from epifit.problem.effect_shapes import (
+    YEAR_NODES,
     CovariateShape,
     EffectShape,
+    SchoolCalendar,
+    SchoolTermsShape,
     SeasonShape,
     SeriesShape,
     StepShape,
     TrendShape,
 )
+from epifit.problem.holidays import Holiday
 from epifit.problem.timeline import Panel
 
 Times = Float[np.ndarray, "segment node"]
@@ -46,13 +51,17 @@ class Effect(ABC):
         """The formula of the effect."""
 
     @abstractmethod
-    def design(self, t: Times) -> np.ndarray:
+    def design(self, t: Times) -> Operand:
         """Return what the formula reads at these times. It leads with a region axis if it is `by_region`."""
 
     @property
     def breaks(self) -> np.ndarray:
-        """The times at which the level jumps."""
+        """The times at which the level jumps, other than those that recur for ever."""
         return np.zeros(0)
+
+    def breaks_between(self, first: float, last: float) -> np.ndarray:
+        """Return times that include every jump of the level from `first` to `last`."""
+        return self.breaks
 
     @property
     def longest_segment(self) -> float:
@@ -153,14 +162,26 @@ def automatic_intervals(reports: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Season(Effect):
-    """Harmonics in the log multiplier, scaled so that the multiplier's mean over a `period` is 1.
-
-    `offset` is the days from the start of a cycle to `t = 0`.
-    """
+    """An effect that repeats every `period` days. `offset` is the days from a cycle's start to `t = 0`."""
 
     period: float
-    harmonics: int
     offset: float
+
+    @property
+    @abstractmethod
+    def frequency(self) -> int:
+        """The number of waves in a cycle that an analysis must be able to follow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Harmonics(Season):
+    """Harmonics in the log multiplier, scaled so that the multiplier's mean over a `period` is 1."""
+
+    harmonics: int
+
+    @property
+    def frequency(self) -> int:
+        return self.harmonics
 
     def term(self, part: str, harmonic: int) -> str:
         """Return the name of a harmonic's `cos`, `sin`, `amplitude` or `peak`."""
@@ -178,6 +199,80 @@ class Season(Effect):
 
     def design(self, t: Times) -> Float[np.ndarray, "segment node term"]:
         return self.shape.harmonics((t + self.offset) / self.period)
+
+
+@dataclass(frozen=True, eq=False)
+class SchoolTerms(Season):
+    """One level in term and another in the `holidays`, which keep the mean of the other seasons, `beside`."""
+
+    holidays: tuple[Holiday, ...]
+    beside: tuple[SeasonShape, ...] = ()
+
+    @property
+    def factor_name(self) -> str:
+        """The variable that is the level in the holidays over that in term."""
+        return f"{self.name}_holiday_factor"
+
+    @property
+    def shape(self) -> SchoolTermsShape:
+        return SchoolTermsShape(Change("scale", self.targets), self.factor_name, self.beside)
+
+    @property
+    def frequency(self) -> int:
+        # A phase that holds a jump has the mean of the two levels. With a latent period and holidays at 0.3
+        # of term, that puts R out by 0.3% at a frequency of 1, and by under 0.1% at this one.
+        return 3
+
+    def breaks_between(self, first: float, last: float) -> np.ndarray:
+        # A holiday that spans the new year has no jump there.
+        days, counts = np.unique(np.ravel(self.holidays) % self.period, return_counts=True)
+        years = np.arange((first + self.offset) // self.period, (last + self.offset) // self.period + 1)
+        return (self.period * years[:, None] + days[counts == 1] - self.offset).ravel()
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The Fourier series of being on holiday, cut off at the frequencies that the nodes can tell apart.
+
+        The trapezoid rule is then as exact for the holidays alone as it is for the whole year.
+        """
+        first, last = np.transpose(self.holidays) / self.period
+        orders = np.arange(YEAR_NODES // 2)[:, None]
+        terms = (
+            (last - first) * np.sinc(orders * (last - first)) * np.exp(-1j * np.pi * orders * (first + last))
+        )
+        return np.fft.irfft(terms.sum(axis=1), YEAR_NODES)
+
+    def design(self, t: Times) -> SchoolCalendar:
+        day = (t.mean(axis=1, keepdims=True) + self.offset) % self.period
+        on_holiday = np.searchsorted(np.ravel(self.holidays), day, side="right") % 2
+        return SchoolCalendar(np.broadcast_to(on_holiday.astype(float), t.shape), self._weights)
+
+
+@dataclass(frozen=True, eq=False)
+class SeasonAt(Effect):
+    """A `season` that stays at its level at `time`."""
+
+    season: Season
+    time: float
+
+    @property
+    def shape(self) -> EffectShape:
+        return self.season.shape
+
+    def design(self, t: Times) -> Operand:
+        return self.season.design(np.array([[self.time]]))
+
+
+def cycle_phases(seasons: Sequence[Season], start: float, count: int) -> tuple[np.ndarray, ...]:
+    """Divide the cycle from `start` into `count` equal phases, and those into parts where a season jumps.
+
+    Return the middle of each part, its share of its phase, and the index of each phase's first part.
+    """
+    cycle = seasons[0].period
+    jumps = np.concatenate([season.breaks_between(start, start + cycle) for season in seasons])
+    edges = np.union1d(np.arange(count + 1), np.clip((jumps - start) / cycle * count, 0, count))
+    middles = start + cycle * ((edges[1:] + edges[:-1]) / 2) / count
+    return middles, np.diff(edges), np.searchsorted(edges, np.arange(count))
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,7 +125,8 @@ class Problem:
 
     def edges_until(self, end: float, *breaks: np.ndarray) -> np.ndarray:
         """Return the segments' edges from the start to `end`, with these further `breaks` among them."""
-        own = [*(stream.data.edges for stream in self.streams), *(effect.breaks for effect in self.effects)]
+        own = [stream.data.edges for stream in self.streams]
+        own += [effect.breaks_between(self.start, end) for effect in self.effects]
         longest = min((effect.longest_segment for effect in self.effects), default=np.inf)
         longest = min(longest, LONGEST_SEGMENT) if self.noise else longest
         return segment_edges(self.start, end, [*breaks, *own], longest)

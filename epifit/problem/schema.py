@@ -96,8 +96,19 @@ class NoiseConfig(_EffectConfig):
 
 
 class SeasonConfig(_EffectConfig):
+    """Without `harmonics`, a table has one harmonic, or none if it has `holidays`."""
+
     period: str | float = "1 year"
-    harmonics: int = Field(default=1, ge=1, le=6)
+    harmonics: int | None = Field(default=None, ge=1, le=6)
+    holidays: Names = Field(default=[], max_length=100)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_way_to_say_one_harmonic(cls, table: object) -> object:
+        # A study has the same digest whether or not it states a default.
+        if isinstance(table, Mapping) and table.get("harmonics") == 1 and not table.get("holidays"):
+            return {**table, "harmonics": None}
+        return table
 
 
 class StepConfig(_EffectConfig):

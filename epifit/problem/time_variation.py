@@ -10,19 +10,22 @@ import numpy as np
 from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.expressions import parse_expression
-from epifit.models.values import parse_days, time_power
+from epifit.models.values import DAYS, parse_days, time_power
 from epifit.models.variables import Variable, check_names
 from epifit.problem import schema as tables
 from epifit.problem.effects import (
     Covariate,
     Doses,
     Effect,
+    Harmonics,
     Schedule,
+    SchoolTerms,
     Season,
     Step,
     Trend,
     automatic_intervals,
 )
+from epifit.problem.holidays import describe_holidays, read_holidays
 from epifit.problem.noise import Noise
 from epifit.problem.timeline import Clock, Panel
 
@@ -59,8 +62,17 @@ class EffectReader:
             )
         for number, trend in enumerate(spec.trend, 1):
             self.add_trend(trend, trend.name or "trend" + f"_{number}" * (number > 1), panels["data"])
-        for number, season in enumerate(spec.seasonal, 1):
-            self.add_season(season, season.name or "seasonal" + f"_{number}" * (number > 1))
+        seasons = [
+            (season, season.name or "seasonal" + f"_{number}" * (number > 1))
+            for number, season in enumerate(spec.seasonal, 1)
+        ]
+        # School terms come last, as they keep the mean of every harmonic.
+        for season, name in seasons:
+            if season.harmonics or not season.holidays:
+                self.add_harmonics(season, name)
+        for season, name in seasons:
+            if season.holidays:
+                self.add_school_terms(season, name)
         if spec.doses:
             self.add_doses(panels["doses"])
         return tuple(self.effects)
@@ -105,15 +117,39 @@ class EffectReader:
             Trend(name, targets, self.start, span / intervals, intervals + 3, table.spacing is None)
         )
 
-    def add_season(self, table: tables.SeasonConfig, name: str) -> None:
+    def _period(self, table: tables.SeasonConfig, name: str) -> float:
         period = parse_days(table.period, name=f"The period of {name}")
-        if period < 2 * table.harmonics:
+        if period < 2 * (table.harmonics or 1):
             raise InputError(f"The period of {name} is {period:g} days. Give a longer one, such as '1 year'.")
         if any(isinstance(other, Season) and other.period != period for other in self.effects):
             raise InputError("The seasons have different periods, so nothing repeats. Use harmonics of one.")
-        offset = self.clock.since_new_year()
-        season = Season(name, self._targets(table.parameters, name), period, table.harmonics, offset)
-        for order in range(1, table.harmonics + 1):
+        return period
+
+    def add_school_terms(self, table: tables.SeasonConfig, name: str) -> None:
+        period, holidays = self._period(table, name), read_holidays(table.holidays, name)
+        if period != DAYS["year"]:
+            raise InputError(f"{name} has holidays, which repeat every year. Remove its period.")
+        if self.clock.origin is None:
+            raise InputError(
+                f"{name} has holidays, but the series has no dates. Give the data dates, or give a "
+                "simulation its start."
+            )
+        targets = self._targets(table.parameters, name)
+        beside = tuple(
+            other.shape
+            for other in self.effects
+            if isinstance(other, Harmonics) and set(other.targets) == set(targets)
+        )
+        terms = SchoolTerms(name, targets, period, self.clock.since_new_year(), holidays, beside)
+        varied = " and ".join(targets)
+        self._declare(terms.factor_name, f"{varied} in the school holidays, relative to term", "0.4 to 1.1")
+        self.notes.append(f"The school holidays, which change {varied}, are {describe_holidays(holidays)}.")
+        self.effects.append(terms)
+
+    def add_harmonics(self, table: tables.SeasonConfig, name: str) -> None:
+        period, offset = self._period(table, name), self.clock.since_new_year()
+        season = Harmonics(name, self._targets(table.parameters, name), period, offset, table.harmonics or 1)
+        for order in range(1, season.harmonics + 1):
             cos, sin, size, peak = (season.term(part, order) for part in ("cos", "sin", "amplitude", "peak"))
             cycle = period / order
             radians = 2 * math.pi / cycle

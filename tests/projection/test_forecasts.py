@@ -33,6 +33,14 @@ def test_quantiles_are_those_of_the_negative_binomial_about_an_independent_solut
     assert np.all(np.abs(law.cdf(hub["value"]) - levels) < 4 * np.sqrt(levels * (1 - levels) / 4000) + 0.001)
 
 
+@pytest.mark.slow
+def test_school_holidays_after_the_data_are_in_the_projection(made, sir):
+    terms = {"seasonal": {"holidays": "15 Feb to 24 Feb"}, "set": KNOWN | {"seasonal_holiday_factor": 0.5}}
+    found = Projector(made(**terms, priors=NOISE, draws=4)._posterior, 63).run("").expected["cases"][0]
+    exact = sir(np.arange(42, 64, 7), lambda t: 0.3 * (0.5 if 45 <= t < 55 else 1) / (1 - 5 / 365.25))
+    np.testing.assert_allclose(found, 0.4 * np.diff(exact["infections"]), rtol=1e-4)
+
+
 def test_the_hub_file_is_written_exactly(known):
     text = csv_bytes(known.forecast(horizon=3, location="06").hub).decode()
     header, *rows = csv.reader(io.StringIO(text))

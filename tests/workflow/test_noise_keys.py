@@ -1,6 +1,7 @@
 """Process noise as a study asks for it: checked, written, saved and truncated like any other key."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -23,8 +24,8 @@ TWO = [{}, {"name": "travel", "parameters": "imports"}]
 def study_of_flags(monkeypatch, folder, *flags):
     """Return the study in the workflow.toml that `epifit fit` writes for these flags."""
     studies = []
-    monkeypatch.setattr("epifit.cli.fit._run", lambda study, *_: studies.append(study))
-    usual = [str(BUNDLED / "data" / "boarding_school.csv"), "--model", "sir", "--population", "763"]
+    monkeypatch.setattr(sys.modules["epifit.cli.fit"], "_run", lambda study, *_: studies.append(study))
+    usual = [str(BUNDLED / "data" / "boarding_school.csv"), "--model", "sir", "--population", "7630"]
     assert CliRunner().invoke(app, ["fit", *usual, "--out", str(folder), *flags]).exit_code == 0
     for name, content in workflow_file(studies[0], folder).items():
         (folder / name).write_bytes(content)
@@ -90,3 +91,10 @@ def test_noise_survives_saving_a_changed_default_and_a_backtest(table, monkeypat
     restored = restore_problem(inputs, recorded, "fit.nc")
     assert restored.noise == problem.noise
     assert restored.priors["imports"].text == problem.priors["imports"].text
+
+
+def test_the_flags_for_holidays_and_seasons_give_one_table(monkeypatch, tmp_path):
+    flags = ["--holidays", "england", "--holidays", "1 May"]
+    for more, harmonics in (([], None), (["--seasonal"], 1)):
+        (table,) = study_of_flags(monkeypatch, tmp_path, *flags, *more).seasonal
+        assert (table.holidays, table.harmonics) == (["england", "1 May"], harmonics)
