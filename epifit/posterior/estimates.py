@@ -7,10 +7,12 @@ import pandas as pd
 
 from epifit.inference.mcmc.convergence import mixing
 from epifit.posterior.posterior import Posterior
+from epifit.posterior.rt import reproduction_now
 from epifit.problem.problem import WEEKDAYS
 
 FIGURES = ("mean", "sd", "median", "q025", "q975", "ess_bulk", "rhat")
 BASELINE = "R0_baseline"
+NOW = "R_now"
 _THRESHOLDS = {
     "R0": "cases that one case causes directly, without vaccination",
     "R_phi": "cases that one case causes directly, under routine vaccination",
@@ -21,13 +23,16 @@ def named_draws(part: Posterior, *, prior: bool = False) -> dict[str, np.ndarray
     """Return one region's draws under the names that are reported.
 
     `R0` and `R_phi` are always the analysis's. Where rates vary in time, the fitted level about which they
-    vary is another number, and is called `R0_baseline`.
+    vary is another number, and is called `R0_baseline`. `R_now` is the effective reproduction number at the
+    end of the data, unless the model uses that name itself. It is NaN in a draw that could not be solved.
     """
     analysis = part.analysis.prior if prior else part.analysis
     assert analysis is not None
     draws = dict(part.prior if prior else part.values)
     fitted = draws.pop("R0", None)
     named = {name: np.asarray(analysis.column(name), float) for name in _THRESHOLDS}
+    if NOW not in part.problem.variables:
+        named[NOW] = reproduction_now(part, prior=prior)
     if "R0" in part.values and not np.allclose(part.values["R0"], part.analysis.column("R0"), rtol=1e-6):
         named[BASELINE] = fitted  # type: ignore[assignment]
     return named | {name: value for name, value in draws.items() if not part.parameters[name].internal}
@@ -61,6 +66,12 @@ def parameter_table(part: Posterior) -> pd.DataFrame:
             )
         if name == BASELINE:
             description = "the level of R0 about which it varies in time"
+        elif name == NOW and not variable:
+            description = "effective reproduction number at the end of the data"
+            known = ~np.isnan(prior[name])
+            if known.any() and not known.all():
+                description += f"; its prior leaves out {(~known).sum()} draws that could not be solved"
+                prior[name] = prior[name][known]
         elif variable and own not in problem.variables:
             description = f"{variable.name} in a typical region"
         rows[name] = {

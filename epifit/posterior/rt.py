@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.numerics.matrices import block
-from epifit.analysis.stability.reproduction import spectral_radius
+from epifit.analysis.stability.reproduction import next_generation, spectral_radius
 from epifit.posterior.posterior import Posterior
 from epifit.problem.parameters_at import parameters_at
 from epifit.problem.problem import Problem
@@ -16,6 +15,8 @@ from epifit.problem.problem import Problem
 LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 # Quantiles through time come from this many evenly spaced draws.
 DRAWS = 1000
+# Pairs of a draw and a time that are calculated together, so that memory does not grow with the series.
+_BLOCK = 20_000
 
 
 def effective_reproduction(
@@ -44,18 +45,37 @@ def effective_reproduction(
     none[:, infected] = 0
     with np.errstate(all="ignore"):
         weights = [
-            np.where(is_weighted & (small > base), 1e-9 * (full - base) / (small - base), 1.0)
+            np.where(small > base, 1e-9 * (full - base) / (small - base), 1.0) if is_weighted else 1.0
             for full, small, base, is_weighted in zip(
                 *map(batch.flows, (current, rare, none)), weighted, strict=True
             )
         ]
-        infections, transitions = (
-            batch.linearise(
-                none, [weight * sign for weight, sign in zip(weights, signs, strict=True)]
-            ).jacobian
-            for signs in (1.0 * new, new - 1.0)
-        )
-        return spectral_radius(block(infections, infected), block(transitions, infected)).reshape(shape)
+        return spectral_radius(*next_generation(batch, none, weights, new)).reshape(shape)
+
+
+def _along_paths(part: Posterior, rows: np.ndarray, edges: slice, *, prior: bool = False) -> np.ndarray:
+    """Return the effective reproduction number of the draws `rows` at some `edges`, as (draw, edge).
+
+    With noise, the multiplier at an edge is that of the segment which ends there.
+    """
+    problem = part.problem
+    draws, solution = (part.prior, part.prior_solution) if prior else (part.values, part.solution)
+    known, times = problem.given_noise(problem.edges), problem.edges[edges]
+    found = []
+    for block in np.array_split(rows, min(len(rows), 1 + len(rows) * len(times) // _BLOCK)):
+        values = {name: value[block] for name, value in draws.items()}
+        values |= {noise.path: solution.noise[block, 0, :, k] for k, noise in enumerate(problem.noise)}
+        found.append(effective_reproduction(known, values, times, solution.states[block, 0, edges]))
+    return np.concatenate(found)
+
+
+def reproduction_now(part: Posterior, *, prior: bool = False) -> np.ndarray:
+    """Return each draw's effective reproduction number at the end of the data; NaN if it was not solved."""
+    solved = (part.prior_solution if prior else part.solution).solved[:, 0]
+    found = np.full(len(solved), np.nan)
+    if solved.any():
+        found[solved] = _along_paths(part, np.flatnonzero(solved), slice(-1, None), prior=prior)[:, 0]
+    return found
 
 
 @dataclass(frozen=True)
@@ -71,11 +91,10 @@ def transmission(part: Posterior) -> Transmission:
     problem, times, solution = part.problem, part.problem.edges[1:], part.solution
     solved = np.flatnonzero(solution.solved[:, 0])
     rows = solved[np.linspace(0, len(solved) - 1, min(DRAWS, len(solved))).astype(int)]
-    values = {name: value[rows] for name, value in part.values.items()}
-    series = {"R_effective": effective_reproduction(problem, values, times, solution.states[rows, 0, 1:])}
+    series = {"R_effective": _along_paths(part, rows, slice(1, None))}
     overall = None
     if problem.structure.carriers:
-        total, carried = np.moveaxis(np.maximum(solution.totals[solved, 0], 0), -1, 0)
+        total, carried = (np.maximum(solution.totals[solved, 0, :, column], 0) for column in (0, 1))
         series["carrier_share"] = np.minimum(carried / np.maximum(total, 1e-300), 1)
         overall = carried.sum(axis=1) / np.maximum(total.sum(axis=1), 1e-300)
     table = {"time": problem.clock.dates(times)}

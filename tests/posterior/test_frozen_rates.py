@@ -10,10 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from epifit.errors import InputError
+from epifit.inference.likelihood.base import Solution
 from epifit.inference.prior_draws import prior_draws
+from epifit.posterior.estimates import named_draws, parameter_table
 from epifit.posterior.frozen_rates import PHASES, freeze_rates
 from epifit.posterior.posterior import Posterior
-from epifit.posterior.rt import effective_reproduction, transmission
+from epifit.posterior.rt import effective_reproduction, reproduction_now, transmission
 from epifit.posterior.worst_region import worst_region
 from epifit.problem.schema import AnalysisConfig
 
@@ -139,3 +141,37 @@ def test_a_draw_counts_by_its_worst_region():
         "bistable": [1],
         "endemic": [2],
     }
+
+
+def with_solution(problem, draws, states, solved, noise=()):
+    """Return a posterior whose trajectories are given, and are the same under the prior."""
+    posterior = Posterior(problem, 0, 1, dict.fromkeys(draws, ()), draws, draws, {}, {}, {})
+    totals = np.zeros((*states.shape[:2], states.shape[2] - 1, 3))
+    solution = Solution((), states, totals, solved, 0, states[..., :0], states[:, :, 0], noise)
+    vars(posterior).update(solution=solution, prior_solution=solution)
+    return posterior
+
+
+def test_r_now_and_r_through_time_follow_each_draws_hidden_path(make_problem):
+    problem = make_problem(model="seir", steps=HALVED, noise=[{}, {"parameters": "gamma"}])
+    draws, rng = draws_of(problem, 2001), np.random.default_rng(0)
+    states, noise = rng.uniform(0, 1e4, (2001, 1, 13, 4)), rng.normal(0, 0.5, (2001, 1, 12, 2))
+    posterior = with_solution(problem, draws, states, np.ones((2001, 1), bool), noise)
+    susceptible = states[:, 0, 1:, 0] / states[:, 0, 1:].sum(axis=-1)
+    step = np.where(np.arange(12) < 6, 1, 0.5)
+    expected = draws["R0"][:, None] * step * susceptible * np.exp(noise[:, 0, :, 0] - noise[:, 0, :, 1])
+    assert_allclose(reproduction_now(posterior), expected[:, -1], rtol=1e-6)
+    thinned = expected[np.linspace(0, 2000, 1000).astype(int)]
+    assert_allclose(transmission(posterior).table["R_effective_q75"], np.quantile(thinned, 0.75, 0), 1e-6)
+
+
+def test_r_now_is_undefined_in_a_draw_that_was_not_solved_and_the_table_says_so(make_problem):
+    problem = make_problem()
+    draws, states = draws_of(problem, 20), np.tile([6e4, 1e4, 3e4], (20, 1, 13, 1))
+    posterior = with_solution(problem, draws, states, np.ones((20, 1), bool))
+    vars(posterior)["prior_solution"] = posterior.solution._replace(solved=np.arange(20)[:, None] >= 3)
+    assert np.flatnonzero(np.isnan(named_draws(posterior, prior=True)["R_now"])).tolist() == [0, 1, 2]
+    row = parameter_table(posterior).loc["R_now"]
+    assert_allclose(row["mean"], 0.6 * draws["R0"].mean(), rtol=1e-6)
+    assert_allclose(row["prior_median"], 0.6 * np.median(draws["R0"][3:]), rtol=1e-6)
+    assert "leaves out 3 draws" in row["description"]

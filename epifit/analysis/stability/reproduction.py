@@ -1,10 +1,11 @@
 """Reproduction numbers and invasion rates at the disease-free state, constant or periodic."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from epifit.analysis.array_types import Array, Matrices, PerDraw, Rows, States
+from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.dual import Dual, split
 from epifit.analysis.numerics.matrices import abscissa, block, eigenvalues, solve
@@ -41,20 +42,24 @@ def threshold_state(system: ParameterBatch) -> tuple[ParameterBatch, States]:
     return system, np.where(np.isnan(with_carriers), newton.disease_free(system), with_carriers)
 
 
-def next_generation(system: ParameterBatch, states: States) -> tuple[Matrices, Matrices]:
+def next_generation(
+    system: ParameterBatch, states: States, weights: Sequence[Operand] | None = None, new: Mask | None = None
+) -> tuple[Matrices, Matrices]:
     """Return the matrices F of new infections and V of transitions, per day, over the infected states.
 
-    The definitions are those of van den Driessche and Watmough (2002).
+    The definitions are those of van den Driessche and Watmough (2002). Each flow is multiplied by its weight.
+    `new` selects the flows of F, which by default are all infections, those of vectors included.
     """
     layout, infected = system.layout, system.layout.infected
     columns = [Dual(x, {infected.index(i): 1.0}) if i in infected else x for i, x in enumerate(states.T)]
     infections, transitions = np.zeros((2, len(infected), len(infected), system.size))
-    flows = zip(system.flows(columns), layout.new_infections, layout.stoichiometry[:, infected], strict=True)
-    for rate, new, moves in flows:
-        matrix, signs = (infections, moves) if new else (transitions, -moves)
+    new = layout.new_infections if new is None else new
+    flows = zip(system.flows(columns), layout.stoichiometry[:, infected], strict=True)
+    for k, (rate, moves) in enumerate(flows):
+        matrix, signs = (infections, moves) if new[k] else (transitions, -moves)
         for j, slope in split(rate)[1].items() if moves.any() else ():
             for i in np.flatnonzero(moves):
-                matrix[i, j] += signs[i] * slope
+                matrix[i, j] += signs[i] * (slope if weights is None else slope * weights[k])
     # Where there is no disease-free state there is no R, even if these slopes do not depend on it.
     infections[..., np.isnan(states).any(axis=1)] = np.nan
     return infections.transpose(2, 0, 1), transitions.transpose(2, 0, 1)
@@ -62,8 +67,11 @@ def next_generation(system: ParameterBatch, states: States) -> tuple[Matrices, M
 
 def spectral_radius(infections: Matrices, transitions: Matrices) -> Array:
     """Return the spectral radius of F V⁻¹. It is infinite if an infection never ends, or grows without F."""
-    solved = solve(transitions, np.concatenate([infections, np.ones_like(infections[..., :1])], axis=-1))
-    radius = np.abs(eigenvalues(solved[..., :-1])).max(axis=-1)
+    # Only the states that new infections enter give eigenvalues other than 0, and most models have one.
+    entered = np.flatnonzero(infections.any(axis=(*range(infections.ndim - 2), -1))).tolist() or [0]
+    right = np.concatenate([infections[..., entered, :], np.ones_like(infections[..., :1, :])], axis=-2)
+    solved = solve(transitions.swapaxes(-2, -1), right.swapaxes(-2, -1))
+    radius = np.abs(eigenvalues(solved[..., entered, :-1])).max(axis=-1)
     endless = np.isnan(radius) & np.isfinite(infections + transitions).all(axis=(-2, -1))
     radius = np.where(endless, np.where(infections.any(axis=(-2, -1)), np.inf, 0.0), radius)
     # A negative time spent infected is the cheap sign that the transitions alone give growth.

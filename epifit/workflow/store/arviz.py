@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Shaped
 
-from epifit.posterior.estimates import named_draws
+from epifit.posterior.estimates import NOW, named_draws
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import PerRegion
 from epifit.problem.streams import Stream
@@ -44,7 +44,8 @@ def _parameter_group(posterior: Posterior, *, prior: bool) -> xr.Dataset:
     parts = [named_draws(part, prior=prior) for part in posterior.parts.values()]
     draws = {name: value for name, value in own.items() if not posterior.parameters[name].internal}
     dims = dict(posterior.dims)
-    for name in ("R0_baseline", "R0", "R_phi"):
+    now = () if NOW in posterior.problem.variables else (NOW,)
+    for name in (*now, "R0_baseline", "R0", "R_phi"):
         if any(name in part for part in parts):
             columns = [part.get(name, part["R0"]) for part in parts]
             regional = bool(posterior.problem.regions)

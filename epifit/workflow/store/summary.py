@@ -8,7 +8,7 @@ import numpy as np
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.export import strict
 from epifit.models.toml_files import Document
-from epifit.posterior.estimates import FIGURES, figures_of, parameter_table
+from epifit.posterior.estimates import FIGURES, NOW, figures_of, named_draws, parameter_table
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import overall_probabilities
 from epifit.workflow.study.schema import Study
@@ -91,17 +91,21 @@ def summarise_posterior(posterior: Posterior, review: "Review", title: str) -> D
 
 def _joint_results(posterior: Posterior, by_region: Document) -> Document:
     """Return the shared parameters, and the thresholds and probabilities of each draw's worst region."""
+    parts = [named_draws(part) for part in posterior.parts.values()]
+    now = () if NOW in posterior.problem.variables else (NOW,)
     highest = {
-        name: figures_of(
-            posterior, np.max([part.analysis.column(name) for part in posterior.parts.values()], axis=0)
-        )
-        for name in ("R0", "R_phi")
+        name: figures_of(posterior, np.max([part[name] for part in parts], axis=0))
+        for name in ("R0", "R_phi", *now)
     }
     first = next(iter(by_region.values()))["parameters"]
     shared = {name: row for name, row in first.items() if posterior.dims.get(name) == ()}
     return {
         "parameters": shared | highest,
         "probabilities": _probabilities(overall_probabilities(posterior)),
-        "conditions": ["At the top level, R0, R_phi and the regime are those of each draw's worst region."],
+        "conditions": [
+            "At the top level, R0, R_phi and the regime are those of each draw's worst region.",
+            "At the top level, R_now is the highest of the regions in each draw, so it is below 1 only if "
+            "direct transmission is in decline everywhere.",
+        ],
         "regions": by_region,
     }
