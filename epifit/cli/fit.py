@@ -78,6 +78,10 @@ def fit(
     likelihood: Annotated[
         str | None, typer.Option(metavar="negative_binomial|poisson", help="The distribution of the counts.")
     ] = None,
+    late_reports: Annotated[
+        bool,
+        typer.Option("--late-reports", help="Treat improbable zeros, and the count after them, as missing."),
+    ] = False,
     probability: ProbabilityOption = None,
     prior_only: PriorOnlyOption = False,
     draws: Annotated[int | None, typer.Option(help="Draws for each chain; 1000 by default.")] = None,
@@ -105,7 +109,7 @@ def fit(
         trend=trend,
         noise=noise,
         seasonal=seasonal_table(seasonal, holidays),
-        observation=given(of=observe, likelihood=likelihood),
+        observation=given(of=observe, likelihood=likelihood, late_reports=late_reports),
         analysis=given(probabilities=probability),
         sampler=given(draws=draws),
         prior_only=prior_only,

@@ -13,6 +13,7 @@ from epifit.models.expressions import Expression, parse_expression
 from epifit.models.values import Fixed, Prior, Setting
 from epifit.models.variables import Variable, check_names, derivation
 from epifit.problem.dose_checks import check_takes_doses
+from epifit.problem.late_reports import allow_for_late_reports
 from epifit.problem.pooling import pooled_by_default, sharing_of
 from epifit.problem.problem import (
     INITIAL_PREVALENCE,
@@ -41,13 +42,9 @@ def build_problem(inputs: Inputs) -> Problem:
     panels = {key: Panel.align(series, clock, key) for key, series in inputs.series.items()}
     if "cases" in spec.streams:
         raise InputError("The main stream is called 'cases'. Give the one under `streams` another name.")
-    streams = tuple(
-        read_stream(name, table, panels[key], panels.get(f"{name}.trials"), structure, clock)
-        for name, key, table in spec.observations()
-    )
+    streams, notes = _streams(inputs, panels, regions, clock)
     start, end = _span(spec, streams, clock)
     populations = np.array(list(inputs.populations.values()), float)
-    notes: list[str] = []
 
     given = _given(spec)
     given["population"] = populations
@@ -116,6 +113,20 @@ def build_problem(inputs: Inputs) -> Problem:
         warnings=tuple(_check_totals(problem, populations)),
     )
     return replace(problem, sharing=sharing_of(problem, sharing_table, pooled)) if regions else problem
+
+
+def _streams(
+    inputs: Inputs, panels: Mapping[str, Panel], regions: tuple[str, ...], clock: Clock
+) -> tuple[tuple[Stream, ...], list[str]]:
+    """Return the streams as they are fitted, and notes on their late reports."""
+    streams, notes = [], []
+    for name, key, table in inputs.spec.observations():
+        stream = read_stream(name, table, panels[key], panels.get(f"{name}.trials"), inputs.structure, clock)
+        # Noise can follow a false zero with a fall in transmission, which a smooth curve cannot.
+        stream, own = allow_for_late_reports(stream, regions, clock, suggest=bool(inputs.spec.noise))
+        streams.append(stream)
+        notes += own
+    return tuple(streams), notes
 
 
 def _span(spec: Specification, streams: tuple[Stream, ...], clock: Clock) -> tuple[float, float]:

@@ -65,6 +65,7 @@ class ObservationConfig(Config):
     delay_stages: int = Field(default=2, ge=1, le=12)
     day_of_week: bool = False
     outliers: bool = False
+    late_reports: bool = False
 
 
 class StreamConfig(ObservationConfig):

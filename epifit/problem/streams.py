@@ -178,6 +178,8 @@ def read_stream(
         raise InputError(
             f"Stream {name}: a survey takes no outliers, weekdays or suppressed cells. Remove them."
         )
+    if binomial and table.late_reports:
+        raise InputError(f"Stream {name} is a survey, in which a zero is a result. Remove late_reports.")
     if state is not None and table.delay is not None:
         raise InputError(
             f"Stream {name} reads a state, so it has no delay. Remove the delay, or count a flow."

@@ -98,3 +98,8 @@ def test_the_flags_for_holidays_and_seasons_give_one_table(monkeypatch, tmp_path
     for more, harmonics in (([], None), (["--seasonal"], 1)):
         (table,) = study_of_flags(monkeypatch, tmp_path, *flags, *more).seasonal
         assert (table.holidays, table.harmonics) == (["england", "1 May"], harmonics)
+
+
+def test_the_flag_for_late_reports_is_written_only_if_it_is_given(monkeypatch, tmp_path):
+    assert study_of_flags(monkeypatch, tmp_path, "--late-reports").observation.late_reports
+    assert "observation" not in study_of_flags(monkeypatch, tmp_path).document()
