@@ -28,6 +28,10 @@ def simulate(
     trend: Annotated[
         bool, typer.Option("--trend", help="Draw a trend in transmission; --set its trend_scale.")
     ] = False,
+    noise: Annotated[
+        bool,
+        typer.Option("--noise", help="Simulate whole people; --set noise_sd, noise_memory and imports."),
+    ] = False,
     seasonal: Annotated[
         bool, typer.Option("--seasonal", help="Add seasons; --set seasonal_amplitude and seasonal_peak.")
     ] = False,
@@ -48,7 +52,14 @@ def simulate(
     from epifit.tables import csv_bytes
 
     options: Document = {"trend": trend, "seasonal": seasonal_table(seasonal, holidays), "doses": doses}
-    options |= {"days": days, "period": period, "start": start, "counts": counts, "seed": seed}
+    options |= {
+        "noise": noise,
+        "days": days,
+        "period": period,
+        "start": start,
+        "counts": counts,
+        "seed": seed,
+    }
     options |= {"observation": {"of": observe}} if observe else {}
     result = epifit.simulate(model, assignments(values, "--set"), population=population, **options)
     if counts:

@@ -17,6 +17,7 @@ from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.base import Solution
 from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.likelihood.failures import Failure, explain, failures_of
+from epifit.inference.likelihood.people import simulate_people
 from epifit.models import Model, Structure, load_structure
 from epifit.models.declarations import POPULATION
 from epifit.models.toml_files import validate
@@ -32,7 +33,7 @@ from epifit.workflow.study.inputs import reader_options
 
 MAX_PERIODS = 200_000
 _KEYS = (
-    *("observation", "trend", "seasonal", "steps", "covariates", "schedules", "doses"),
+    *("observation", "noise", "trend", "seasonal", "steps", "covariates", "schedules", "doses"),
     *("equilibrium_start", "solver"),
 )
 
@@ -58,7 +59,7 @@ def simulate(
     parameters : mapping
         Values of parameters, of quantities such as R0, and of starting states such as `initial_I`. Rates are
         per day unless they carry a unit. By default one person is infected at the start, all infections are
-        reported, and the noise is Poisson; with a `dispersion` it is negative binomial.
+        reported, and the counts are Poisson; with a `dispersion` they are negative binomial.
     population : float, optional
         People at the start. It may be left out when `parameters` has the starting states.
     days, period : float or str
@@ -68,18 +69,20 @@ def simulate(
     counts : bool
         Give the counts that could have been reported in each whole period, in place of trajectories.
     seed : int, optional
-        For the counts, and for a trend or weekday effects, which are drawn at `trend_scale` and
+        For the counts and the noise, and for a trend or weekday effects, which are drawn at `trend_scale` and
         `weekday_scale`.
     **options
-        These keys of a study file: `observation`, `trend`, `seasonal`, `steps`, `covariates`, `schedules`,
-        `doses`, `equilibrium_start` and `solver`.
+        These keys of a study file: `observation`, `noise`, `trend`, `seasonal`, `steps`, `covariates`,
+        `schedules`, `doses`, `equilibrium_start` and `solver`. With ``noise=True`` the run is one random path
+        with whole people, and `parameters` must have `noise_sd`, `noise_memory` and `imports`.
 
     Returns
     -------
     DataFrame or Cases
         Trajectories have a row for time 0 and for each period's end: `time` in days, that instant's `date` if
-        there is a `start`, each state, and the period's `infections` and `expected` reports. What was assumed
-        is in `attrs["notes"]`, or in the `notes` of the counts.
+        there is a `start`, each state, and the period's `infections` and `expected` reports. Each noise
+        adds the period's mean multiplier under its name. What was assumed is in `attrs["notes"]`, or in the
+        `notes` of the counts.
 
     Raises
     ------
@@ -103,7 +106,7 @@ def simulate(
     problem, notes = _completed(_build_problem(structure, spec, periods, people), counts)
     rng = np.random.default_rng(spec.seed)
     drawn = _drawn(problem, rng)
-    solution = _solved(problem, drawn)
+    solution = _random_path(problem, drawn, rng) if problem.noise else _solved(problem, drawn)
     if counts:
         stream = problem.streams[0]
         known = {name: np.array([value]) for name, value in problem.constants.items()}
@@ -177,11 +180,14 @@ def _build_problem(structure: Structure, spec: Specification, periods: Cases, pe
 def _completed(problem: Problem, counts: bool) -> tuple[Problem, list[str]]:
     """Return the problem with a value for all that the run needs, and notes on those that were assumed."""
     structure, stream, variables = problem.structure, problem.streams[0], problem.variables
-    noise = stream.shape.noise_variables
+    scatter = stream.shape.noise_variables
     rates = [*structure.parameters, *(name for effect in problem.effects for name in effect.targets)]
     rates += [name for name, variable in variables.items() if variable.kind == "variation"]
+    rates += (
+        ["imports", *(name for noise in problem.noise for name in noise.targets)] if problem.noise else []
+    )
     rates += [stream.variable("delay")] if stream.table.delay is not None else []
-    required = derivation(variables, problem.given, [*rates, *(noise if counts else ())])
+    required = derivation(variables, problem.given, [*rates, *(scatter if counts else ())])
     people = problem.inputs.populations[""]
     usual = {INITIAL_PREVALENCE: min(1 / people, 0.01), stream.shape.scale: 1.0}
     assumed, missing = {}, []
@@ -260,6 +266,24 @@ def _solved(problem: Problem, drawn: Mapping[str, np.ndarray]) -> Solution:
     )
 
 
+def _random_path(problem: Problem, drawn: Mapping[str, np.ndarray], rng: np.random.Generator) -> Solution:
+    """Return one path of the noise and of whole people."""
+    draw = {name: value[None] for name, value in drawn.items()}
+    stacked = simulate_people(problem, draw, int(rng.integers(2**63)))
+    solution = jax.tree.map(operator.itemgetter((0, 0)), stacked)
+    if not solution.solved:
+        cause, has_remedy = explain(failures_of(problem, draw, stacked))
+        if has_remedy:
+            raise InputError(f"{problem.structure.name} could not be simulated with these values. {cause}")
+        rest = " or the model has no equilibrium to start from," if problem.spec.equilibrium_start else ""
+        raise InputError(
+            f"{problem.structure.name} could not be simulated beyond {solution.stop[0]:g} days with these "
+            f"values. Either a state grows without limit,{rest} or a rate is negative or undefined, as a "
+            "ratio is once nobody is left in its states. Check the values and their units."
+        )
+    return solution
+
+
 def _trajectories(problem: Problem, solution: Solution) -> pd.DataFrame:
     times = np.append(0.0, problem.streams[0].data.end)
     rows = np.searchsorted(problem.edges, times - 1e-4)
@@ -270,5 +294,11 @@ def _trajectories(problem: Problem, solution: Solution) -> pd.DataFrame:
         "infections": np.append(0.0, np.add.reduceat(np.maximum(solution.totals[:, 0], 0), rows[:-1])),
         "expected": np.append(np.nan, solution.expected[0]),
     }
+    widths = np.diff(problem.edges)
+    for index, noise in enumerate(problem.noise):
+        integral = np.add.reduceat(np.exp(solution.noise[:, index]) * widths, rows[:-1])
+        after[noise.name + "_" * (noise.name in before | after)] = np.append(
+            np.nan, integral / np.diff(times)
+        )
     before, after = ({key + "_" * (key in states): x for key, x in part.items()} for part in (before, after))
     return pd.DataFrame(before | states | after)
