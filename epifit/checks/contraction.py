@@ -165,7 +165,8 @@ def check_prior_conflict(posterior: Posterior, scores: Mapping[str, Scores]) -> 
             f"{abs(estimates[furthest].change.shift):.1f} prior standard deviations."
         )
     conflicts = list(_conflicts(estimates))
-    inflexible = "" if posterior.problem.trends else ", or the model is not flexible enough (try --trend)"
+    flexible = posterior.problem.trends or posterior.problem.noise
+    inflexible = "" if flexible else ", or the model is not flexible enough (try --noise or --trend)"
     warning = FitWarning(
         "prior_conflict",
         f"The data conflict with the priors: {'; '.join(conflicts[:4])}"

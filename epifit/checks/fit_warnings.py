@@ -13,6 +13,8 @@ CODES = (
     "separate_modes",
     "missed_optimum",
     "poor_fit",
+    "below_benchmark",
+    "external_infections",
     "prior_conflict",
     "prior_dominated",
     "solver_error",

@@ -1,4 +1,8 @@
-"""Posterior and prior predictive checks: whether simulated series resemble the observed ones."""
+"""Posterior and prior predictive checks: whether simulated series resemble the observed ones.
+
+With noise, a hidden path that was drawn given the counts follows them however wrong the model is. Each count
+is therefore compared with its prediction one step ahead, from the counts before it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -35,7 +39,8 @@ class SeriesCheck:
 
     Each field that ends in `_p` is a predictive p-value: the proportion of simulated series that are at least
     as extreme as the data. A field is NaN if its test was not run. All fields but `residuals` and `outliers`
-    are keys of `summary.json`.
+    are keys of `summary.json`. Predictions one step ahead do not join into a series that the model could
+    produce, so they get no test of the total or the peak.
 
     Attributes
     ----------
@@ -44,7 +49,7 @@ class SeriesCheck:
     coverage_50, coverage_90 : float
         The proportions of the observations that lie inside their central predictive intervals.
     residuals : ndarray
-        The residual of the square root of each count, in standard deviations of the observation noise.
+        The residual of the square root of each count, in standard deviations of its prediction.
         It is NaN where the count is missing or suppressed.
     outliers : tuple of int
         The indices of the periods whose counts are outliers.
@@ -54,7 +59,7 @@ class SeriesCheck:
     autocorrelation : float
         The lag-1 autocorrelation of the residuals, as a mean over the draws.
     explained : float
-        The proportion of the variance of the square roots of the counts that the mean curve explains.
+        The proportion of the variance of the square roots of the counts that the predictions explain.
     """
 
     stream: str
@@ -85,14 +90,16 @@ def compare_with_data(posterior: Posterior, *, prior: bool = False) -> tuple[Ser
     """Return the posterior predictive check of every series that has data, or the prior one if `prior`."""
     solution = posterior.prior_solution if prior else posterior.solution
     simulated = posterior.prior_predictive if prior else posterior.predictive
-    checks = []
-    for stream, means in zip(posterior.problem.streams, solution.expected, strict=True):
+    one_step, expected, checks = bool(solution.one_step), solution.expected, []
+    if one_step:
+        # The expectation is log-normal. Its median keeps a very uncertain draw from dominating the scale.
+        expected = tuple(np.exp(np.minimum(logs[..., 0], 100)) for logs in solution.one_step)
+    for stream, means in zip(posterior.problem.streams, expected, strict=True):
         for index, region in enumerate(posterior.problem.regions or [""]):
             series, solved = stream.region(index), solution.solved[:, index]
             if solved.any() and (series.seen | series.censored).any():
-                checks.append(
-                    _check_series(series, region, means[solved, index], simulated[stream.name][solved, index])
-                )
+                draws = means[solved, index], simulated[stream.name][solved, index]
+                checks.append(_check_series(series, region, *draws, one_step=one_step))
     return tuple(checks)
 
 
@@ -113,6 +120,8 @@ def _check_series(
     region: str,
     means: Float[np.ndarray, "draw period"],
     simulated: Float[np.ndarray, "draw period"],
+    *,
+    one_step: bool,
 ) -> SeriesCheck:
     """Return the check of a stream that has one region, from each draw's expected and simulated counts."""
     seen, censored, counts = stream.seen[0], stream.censored[0], stream.data.values[0]
@@ -140,10 +149,9 @@ def _check_series(
     beyond = (counts > simulated.max(axis=0)) | (counts < simulated.min(axis=0))
     outliers = np.flatnonzero(seen)[beyond & (np.abs(residuals[seen]) > OUTLIER_RESIDUAL)]
     outside = np.sum((simulated < low) | (simulated > high), axis=1)
-    tests = {
-        "coverage_p": np.mean(outside >= np.sum((counts < low) | (counts > high))),
-        "total_p": _two_sided_p(simulated.sum(axis=1), counts.sum()),
-    }
+    tests = {"coverage_p": np.mean(outside >= np.sum((counts < low) | (counts > high)))}
+    if not one_step:
+        tests["total_p"] = _two_sided_p(simulated.sum(axis=1), counts.sum())
     if len(counts) >= _MIN_LENGTH:
         runs, correlation = _count_runs(observed_residuals), _autocorrelation(observed_residuals)
         expected_runs, variance = _count_runs(simulated_residuals), max(np.sqrt(counts).var(), _MIN_SD**2)
@@ -155,7 +163,7 @@ def _check_series(
             "autocorrelation": correlation.mean(),
             "autocorrelation_p": np.mean(_autocorrelation(simulated_residuals) >= correlation),
         }
-        if stream.trials is None:
+        if stream.trials is None and not one_step:
             tests["peak_height_p"] = _two_sided_p(simulated.max(axis=1), counts.max())
             tests["peak_time_p"] = _two_sided_p(simulated.argmax(axis=1), float(counts.argmax()))
     statistics = {name: float(value) for name, value in tests.items()}
@@ -170,13 +178,19 @@ def overall_coverage(checks: Sequence[SeriesCheck]) -> float:
     return sum(check.cells * check.coverage_90 for check in checks) / observations if observations else np.nan
 
 
+def intervals_name(problem: Problem) -> str:
+    """Return what the intervals of a fit's predicted counts are called."""
+    return "one-step-ahead intervals" if problem.noise else "predictive intervals"
+
+
 def _labels(checks: Sequence[SeriesCheck]) -> str:
     return short_list(check.label for check in checks)
 
 
 def check_posterior_predictive(problem: Problem, checks: Sequence[SeriesCheck]) -> Check:
     """Return the check for poor fit and for outliers, over the posterior predictive checks of all series."""
-    finding = f"{overall_coverage(checks):.0%} of the observations lie inside their 90% predictive intervals."
+    coverage = overall_coverage(checks)
+    finding = f"{coverage:.0%} of the observations lie inside their 90% {intervals_name(problem)}."
     if tested := [check for check in checks if check.runs_p >= 0]:
         worst = min(tested, key=lambda check: check.runs_p)
         finding += (
@@ -194,6 +208,21 @@ def _is_autocorrelated(check: SeriesCheck, level: float) -> bool:
     return significant and check.autocorrelation > MAX_AUTOCORRELATION
 
 
+def _more_flexibility(problem: Problem) -> str:
+    """Return the remedy for a model that cannot follow the counts."""
+    if problem.noise:
+        variables = f"{problem.noise[0].sd} and {problem.noise[0].memory}"
+        return (
+            f"Give {variables} wider priors, or add what the model lacks, such as a season or a step change."
+        )
+    if problem.trends:
+        return (
+            "Give the trend a shorter `spacing` or a wider prior on its scale, add a step change, or use "
+            "--noise in its place."
+        )
+    return "Let transmission vary over time, with --noise or --trend (noise = true or trend = true)."
+
+
 def _poor_fit_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
     level = POSTERIOR_LEVEL / max(len(checks), 1)
     autocorrelated = [check for check in checks if _is_autocorrelated(check, level)]
@@ -208,23 +237,20 @@ def _poor_fit_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterat
     ]
     causes, remedies = [], []
     if autocorrelated:
+        prediction = "their one-step-ahead predictions" if problem.noise else "the fitted curve"
         causes.append(
             f"The model is too inflexible to fit {_labels(autocorrelated)}: the counts stay above or below "
-            "the fitted curve for long periods (residual autocorrelation "
+            f"{prediction} for long periods (residual autocorrelation "
             f"{max(check.autocorrelation for check in autocorrelated):.2f})."
         )
     if missed_peak:
         causes.append(f"The model misses the height or the timing of the peak of {_labels(missed_peak)}.")
     if autocorrelated or missed_peak:
-        remedies.append(
-            "Give the trend a shorter `spacing` or a wider prior on its scale, or add a step change."
-            if problem.trends
-            else "Let transmission vary over time, with --trend or trend = true."
-        )
+        remedies.append(_more_flexibility(problem))
     if undercovered:
         causes.append(
             f"Only {overall_coverage(undercovered):.0%} of the observations of {_labels(undercovered)} lie "
-            "inside their 90% predictive intervals."
+            f"inside their 90% {intervals_name(problem)}."
         )
         remedies.append(
             'Allow more observation noise: use likelihood = "negative_binomial", with a wide prior on '

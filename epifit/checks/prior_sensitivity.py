@@ -21,6 +21,7 @@ from epifit.analysis import Analysis
 from epifit.analysis.probability import estimate
 from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContraction, prior_scores
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
+from epifit.checks.log_likelihood import log_likelihood_by_draw
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import worst_region
 
@@ -140,8 +141,11 @@ class SensitivityAnalysis:
         prior_weights = _power_scaling_weights(sum(log_priors, zeros))
         if posterior.prior_only:
             return prior_weights, [zeros, zeros]
-        by_stream = (np.nansum(pointwise, axis=(1, 2)) for pointwise in posterior.log_likelihood.values())
-        return prior_weights, _power_scaling_weights(sum(by_stream, zeros))
+        totals = log_likelihood_by_draw(posterior)
+        # A draw that was not solved gets a typical weight. The check of failed solves reports it.
+        known = np.isfinite(totals)
+        typical = np.median(totals[known]) if known.any() else 0.0
+        return prior_weights, _power_scaling_weights(np.where(known, totals, typical))
 
     def of_headline_events(self, analyses: Sequence[Analysis]) -> dict[str, PriorSensitivity]:
         """Return the sensitivity of R(φ) < 1, of each regime and of the extinction of any carriers.

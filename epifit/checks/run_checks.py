@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from epifit.checks import contraction, predictive, sampling
+from epifit.checks.benchmark import fit_benchmark
 from epifit.checks.contraction import PosteriorContraction, Scores
+from epifit.checks.external_infections import check_external_infections
 from epifit.checks.fit_warnings import CODES, Check, FitWarning
+from epifit.checks.log_likelihood import LogLikelihoods, check_benchmark
 from epifit.checks.predictive import SeriesCheck
 from epifit.checks.prior_sensitivity import (
     PriorSensitivity,
@@ -59,6 +62,8 @@ class Review:
         The posterior and prior predictive checks of each series.
     diagnostics : dict
         The entries that the checks add to `diagnostics` in `summary.json`.
+    log_likelihood : LogLikelihoods
+        The log likelihood of the best draw, and that of the benchmark.
     """
 
     checks: tuple[Check, ...]
@@ -67,6 +72,7 @@ class Review:
     predictive: tuple[SeriesCheck, ...]
     prior_predictive: tuple[SeriesCheck, ...]
     diagnostics: dict[str, float]
+    log_likelihood: LogLikelihoods
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
@@ -76,10 +82,11 @@ class Review:
 
     @property
     def summary(self) -> Document:
-        """Return the entries `influence` and `predictive` of `summary.json`."""
+        """Return the entries `log_likelihood`, `influence` and `predictive` of `summary.json`."""
         regions = {region: _influence_record(influence) for region, influence in self.influence.items()}
         joint = {"statements": _sensitivity_records(self.sensitivities), "regions": regions}
         return {
+            "log_likelihood": asdict(self.log_likelihood),
             "influence": regions.get("", joint),
             "predictive": {
                 "posterior": _series_records(self.predictive),
@@ -119,6 +126,8 @@ def review(posterior: Posterior) -> Review:
         sensitivities = sensitivity.of_headline_events([region.analysis for region in regions.values()])
     series = predictive.compare_with_data(posterior)
     prior_series = predictive.compare_with_data(posterior, prior=True)
+    benchmark = fit_benchmark(posterior.problem)
+    log_likelihood = LogLikelihoods.of(posterior, benchmark)
     diagnostics = {
         "coverage_90": predictive.overall_coverage(series),
         "failed_solves": sampling.count_failed_solves(posterior),
@@ -135,6 +144,8 @@ def review(posterior: Posterior) -> Review:
         r_contractions = {name: region.contractions["R_phi"] for name, region in influence.items()}
         checks = [
             predictive.check_posterior_predictive(posterior.problem, series),
+            check_benchmark(posterior, log_likelihood, benchmark),
+            *check_external_infections(posterior),
             check_prior_sensitivity(posterior, sensitivities, r_contractions),
             contraction.check_prior_conflict(posterior, scores),
             sampling.check_convergence(posterior),
@@ -154,7 +165,7 @@ def review(posterior: Posterior) -> Review:
     ]
     if posterior.problem.inputs.repeated_doses:
         checks.append(Check("Doses", REPEATED_DOSES[0], (FitWarning("repeated_doses", *REPEATED_DOSES),)))
-    return Review(tuple(checks), sensitivities, influence, series, prior_series, diagnostics)
+    return Review(tuple(checks), sensitivities, influence, series, prior_series, diagnostics, log_likelihood)
 
 
 def _prior_influence(region: Posterior, scores: Scores, sensitivity: SensitivityAnalysis) -> PriorInfluence:

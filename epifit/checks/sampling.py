@@ -7,7 +7,6 @@ import numpy as np
 
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.inference.compile.batches import BATCH_SIZE
-from epifit.inference.likelihood import observation
 from epifit.inference.mcmc.convergence import MAX_RHAT, MIN_ESS
 from epifit.posterior.posterior import Posterior
 
@@ -82,8 +81,12 @@ def check_tree_depth(posterior: Posterior) -> Check:
 def count_failed_solves(posterior: Posterior) -> int:
     """Return the number of transitions in which the solver failed, or of such draws in a prior-only run."""
     if posterior.prior_only:
-        return int(np.sum(~posterior.solution.solved.all(axis=1)))
+        return _count_unsolved_draws(posterior)
     return int(posterior.statistics["failed_solve"].sum())
+
+
+def _count_unsolved_draws(posterior: Posterior) -> int:
+    return int(np.sum(~posterior.solution.solved.all(axis=1)))
 
 
 def check_failed_solves(posterior: Posterior) -> Check:
@@ -97,8 +100,18 @@ def check_failed_solves(posterior: Posterior) -> Check:
         'Raise max_steps under [solver], or set method = "implicit" there if the model is stiff, '
         "or narrow any priors that allow implausible rates.",
     )
-    too_many = count > MAX_FAILED_PROPORTION * posterior.size
-    return Check("Failed solves", finding, (warning,) if too_many else ())
+    limit = MAX_FAILED_PROPORTION * posterior.size
+    warnings = [warning] if count > limit else []
+    # The sampler never keeps a draw that it cannot solve, but drawing a hidden path may fail afterwards.
+    if not posterior.prior_only and (unsolved := _count_unsolved_draws(posterior)):
+        cause = (
+            f"No trajectory could be calculated for {unsolved:,} of the {posterior.size:,} draws, so the "
+            "predictive checks and the figures over time leave them out."
+        )
+        remedy = "Narrow any priors that allow implausible rates or a very large noise."
+        warnings.append(FitWarning("failed_solves", cause, remedy, serious=unsolved > limit))
+        finding += f" {cause}"
+    return Check("Failed solves", finding, tuple(warnings))
 
 
 def check_modes(posterior: Posterior) -> Check:
@@ -169,10 +182,12 @@ def measure_solver_error(posterior: Posterior) -> SolverError:
     """Return the solver's error in the log likelihood, measured on one batch of evenly spaced draws."""
     rows = np.unique(np.linspace(0, posterior.size - 1, BATCH_SIZE).astype(int))
     values = {name: draws[rows] for name, draws in posterior.values.items()}
-    tight, known = posterior.solve(values, TOLERANCE_FACTOR), {**posterior.problem.constants, **values}
+    tight = posterior.solve(values, TOLERANCE_FACTOR)
+    # With noise these terms are one step ahead, so they do not depend on which hidden paths were drawn.
+    pointwise = posterior.likelihood.pointwise(posterior.problem, values, tight)
     change = np.zeros(len(rows))
-    for stream, mean in zip(posterior.problem.streams, tight.expected, strict=True):
-        cells = observation.log_likelihood(stream, mean, known) - posterior.log_likelihood[stream.name][rows]
+    for stream in posterior.problem.streams:
+        cells = pointwise[stream.name] - posterior.log_likelihood[stream.name][rows]
         change += cells[:, stream.seen | stream.censored].sum(axis=1)
     change = change[tight.solved.all(axis=1) & np.isfinite(change)]
     if not len(change):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from epifit.checks.predictive import intervals_name
 from epifit.report import formatting as fmt
 from epifit.report.context import ReportContext
 
@@ -64,5 +65,6 @@ def _passed_checks(context: ReportContext) -> str:
     text = "The sampler converged"
     if 0 <= coverage <= 1:
         inside = "all" if coverage == 1 else fmt.percent(coverage)
-        text += f", and {inside} of the observations lie inside their 90% predictive intervals"
+        intervals = intervals_name(context.posterior.problem)
+        text += f", and {inside} of the observations lie inside their 90% {intervals}"
     return text + "."

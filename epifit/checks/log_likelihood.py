@@ -1,0 +1,90 @@
+"""The log likelihood of a fit, and the check that it is above that of the benchmark."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from epifit.checks.benchmark import Benchmark
+from epifit.checks.fit_warnings import Check, FitWarning
+from epifit.posterior.posterior import Posterior
+
+
+def log_likelihood_by_draw(posterior: Posterior) -> Float[np.ndarray, " draw"]:
+    """Return the log likelihood of all counts together. It is NaN in a draw that was not solved.
+
+    With noise it is the marginal likelihood, in which the hidden path is integrated out.
+    """
+    total = np.zeros(posterior.size)
+    for stream in posterior.problem.streams:
+        total += posterior.log_likelihood[stream.name][:, stream.seen | stream.censored].sum(axis=1)
+    return total
+
+
+@dataclass(frozen=True)
+class LogLikelihoods:
+    """The log likelihood of the counts at the best draw. The fields are keys of `summary.json`.
+
+    A value that was not calculated is NaN.
+
+    Attributes
+    ----------
+    filter : float
+        The Gaussian filter's highest value. Without noise, it is exact.
+    particle, particle_se : float
+        The particle filter's estimate at the same draw, and its standard error.
+    benchmark : float
+        The maximum log likelihood of the autoregression.
+    """
+
+    filter: float
+    particle: float
+    particle_se: float
+    benchmark: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, benchmark: Benchmark) -> "LogLikelihoods":
+        """Return the values of a fit. A prior-only run has only that of the benchmark."""
+        found = dict.fromkeys(("filter", "particle", "particle_se"), np.nan)
+        if checked := posterior.record.get("particle_check"):
+            # The record is JSON, in which a number that is not finite is None or text.
+            found = {key: np.nan if checked[key] is None else float(checked[key]) for key in found}
+        elif not posterior.prior_only:
+            found["filter"] = float(np.fmax.reduce(log_likelihood_by_draw(posterior)))
+        return cls(**found, benchmark=benchmark.log_likelihood)
+
+    @property
+    def model(self) -> float:
+        """Return the value by which the model is judged, which is the particle filter's if there is one."""
+        return self.filter if np.isnan(self.particle) else self.particle
+
+
+def check_benchmark(posterior: Posterior, values: LogLikelihoods, benchmark: Benchmark) -> Check:
+    """Return the check that the model explains the counts better than the autoregression does."""
+    source = ""
+    if posterior.problem.noise:
+        source = f" by the {'Gaussian' if np.isnan(values.particle) else 'particle'} filter"
+    finding = (
+        f"The log likelihood of the best draw is {values.model:,.1f}{source}, against "
+        f"{values.benchmark:,.1f} for a negative binomial autoregression."
+    )
+    shortfall = values.benchmark - values.model
+    # Each number that the autoregression fits gains it about half a unit, and seldom more than one on average.
+    clear = shortfall > benchmark.parameters + 2 * np.nan_to_num(values.particle_se)
+    meaning = (
+        "The model therefore misses something that shapes the counts, and its intervals may be too narrow."
+        if clear
+        else "So small a difference may be chance, but the counts give no support to the model's mechanism."
+    )
+    warning = FitWarning(
+        "below_benchmark",
+        "The model explains the counts less well than an autoregression, which predicts each count from the "
+        f"one before and knows no epidemiology: its log likelihood is {values.model:,.1f}{source}, against "
+        f"{values.benchmark:,.1f}. {meaning}",
+        "Look for what the model lacks, such as a season, a step change or loss of immunity. If some counts "
+        "are backlogs or late reports, set outliers = true under [observation]."
+        if posterior.problem.noise
+        else "Let transmission fluctuate at random, with --noise or noise = true.",
+        serious=bool(clear),
+    )
+    return Check("Benchmark", finding, (warning,) if shortfall > 0 else ())
