@@ -16,17 +16,20 @@ _LOW_R_PROBABILITY = 0.1
 
 @dataclass(frozen=True, eq=False)
 class InfectionSources:
-    """Proportions of all the infections of one region during the fit, in each draw that was solved.
+    """The infections of one region during the fit, in each draw that was solved.
 
     Attributes
     ----------
+    total : ndarray
+        The number of infections, reported or not.
     imported, by_carriers : ndarray
-        The infections that came directly from each source. Vectors that only pass infection from one person
+        The proportion that came directly from each source. Vectors that only pass infection from one person
         to another are part of local spread, and are not counted as carriers.
     external : ndarray
-        Both together, with the chains of local infections that they start if those die out by themselves.
+        The proportion from both, with the local chains that they start if those die out by themselves.
     """
 
+    total: Float[np.ndarray, " draw"]
     imported: Float[np.ndarray, " draw"]
     by_carriers: Float[np.ndarray, " draw"]
     external: Float[np.ndarray, " draw"]
@@ -42,7 +45,7 @@ def infection_sources(region: Posterior) -> InfectionSources:
     # Below the threshold, each introduction leads to 1 / (1 - R) infections in all. With R = 0.8, imports
     # that are only a fifth of the infections therefore explain every one of them.
     external = (imported + by_carriers) / np.where(r < 1, 1 - r, 1.0)
-    return InfectionSources(imported, by_carriers, np.minimum(external, 1))
+    return InfectionSources(total, imported, by_carriers, np.minimum(external, 1))
 
 
 def check_external_infections(posterior: Posterior) -> tuple[Check, ...]:

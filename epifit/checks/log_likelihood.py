@@ -69,7 +69,7 @@ def check_benchmark(posterior: Posterior, values: LogLikelihoods, benchmark: Ben
         f"{values.benchmark:,.1f} for a negative binomial autoregression."
     )
     shortfall = values.benchmark - values.model
-    # Each number that the autoregression fits gains it about half a unit, and seldom more than one on average.
+    # By chance alone, each number that the autoregression fits gains it about half a unit. This allows one.
     clear = shortfall > benchmark.parameters + 2 * np.nan_to_num(values.particle_se)
     meaning = (
         "The model therefore misses something that shapes the counts, and its intervals may be too narrow."

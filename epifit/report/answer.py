@@ -83,7 +83,8 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
             claim, details = _outbreak_claim(probabilities, "in at least one region"), [*_by_region(context)]
         else:
             claim = _outbreak_claim(probabilities, "in the population as it was at the start")
-            claim += f": one case infects {fmt.secondary_cases(subject.analysis.column('R_phi'))}"
+            claim += ": " + "at the long-run level of transmission, " * context.has_noise
+            claim += f"one case infects {fmt.secondary_cases(subject.analysis.column('R_phi'))}"
             details = [*_outbreak_details(subject)]
     else:
         question = "Can this disease be eliminated, and what would it take?"
@@ -93,11 +94,13 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
             details = [*_by_region(context), *_other_outcomes(probabilities)]
         else:
             details = [*_elimination_details(subject, probabilities)]
+    if context.has_noise and not closed:
+        claim = f"in the long run, {claim}"
     if subject.reference_period:
-        claim = (
-            f"{'with rates' if closed else 'if rates stay'} as they were {subject.reference_period}, {claim}"
-        )
-    elif not closed:
+        rates = "the underlying rates" if context.has_noise else "rates"
+        condition = f"with {rates}" if closed else f"if {rates} stay"
+        claim = f"{condition} as they were {subject.reference_period}, {claim}"
+    elif not closed and not context.has_noise:
         claim = f"under present conditions, {claim}"
     sentence = _with_caveat(context, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
     if region is None and subject.analysis.model.carriers:
@@ -170,16 +173,30 @@ def _final_effective_r(region: RegionContext) -> tuple[str, float]:
     return fmt.reproduction_number(last["R_effective_median"]), float(last["p_R_effective_below_1"])
 
 
+def _present_sentence(region: RegionContext) -> str:
+    """Return the sentence that sets `R_now` beside the long-run threshold of a fit with noise."""
+    return (
+        "At the end of the data, with the immunity and the transmission of that time, one case infects "
+        f"{fmt.secondary_cases(region.r_now)}. This is R_now, which fluctuates and does not describe the "
+        "long run."
+    )
+
+
 def _outbreak_details(region: RegionContext) -> Iterator[str]:
     final_size = region.analysis.column("final_size")
     if np.isfinite(final_size).mean() > 1 - NOTABLE_PROBABILITY:
         condition = "With those rates throughout" if region.reference_period else "If nothing changes"
+        if region.report.has_noise:
+            condition = "With transmission at its long-run level throughout"
         yield (
             f"{condition}, an outbreak would infect {fmt.estimate(final_size, fmt.percent)} of the "
             "population, including unreported infections."
         )
     if not region.posterior.prior_only:
-        yield f"At the end of the data, one case infects about {_final_effective_r(region)[0]} others."
+        if region.report.has_noise:
+            yield _present_sentence(region)
+        else:
+            yield f"At the end of the data, one case infects about {_final_effective_r(region)[0]} others."
     yield (
         "This model has no births and no loss of immunity, so it cannot say whether the disease would "
         "persist or be eliminated."
@@ -193,22 +210,28 @@ def _reproduction_sentence(region: RegionContext) -> str:
         vaccinating = np.any(analysis.system[str(analysis.model.file.vaccination_rate)] > 0)
         condition += f", and with {'current' if vaccinating else 'no'} routine vaccination"
     cases, symbol = fmt.secondary_cases(control.secondary_cases), control.r_symbol
+    long_run = "long-run " * region.report.has_noise
     if control.has_vectors:
         return (
-            f"{condition}, one case infects {cases} by way of vectors. This is the type reproduction number, "
-            f"which is 1 when {symbol} is 1."
+            f"{condition}, one case infects {cases} by way of vectors. This is the {long_run}type "
+            f"reproduction number, which is 1 when {symbol} is 1."
         )
     name = f"{symbol}, where φ is the vaccination rate" if analysis.vaccinates else symbol
-    return f"{condition}, one case directly infects {cases}. This is the reproduction number {name}."
+    return (
+        f"{condition}, one case directly infects {cases}. This is the {long_run}reproduction number {name}."
+    )
 
 
 def _elimination_details(region: RegionContext, probabilities: _Probabilities) -> Iterator[str]:
     analysis, symbol = region.analysis, region.control.r_symbol
+    noisy, fitted = region.report.has_noise, not region.posterior.prior_only
     yield _reproduction_sentence(region)
+    if noisy and fitted:
+        yield _present_sentence(region)
     if (cycles := analysis.share(analysis.column("oscillates"))).value >= NOTABLE_PROBABILITY:
         yield (
             f"With probability {fmt.probability(cycles)}, epidemics recur indefinitely instead of settling "
-            "at a constant level."
+            f"at a constant level{', even without the noise' * noisy}."
         )
     if region.control.has_carriers:
         endemic_below_1 = (analysis.column("R_phi") < 1) & (analysis.column("regime") == "endemic")
@@ -219,9 +242,9 @@ def _elimination_details(region: RegionContext, probabilities: _Probabilities) -
                 f"infecting people even though {symbol} is below 1."
             )
     if probabilities["bistable"].value >= NOTABLE_PROBABILITY:
-        yield _bistability_sentence(analysis, probabilities["bistable"], symbol)
+        yield _bistability_sentence(analysis, probabilities["bistable"], symbol, noisy)
     yield from _other_outcomes(probabilities, analysis)
-    if not region.posterior.prior_only:
+    if fitted and not noisy:
         r, p_declining = _final_effective_r(region)
         if p_declining >= 0.9 and probabilities["R_phi_below_1"].value < 0.66:
             yield (
@@ -231,11 +254,13 @@ def _elimination_details(region: RegionContext, probabilities: _Probabilities) -
             yield f"Even so, transmission was growing at the end of the data (effective R {r})."
 
 
-def _bistability_sentence(analysis: Analysis, bistable: Probability, symbol: str) -> str:
+def _bistability_sentence(analysis: Analysis, bistable: Probability, symbol: str, noisy: bool) -> str:
     text = (
         f"With probability {fmt.probability(bistable)}, the disease dies out from a low prevalence but "
         f"persists from a high one, even though {symbol} is below 1."
     )
+    if noisy:
+        return f"{text} Random fluctuations can carry it from one outcome to the other."
     if "heading" not in analysis.columns:
         return text
     outcomes = analysis.column("heading")[analysis.column("regime") == "bistable"]

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from epifit import projection
 from epifit.analysis import Analysis, Probability
@@ -16,7 +18,7 @@ from epifit.errors import InputError
 from epifit.posterior.estimates import parameter_table
 from epifit.posterior.frozen_rates import reference_period
 from epifit.posterior.posterior import Posterior
-from epifit.posterior.rt import Transmission, transmission
+from epifit.posterior.rt import Transmission, reproduction_now, transmission
 from epifit.posterior.worst_region import overall_probabilities
 from epifit.problem.effects import Doses, Season
 from epifit.problem.problem import Problem
@@ -54,6 +56,11 @@ class ReportContext:
     def has_regions(self) -> bool:
         """Return whether this is a joint fit of named regions."""
         return bool(self.posterior.problem.regions)
+
+    @property
+    def has_noise(self) -> bool:
+        """Return whether the model has process noise."""
+        return bool(self.posterior.problem.noise)
 
     @property
     def heading(self) -> str:
@@ -183,6 +190,11 @@ class RegionContext:
     def transmission(self) -> Transmission:
         """Return the effective reproduction number over time, and the infections due to carriers."""
         return transmission(self.posterior)
+
+    @cached_property
+    def r_now(self) -> Float[np.ndarray, " draw"]:
+        """Return the effective reproduction number at the end of the data. It is NaN in an unsolved draw."""
+        return reproduction_now(self.posterior)
 
     @cached_property
     def parameters(self) -> pd.DataFrame:

@@ -11,11 +11,14 @@ from epifit.report.templating import render_template
 def as_html(context: ReportContext) -> str:
     """Return the terminal's summary as an HTML fragment that inherits the notebook's colours and fonts."""
     answer = build_answer(context)
+    shown = [tables.probabilities(answer.rows), tables.main_estimates(context)]
+    if context.has_noise and not context.posterior.prior_only:
+        shown.append(tables.log_likelihoods(context))
     return render_template(
         "notebook.html",
         context=context,
         answer=answer,
         reliability=assess_reliability(context),
         recommendations=recommend(context),
-        tables=[tables.probabilities(answer.rows), tables.main_estimates(context)],
+        tables=shown,
     )

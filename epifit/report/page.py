@@ -47,6 +47,8 @@ def _probability_table(context: ReportContext, answer: Answer) -> tables.Table:
         "statement is true, and assumes that the model is right. Where that is no draw or every draw, "
         "“below” or “above” gives a 95% bound."
     )
+    if context.has_noise:
+        caption += " The statements are about the long run, over which the noise rises and falls many times."
     if context.has_regions:
         caption += " Each draw is classified by its worst region."
     if any(row.error for row in answer.rows):

@@ -166,10 +166,11 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
         table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
     other = analyse_frozen(problem, posterior.values, table, posterior.solution, posterior.chains)
     other = ControlResults(other).for_recommendations
+    rates = f"{'the underlying ' * region.report.has_noise}rates {rates}"
     r_phi = fmt.estimate(other.column("R_phi"), fmt.reproduction_number)
     yield Recommendation(
         "Another period",
-        f"With rates {rates}, {region.control.r_symbol} is {r_phi} and the probability of elimination is "
+        f"With {rates}, {region.control.r_symbol} is {r_phi} and the probability of elimination is "
         f"{fmt.probability(other.share(eliminated(other.system)))}.",
     )
 

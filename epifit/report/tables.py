@@ -10,7 +10,7 @@ import pandas as pd
 from epifit.analysis.draw_table import STRAIN
 from epifit.checks.prior_sensitivity import DRIVER_LABELS
 from epifit.models.values import DAYS, Fixed
-from epifit.posterior.estimates import BASELINE
+from epifit.posterior.estimates import BASELINE, NOW
 from epifit.report import formatting as fmt
 from epifit.report.answer import ProbabilityRow
 from epifit.report.context import RegionContext, ReportContext
@@ -74,11 +74,13 @@ def parameters(region: RegionContext, names: Sequence[str], *, with_prior: bool 
         if unit == "day" and row["median"] >= fmt.YEARS_FROM:
             columns = [prefix + quantile for prefix in ("", "prior_") for quantile in _QUANTILES]
             row[columns], unit = row[columns] / DAYS["year"], "year"
-        formatter = fmt.reproduction_number if name in ("R0", "R_phi", BASELINE) else fmt.number
+        formatter = fmt.reproduction_number if name in ("R0", "R_phi", NOW, BASELINE) else fmt.number
         prior = interval(row, "prior_", lambda value: fmt.number(value, 2)) if fitted and with_prior else ""
         driver = DRIVER_LABELS[contractions[name].driver] if fitted and name in contractions else ""
         rows.append((name, interval(row, formatter=formatter), fmt.unit(unit), prior, driver))
-        notes.append("; ".join(filter(None, [row["description"], row["prior"] and f"prior: {row['prior']}"])))
+        long_run = ", in the long run" * (name in ("R0", "R_phi") and region.report.has_noise)
+        note = row["description"] + long_run, row["prior"] and f"prior: {row['prior']}"
+        notes.append("; ".join(filter(None, note)))
     header = ("Parameter", _ESTIMATE, "Unit", "Prior median (95% interval)", "Driven by")
     return Table(header, rows, notes).without_empty_columns()
 
@@ -87,8 +89,10 @@ def main_parameter_names(region: RegionContext) -> list[str]:
     """Return the names of the reproduction numbers, and of each parameter that has a prior of its own."""
     table = region.parameters
     same = region.control.r_symbol == "R0" and np.isclose(*table.loc[["R0", "R_phi"], "median"])
-    with_priors = (name for name in table.index[2:] if table.loc[name, "prior"])
-    return ["R0", *([] if same else ["R_phi"]), *with_priors]
+    shown = (
+        name for name in table.index[2:] if table.loc[name, "prior"] or (name == NOW and region.problem.noise)
+    )
+    return ["R0", *([] if same else ["R_phi"]), *shown]
 
 
 def main_estimates(context: ReportContext) -> Table:
@@ -127,6 +131,7 @@ def regions(context: ReportContext) -> Table:
             (
                 name,
                 fmt.estimate(r_phi, fmt.reproduction_number),
+                fmt.estimate(region.r_now, fmt.reproduction_number) if context.has_noise and fitted else "",
                 below_1,
                 "" if context.closed else elimination,
                 fmt.prior_probability(results[event]) if fitted else "",
@@ -138,7 +143,8 @@ def regions(context: ReportContext) -> Table:
     symbol = context.first_region.control.r_symbol
     header = (
         "Region",
-        f"{symbol} (95% interval)",
+        f"{'Long-run ' * context.has_noise}{symbol} (95% interval)",
+        NOW,
         f"{symbol} below 1",
         "Elimination",
         "Prior probability",
@@ -163,6 +169,7 @@ def _threshold_quantities(region: RegionContext) -> dict[str, _Quantity]:
     """Return the columns of the analysis that apply to the region's model, in the order of the table."""
     analysis, has_vectors = region.analysis, region.control.has_vectors
     r0 = "growth per generation of infection" if has_vectors else "people infected directly by one case"
+    r0 += " in the long run" * region.report.has_noise
     quantities = {"R0": _Quantity("R0", f"{r0}, with nobody vaccinated or immune")}
     if region.control.r_symbol != "R0":
         quantities["R_phi"] = _Quantity(
@@ -211,7 +218,38 @@ def thresholds(region: RegionContext) -> Table:
             applies = "" if defined.all() else f"{fmt.percent(defined.mean())} of draws"
             rows.append((label, fmt.estimate(draws[defined], formatter), applies))
             notes.append(meaning)
-    return Table(("Quantity", _ESTIMATE, "Applies in"), rows, notes).without_empty_columns()
+    caption = ""
+    if region.report.has_noise:
+        others = "The final size is that" if analysis.closed else "The endemic state and its waves are those"
+        caption = f"{others} of the equations without noise or imports."
+        if not region.posterior.prior_only:
+            position = sum(row[0] in ("R0", "R(φ)") for row in rows)
+            rows.insert(position, (NOW, fmt.estimate(region.r_now, fmt.reproduction_number), ""))
+            notes.insert(position, "at the end of the data, with the immunity and transmission of that time")
+    header = ("Quantity", _ESTIMATE, "Applies in")
+    return Table(header, rows, notes, caption=caption).without_empty_columns()
+
+
+def log_likelihoods(context: ReportContext) -> Table:
+    """Return the log likelihoods of a fit beside that of the benchmark."""
+    values = context.review.log_likelihood
+
+    def row(label: str, value: float, error: str = "") -> tuple[str, str, str]:
+        return label, f"{value:,.1f}{error}", f"{value - values.benchmark:+,.1f}"
+
+    rows, notes = [row("The model", values.filter)], ["exact, at the best draw"]
+    if context.has_noise:
+        rows = [row("Gaussian filter", values.filter)]
+        notes = ["the approximation with which the model was fitted, at its best draw"]
+    if not np.isnan(values.particle):
+        rows.append(row("Particle filter", values.particle, f" ± {values.particle_se:.1f}"))
+        notes.append("the same draw, simulated with whole people; ± is the standard error")
+    rows.append(("Autoregression", f"{values.benchmark:,.1f}", ""))
+    notes.append("a benchmark that predicts each count from the one before, and knows no epidemiology")
+    caption = (
+        "A higher log likelihood is better. A model that captures the epidemic should beat the benchmark."
+    )
+    return Table(("Method", "Log likelihood", "Above the benchmark"), rows, notes, "Log likelihood", caption)
 
 
 def vaccination_needed(region: RegionContext) -> Table:

@@ -8,6 +8,7 @@ from epifit.report import formatting as fmt
 from epifit.report import tables
 from epifit.report.answer import build_answer
 from epifit.report.context import ReportContext
+from epifit.report.noise_description import describe_noise
 from epifit.report.recommendations import recommend
 from epifit.report.reliability import assess_reliability
 from epifit.terminal import encodable
@@ -45,6 +46,14 @@ def _bullets(title: str, items: Sequence[str]) -> Iterator[str]:
         yield "\n".join([title, *(_paragraph(item, "  - ") for item in items)])
 
 
+def _noise(context: ReportContext) -> Iterator[str]:
+    """Yield the noise and the imports in words, and the log likelihoods, if the fit has noise."""
+    if context.has_noise and not context.has_regions:
+        yield _paragraph(" ".join(describe_noise(context.first_region)))
+    if context.has_noise and not context.posterior.prior_only:
+        yield _aligned(tables.log_likelihoods(context))
+
+
 def as_text(context: ReportContext) -> str:
     """Return the answer, its probabilities, the estimates, the recommendations and the warnings as text."""
     answer, reliability = build_answer(context), assess_reliability(context)
@@ -56,6 +65,7 @@ def as_text(context: ReportContext) -> str:
         "\n".join(map(_paragraph, [answer.sentence, *answer.details])),
         _aligned(tables.probabilities(answer.rows)),
         _aligned(tables.main_estimates(context)),
+        *_noise(context),
         *_bullets(
             "What would change the answer", [f"{item.name}: {item.text}" for item in recommend(context)]
         ),

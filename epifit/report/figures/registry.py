@@ -31,6 +31,7 @@ FIGURES = {
     "fit": FigureSpec(time_series.fit, "region"),
     "forecast": FigureSpec(time_series.forecast, "region"),
     "transmission": FigureSpec(time_series.effective_r, "region"),
+    "noise": FigureSpec(time_series.noise_multiplier, "region"),
     "carrier_share": FigureSpec(time_series.carrier_infections, "region"),
     "fade_out": FigureSpec(time_series.fade_out, "region"),
     "scenarios": FigureSpec(time_series.scenarios, "region"),

@@ -132,13 +132,16 @@ def fan_chart(
     quantiles: Float[np.ndarray, "quantile point"],
     colour: str,
     label: str,
+    band_label: str = "",
 ) -> None:
     """Draw a median with nested bands. `quantiles` has an odd number of rows, in increasing order."""
     if len(x) == 1:
         x, quantiles = x + np.array([-0.3, 0.3]), np.repeat(quantiles, 2, axis=1)
     for k in range(len(quantiles) // 2):
-        ax.fill_between(x, quantiles[k], quantiles[-1 - k], color=colour, alpha=0.18 + 0.06 * k, linewidth=0)
-    ax.plot(x, quantiles[len(quantiles) // 2], color=colour, linewidth=1.6, label=label)
+        band = {"color": colour, "alpha": 0.18 + 0.06 * k, "linewidth": 0, "label": "" if k else band_label}
+        ax.fill_between(x, quantiles[k], quantiles[-1 - k], **band)  # type: ignore[arg-type]
+    width = 1.6 if len(x) < 150 else 1.1 if len(x) < 400 else 0.7
+    ax.plot(x, quantiles[len(quantiles) // 2], color=colour, linewidth=width, label=label)
 
 
 def legend(ax: Axes, columns: int = 3, handles: Sequence[Artist] | None = None) -> None:

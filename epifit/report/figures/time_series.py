@@ -1,4 +1,4 @@
-"""Figures over time: the fit, its residuals, the effective reproduction number, and projections."""
+"""Figures over time: the fit, its residuals, the noise, the effective R, and projections."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from epifit.errors import InputError, choose_from
+from epifit.posterior.rt import LEVELS
 from epifit.problem.effects import Doses
 from epifit.problem.streams import Stream
 from epifit.report.context import RegionContext
@@ -110,23 +111,39 @@ def _mark_doses(ax: Axes, region: RegionContext) -> None:
             )
 
 
-def _finish_axes(ax: Axes, region: RegionContext, first: float, last: float) -> None:
+def _finish_axes(ax: Axes, region: RegionContext, first: float, last: float, columns: int = 3) -> None:
     margin = 0.015 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
     style.time_axis(ax, region.problem.clock)
-    style.legend(ax)
+    style.legend(ax, columns)
 
 
 def fit(
-    region: RegionContext, ax: Axes, *, stream: str = "cases", forecast: bool = False, log: bool = False
+    region: RegionContext,
+    ax: Axes,
+    *,
+    stream: str = "cases",
+    forecast: bool = False,
+    log: bool = False,
+    last: int | None = None,
 ) -> None:
-    """Draw a stream's observations with their predictive intervals, and optionally the forecast."""
-    _draw_fit(region, ax, _stream(region, stream), 0, forecast, log)
+    """Draw a stream's observations with their predictive intervals, and optionally the forecast.
+
+    `last` limits the figure to that many of the last periods.
+    """
+    series = _stream(region, stream)
+    if last is not None and not (isinstance(last, int | np.integer) and last > 0):
+        raise InputError(f"`last` is {last!r}. Give the number of periods to show, such as 52.")
+    _draw_fit(region, ax, series, max(len(series.data.end) - last, 0) if last else 0, forecast, log)
 
 
 def _draw_fit(region: RegionContext, ax: Axes, stream: Stream, first: int, forecast: bool, log: bool) -> None:
-    """Draw the observations and predictive intervals from the period `first` on."""
-    x, draws = _data_positions(region, stream)[first:], region.posterior.predictive[stream.name][:, 0, first:]
+    """Draw the observations and predictive intervals from the period `first` on.
+
+    With noise, the intervals are one step ahead, and the line is the hidden path's expected reports.
+    """
+    posterior, solved = region.posterior, region.posterior.solution.solved[:, 0]
+    x, draws = _data_positions(region, stream)[first:], posterior.predictive[stream.name][solved, 0, first:]
     if stream.trials is not None:
         draws = draws / np.where(stream.trials[0] > 0, stream.trials[0], np.nan)[first:]
     usable = np.isfinite(draws).any(axis=0)
@@ -136,7 +153,11 @@ def _draw_fit(region: RegionContext, ax: Axes, stream: Stream, first: int, forec
     )
     style.prepare_axes(ax, "", style.safe_label(axis_label(stream), 30))
     maximum = _draw_observations(ax, region, stream, first)
-    style.fan_chart(ax, x[usable], quantiles, BLUE, "Prior" if region.posterior.prior_only else "Model")
+    labels, one_step = ["Prior" if posterior.prior_only else "Model"], bool(posterior.solution.one_step)
+    if one_step:
+        labels = ["Hidden path", "Predicted one step ahead"]
+        quantiles[2] = np.median(posterior.expected[stream.name][solved, 0, first:][:, usable], axis=0)
+    style.fan_chart(ax, x[usable], quantiles, BLUE, *labels)
     last = x[-1]
     if forecast:
         table = region.select_rows(region.report.forecast.table)
@@ -158,10 +179,13 @@ def _draw_fit(region: RegionContext, ax: Axes, stream: Stream, first: int, forec
         ax.set_yscale("symlog", linthresh=1 if stream.trials is None else 0.001)
         ax.yaxis.set_major_formatter(style.format_tick)
         ax.minorticks_off()
-    ax.set_ylim(0, 1.5 * max(extent, y_limit) if log else y_limit)
+    # On a log scale, a series that stays far above 0 would otherwise leave most of the axes empty.
+    lowest = np.nanmin([quantiles[0].min(initial=np.inf), *stream.data.values[0, first:]])
+    floor = lowest / 1.5 if log and stream.trials is None and 5 < lowest < np.inf else 0
+    ax.set_ylim(floor, 1.5 * max(extent, y_limit) if log else y_limit)
     if stream.trials is not None:
         style.percent_ticks(ax.yaxis)
-    _finish_axes(ax, region, x[0], last)
+    _finish_axes(ax, region, x[0], last, 2 if one_step else 3)
 
 
 def forecast(region: RegionContext, ax: Axes, *, stream: str = "cases", log: bool = False) -> None:
@@ -183,6 +207,24 @@ def residuals(region: RegionContext, ax: Axes, *, stream: str = "cases") -> None
     ax.plot(x, values, "o", color=INK, markersize=3.4 if len(x) < 150 else 2, markeredgewidth=0)
     extent = 1.1 * np.nanmax([2.5, *np.abs(values[np.isfinite(values)])])
     ax.set_ylim(-extent, extent)
+    _finish_axes(ax, region, x[0], x[-1])
+
+
+def noise_multiplier(region: RegionContext, ax: Axes, *, noise: str | None = None) -> None:
+    """Draw the multiplier of the named `noise` over time, or that of the first."""
+    problem, solution = region.problem, region.posterior.solution
+    names = [one.name for one in problem.noise]
+    if not names:
+        raise InputError("This fit has no noise. Fit with --noise or noise = true, or choose another figure.")
+    if noise is not None and noise not in names:
+        raise InputError(f"There is no noise {noise!r}. {choose_from(str(noise), names)}")
+    logs = solution.noise[solution.solved[:, 0], 0, :, names.index(noise or names[0])]
+    quantiles = np.exp(np.quantile(logs, [LEVELS[level] for level in style.FAN_QUANTILES], axis=0))
+    x = style.time_positions(problem.clock, (problem.edges[:-1] + problem.edges[1:]) / 2)
+    style.prepare_axes(ax, "", "Multiplier")
+    style.fan_chart(ax, x, quantiles, GREEN, "Median, 50% and 95% bands")
+    ax.axhline(1, color=INK, linewidth=0.9, linestyle="--")
+    style.log_axis(ax, "y", min(quantiles[0].min(), 1) / 1.05, max(quantiles[-1].max(), 1) * 1.05)
     _finish_axes(ax, region, x[0], x[-1])
 
 

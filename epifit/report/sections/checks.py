@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from epifit.report import formatting as fmt
+from epifit.report import tables
 from epifit.report.context import ReportContext
 from epifit.report.sections.blocks import Block, BulletList, Section, chart
 from epifit.report.tables import Table
@@ -25,9 +26,12 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
     yield Table(("Check", "Result"), rows, [check.finding for check in review.checks])
     if context.posterior.prior_only:
         return
+    yield tables.log_likelihoods(context)
     if not context.has_regions:
         region = context.first_region
         caption = "If the model fits the data, the points scatter around 0 with no runs or trend."
+        if context.has_noise:
+            caption = f"Each count is compared with its prediction from the counts before it. {caption}"
         yield chart(region, "residuals", "Residuals of the main series", caption, height=1.7)
         caption = (
             "Each line is one chain of the sampler. Chains that have converged overlap and do not drift."

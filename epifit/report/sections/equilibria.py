@@ -22,6 +22,12 @@ def section(context: ReportContext) -> Iterator[Section]:
         "stable if all its eigenvalues lie to the left of the dashed line."
     )
     blocks = [_bifurcation_chart(region), chart(region, "eigenvalues", "Eigenvalues", caption)]
+    if context.has_noise:
+        introduction = (
+            "These are the equilibria of the equations with the noise at its mean, and without imports. With "
+            "noise, an epidemic fluctuates about a stable endemic equilibrium and never comes to rest."
+        )
+        blocks.insert(0, introduction)
     if region.analysis.model.conditions:
         blocks.append(Section(LABEL, [_published_conditions(region)]))
     yield Section("Equilibria", blocks)

@@ -11,10 +11,13 @@ from epifit.problem.streams import Stream
 from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext, ReportContext
 from epifit.report.data_description import axis_label, describe_series, period_name
+from epifit.report.noise_description import describe_noise, noise_subject
 from epifit.report.sections.blocks import Block, Section, chart, notes
-from epifit.report.tables import Table, interval
+from epifit.report.tables import Table
 
 _MAX_FORECAST_ROWS = 6
+# With noise, a series of more than twice this many periods also gets a figure of this many of its last.
+_DETAILED_PERIODS = 104
 
 
 def section(context: ReportContext) -> Iterator[Section]:
@@ -22,13 +25,15 @@ def section(context: ReportContext) -> Iterator[Section]:
     if not context.has_regions:
         region = context.first_region
         title = "Prior predictions and the data" if context.posterior.prior_only else "Fit and forecast"
-        yield Section(title, [*fit_and_forecast(region), *effective_r(region)])
+        yield Section(title, [*fit_and_forecast(region), *noise(region), *effective_r(region)])
 
 
 def fit_and_forecast(region: RegionContext) -> Iterator[Block]:
     """Yield the fit to each stream of one region, then its forecast and its probability of fade-out."""
     for stream in region.problem.streams:
         yield _fit_chart(region, stream)
+    if not region.name:
+        yield from _recent_fit_chart(region)
     if region.report.has_forecast:
         yield from _forecast(region)
     if not region.name:
@@ -53,10 +58,14 @@ def beyond_forecast_notes(context: ReportContext, texts: Sequence[str]) -> list[
 def _fit_chart(region: RegionContext, stream: Stream) -> Block:
     context, prior_only = region.report, region.posterior.prior_only
     title = f"{axis_label(stream)}: data and {'prior predictions' if prior_only else 'fitted model'}"
-    caption = (
-        f"{fmt.sentence(describe_series(stream, region.problem.clock))} The line is the model's median, and "
-        "the bands are its 50% and 90% predictive intervals."
-    )
+    key = "The line is the model's median, and the bands are its 50% and 90% predictive intervals."
+    if context.has_noise and not prior_only:
+        key = (
+            "The line is the median of the expected reports on the hidden path, which is estimated from all "
+            "the counts and so follows them closely. The bands test the model: they are its 50% and 90% "
+            "intervals for each count, predicted one step ahead from the earlier counts."
+        )
+    caption = f"{fmt.sentence(describe_series(stream, region.problem.clock))} {key}"
     if (check := region.predictive_check(stream.name)) and check.cells and check.coverage_90 >= 0:
         caption += f" The 90% band contains {fmt.percent(check.coverage_90)} of the observations."
     if any(
@@ -69,6 +78,30 @@ def _fit_chart(region: RegionContext, stream: Stream) -> Block:
     return chart(
         region, "fit", title, caption, wide=True, stream=stream.name, forecast=forecast, log=prior_only
     )
+
+
+def _recent_fit_chart(region: RegionContext) -> Iterator[Block]:
+    """Yield the end of a long main series, in which single predictions and small counts can be told apart."""
+    stream = region.problem.streams[0]
+    if region.posterior.solution.one_step and len(stream.data.end) > 2 * _DETAILED_PERIODS:
+        title = f"The last {_DETAILED_PERIODS} {period_name(stream)}s in detail"
+        caption = "The same line and bands, on a logarithmic scale."
+        yield chart(region, "fit", title, caption, wide=True, log=True, last=_DETAILED_PERIODS)
+
+
+def noise(region: RegionContext, *, figures: bool = True) -> Iterator[Block]:
+    """Yield the noise and the imports in words, and each noise's multiplier over time if `figures`."""
+    problem = region.problem
+    if problem.noise:
+        yield " ".join(describe_noise(region))
+    for one in problem.noise if figures and not region.posterior.prior_only else ():
+        subject = noise_subject(problem, one)
+        caption = (
+            f"The factor by which the noise multiplied {subject}, estimated from all the counts. It acts on "
+            "top of any season or other effect. A pattern that repeats, or a lasting shift away from 1, "
+            "suggests something that the model lacks."
+        )
+        yield chart(region, "noise", f"Noise in {subject} over time", caption, wide=True, noise=one.name)
 
 
 def _day_label(day: pd.Timestamp | np.datetime64 | float) -> str:
@@ -133,14 +166,13 @@ def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[
     By default the first figure takes the whole width of the page if the model has no carriers.
     """
     result, problem = region.transmission, region.problem
-    last = result.table.iloc[-1]
-    below_1 = fmt.proportion_of_draws(last["p_R_effective_below_1"], min(region.analysis.size, 1000))
+    now = region.r_now[~np.isnan(region.r_now)]
+    below_1 = fmt.proportion_of_draws(float(np.mean(now < 1)), min(len(now), 1000))
     caption = (
-        "The number of people infected directly by one case, given the immunity and the rates on each day. "
-        "Below 1, transmission between people is declining. On "
-        f"{problem.clock.label(problem.end, end_of_day=True)} it is "
-        f"{interval(last, 'R_effective_', fmt.reproduction_number)}; the probability that it is below 1 is "
-        f"{below_1}."
+        "The number of people infected directly by one case, given the immunity and the rates on each day"
+        f"{', noise included' * region.report.has_noise}. Below 1, transmission between people is "
+        f"declining. On {problem.clock.label(problem.end, end_of_day=True)} it is "
+        f"{fmt.estimate(now, fmt.reproduction_number)}; the probability that it is below 1 is {below_1}."
     )
     wide = result.carrier_share is None if wide is None else wide
     yield chart(region, "transmission", "Effective reproduction number over time", caption, wide=wide)

@@ -7,6 +7,7 @@ from epifit.models import Structure
 from epifit.models.symbolic.formulas import equations, reproduction_formulas
 from epifit.report.context import ReportContext
 from epifit.report.figures.flow_diagram import MAX_STATES
+from epifit.report.noise_description import noise_subject
 from epifit.report.sections.blocks import Block, Formulas, Section, chart
 from epifit.report.tables import Table
 
@@ -27,7 +28,7 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
         caption = f"Orange arrows are new infections. {_undrawn_effects(structure)}Flows: {key}."
         height = 0.8 * len(structure.states)
         yield chart(context.first_region, "flows", "Flows between states", caption, height=height, key=False)
-    yield Formulas("Equations", equations(structure))
+    yield Formulas("Equations", equations(structure), _noise_note(context))
     reproduction = reproduction_formulas(structure)
     if reproduction.formulas or reproduction.note:
         yield Formulas("Reproduction numbers, at constant rates", reproduction.formulas, reproduction.note)
@@ -40,6 +41,19 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
         [flow.written.text for flow in structure.flows],
     )
     yield Section("The rate of each flow", [table])
+
+
+def _noise_note(context: ReportContext) -> str:
+    """Return what the fitted model adds to its equations, or an empty string if it has no noise."""
+    problem = context.posterior.problem
+    if not problem.noise:
+        return ""
+    subjects = listed(dict.fromkeys(noise_subject(problem, noise) for noise in problem.noise))
+    return (
+        "These equations give the expected rates of change. In the fitted model, people move between states "
+        f"at random at these rates, infections may be imported, and {subjects} is multiplied by a factor "
+        "whose logarithm is an Ornstein-Uhlenbeck process."
+    )
 
 
 def _undrawn_effects(structure: Structure) -> str:

@@ -27,7 +27,8 @@ def overview_section(context: ReportContext) -> Iterator[Section]:
         context.first_region,
         "regions",
         f"{context.first_region.control.r_symbol} by region",
-        "To the left of the dashed line, transmission between people cannot sustain itself.",
+        "To the left of the dashed line, transmission between people cannot sustain itself"
+        f"{' in the long run' * context.has_noise}.",
         wide=True,
         height=0.3 + 0.24 * len(context.regions),
     )
@@ -65,6 +66,7 @@ def _region_blocks(region: RegionContext, *, detailed: bool) -> Iterator[Block]:
     if detailed and not region.report.status_banner and (recommendations := recommend_for(region)):
         yield BulletList("What would change the answer", [(item.name, item.text) for item in recommendations])
     yield from fit.fit_and_forecast(region)
+    yield from fit.noise(region, figures=detailed)
     if detailed:
         yield from fit.effective_r(region, wide=not region.analysis.vaccinates)
         if region.analysis.vaccinates:

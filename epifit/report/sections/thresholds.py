@@ -23,7 +23,8 @@ def _reproduction_chart(region: RegionContext) -> Block:
     control = region.control
     symbol, below_1 = control.r_symbol, control.probabilities["R_phi_below_1"]
     caption = (
-        f"{symbol} is {fmt.estimate(region.analysis.column('R_phi'), fmt.reproduction_number, named=True)}. "
+        f"{'In the long run, ' * region.report.has_noise}{symbol} is "
+        f"{fmt.estimate(region.analysis.column('R_phi'), fmt.reproduction_number, named=True)}. "
         f"The probability that it is below 1 is {fmt.probability(below_1)}"
     )
     caption += "." if control.prior_only else f"; the prior probability was {fmt.prior_probability(below_1)}."
@@ -33,6 +34,11 @@ def _reproduction_chart(region: RegionContext) -> Block:
 
 def _regimes_chart(region: RegionContext) -> Block:
     caption = "The outcome in each draw is determined from all its equilibria and their stability."
+    if region.report.has_noise:
+        caption += (
+            " In a small population, a disease that is endemic may still fade out by chance, until an import "
+            "brings it back."
+        )
     if reasons := region.analysis.unresolved():
         clauses = (
             f"in {'all' if proportion == 1 else fmt.percent(proportion) + ' of'} draws {reason}"
