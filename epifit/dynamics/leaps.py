@@ -69,6 +69,18 @@ def advance(
     value for each particle. The particles share the length of their leaps, which suits their average rates.
     A particle in which a rate is undefined or negative becomes NaN.
     """
+    return advance_with_turns(process, values, y, inputs, width, key)[0]
+
+
+def advance_with_turns(
+    process: JumpProcess,
+    values: Values,
+    y: Particles,
+    inputs: Sequence[Sequence[Operand] | Array],
+    width: ArrayLike,
+    key: Array,
+) -> tuple[Particles, Array]:
+    """Return the result of `advance`, and the number of turns, to which its cost is proportional."""
     size, width = y.shape[1], jnp.asarray(width, float)
 
     def reactions(y: Particles, position: ArrayLike) -> list[Reaction]:
@@ -117,7 +129,8 @@ def advance(
         )
         return jnp.maximum(y + jnp.asarray(changes)[index][:, None] * events[None, :], 0.0)
 
-    return lax.fori_loop(0, jnp.where(width > 0, plan.turns, 0), take_turn, y)
+    turns = jnp.where(width > 0, plan.turns, 0)
+    return lax.fori_loop(0, turns, take_turn, y), turns
 
 
 def _infected(process: JumpProcess) -> list[int]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from epifit.arrays import Operand
 from epifit.dynamics.jump_process import JumpProcess
-from epifit.dynamics.leaps import Particles, advance, whole_people
+from epifit.dynamics.leaps import Particles, advance_with_turns, whole_people
 from epifit.dynamics.random_counts import normal_quantile, uniforms
 from epifit.dynamics.vector_field import Values, polynomial_at
 from epifit.inference.compile.batches import DrawFunction, in_batches
@@ -34,6 +34,8 @@ from epifit.problem.shape import ModelShape, shape_of
 from epifit.problem.streams import StreamShape
 
 Seed = int | list[int]
+# The filter has collapsed at a count if the effective number of particles falls below this.
+FEWEST = 3.0
 
 
 class Swarm(NamedTuple):
@@ -52,16 +54,26 @@ class ParticleEstimate(NamedTuple):
     log_likelihood : float
         Its exponential is an unbiased estimate of the likelihood. It is NaN if the start was not valid, or
         if a rate was undefined or negative in any particle.
-    fewest : float
-        The lowest effective number of particles after any count. Near 1 the filter has collapsed: no particle
-        came near that count, and the estimate is probably far too low.
+    collapses : int
+        The segments after which fewer than `FEWEST` effective particles could explain the counts. Each
+        tends to make the estimate too low.
+    collapsed_until : int
+        The number of segments up to and including the last of those, or 0.
+    turns : int
+        The turns of the reactions. The cost is proportional to this times the number of particles.
     last : (compartment + process,)
         One particle at the end of the data, drawn by its weight, as in `Solution.last`.
     """
 
     log_likelihood: Operand
-    fewest: Operand
+    collapses: Operand
+    collapsed_until: Operand
+    turns: Operand
     last: Operand
+
+
+# The particles, their weights, and the result so far.
+_Carry = tuple[Swarm, Array, ParticleEstimate]
 
 
 def particle_log_likelihood(
@@ -87,6 +99,7 @@ def for_each_draw(
     seed: Seed,
     *others: PyTree,
     batch_size: int = 1,
+    scalar_loops: bool = False,
 ) -> PyTree:
     """Return `function(shape, values, data, key, *others)` of each draw and region, as (draw, region, ...).
 
@@ -100,7 +113,7 @@ def for_each_draw(
     def of_draw(draw: tuple[Values, PyTree], data: FitData) -> PyTree:
         return over_regions(shape, of_region, draw[0], data, *draw[1])
 
-    compiled = DrawFunction(f"{name} {shape.key}", lambda: of_draw, scalar_loops=False)
+    compiled = DrawFunction(f"{name} {shape.key}", lambda: of_draw, scalar_loops)
     data = to_device(data_of(problem, shape))
     drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
     count = len(next(iter(values.values()), [0]))
@@ -124,10 +137,10 @@ def starting_swarm(
 
 def move(
     shape: ModelShape, process: JumpProcess, values: Values, swarm: Swarm, segment: Segments, key: Array
-) -> tuple[Swarm, Float[Array, "process particle"]]:
-    """Return the swarm after one segment, and its log multipliers. The counters have that segment's events.
+) -> tuple[Swarm, Float[Array, "process particle"], Array]:
+    """Return the swarm after one segment, its log multipliers, and the turns that the reactions took.
 
-    The last counters of `process` must be those of the streams.
+    The last counters of `process` must be those of the streams. All have only that segment's events.
     """
     shocking, leaping = jax.random.split(key)
     processes, particles = swarm.noise.shape
@@ -136,7 +149,7 @@ def move(
     log_multipliers, noise = step.advance(swarm.noise, *shocks)
     inputs = [*segment.inputs, *jnp.exp(log_multipliers)[:, None, :]]
     emptied = jnp.where(np.isin(range(process.size), process.counters)[:, None], 0.0, swarm.y)
-    y = advance(process, values, emptied, inputs, segment.width, leaping)
+    y, turns = advance_with_turns(process, values, emptied, inputs, segment.width, leaping)
     params = process.field.parameters_at(values, [polynomial_at(list(one), 1.0) for one in inputs], jnp)
     params |= process.states(list(y))
     counters = iter(y[process.size - sum(not stream.state for stream in shape.streams) :])
@@ -145,7 +158,7 @@ def move(
         + report.scale * (stream.state(params, jnp) if stream.state else next(counters))
         for stream, report, before in zip(shape.streams, segment.reports, swarm.expected, strict=True)
     ]
-    return Swarm(y, noise, jnp.stack(expected)), log_multipliers
+    return Swarm(y, noise, jnp.stack(expected)), log_multipliers, turns
 
 
 def filter_swarm(
@@ -153,32 +166,42 @@ def filter_swarm(
 ) -> ParticleEstimate:
     """Return the filter's result for the counts from segment `first` on, at whose start `swarm` stands."""
     process, particles = jump_process(shape), swarm.y.shape[1]
+    running, choosing = jax.random.split(key)
+    equal = jnp.full(particles, 1 / particles)
 
-    def step(index: Array, carry: tuple[Swarm, Array, Array, Array]) -> tuple[Swarm, Array, Array, Array]:
-        swarm, weights, total, fewest = carry
+    def step(index: Array, carry: _Carry) -> _Carry:
+        swarm, weights, so_far = carry
         segment = jax.tree.map(lambda part: part[index], segments)
-        choosing, moving = jax.random.split(jax.random.fold_in(running, index))
+        resampling, moving = jax.random.split(jax.random.fold_in(running, index))
 
         def resampled() -> tuple[Swarm, Array]:
-            chosen = _systematic(weights, choosing, particles)
-            return jax.tree.map(lambda part: part[:, chosen], swarm), jnp.full(particles, 1 / particles)
+            chosen = _systematic(weights, resampling, particles)
+            return jax.tree.map(lambda part: part[:, chosen], swarm), equal
 
         swarm, weights = lax.cond(_effective(weights) < particles / 2, resampled, lambda: (swarm, weights))
-        swarm, _ = move(shape, process, values, swarm, segment, moving)
-        streams = zip(shape.streams, segment.reports, swarm.expected, strict=True)
+        swarm, _, turns = move(shape, process, values, swarm, segment, moving)
+        streams = list(zip(shape.streams, segment.reports, swarm.expected, strict=True))
         log_prob = sum(_log_prob(stream, report, mean, values) for stream, report, mean in streams)
-        log_prob = jnp.where(weights > 0, log_prob, -jnp.inf) + 0 * swarm.y[0]
+        log_prob = jnp.where(jnp.isnan(swarm.y[0]), jnp.nan, jnp.where(weights > 0, log_prob, -jnp.inf))
         highest = jnp.max(log_prob)
         weights *= jnp.exp(log_prob - highest)
-        total += highest + jnp.log(weights.sum())
-        weights /= weights.sum()
-        return swarm, weights, total, jnp.minimum(fewest, _effective(weights))
+        evidence, weights = highest + jnp.log(weights.sum()), weights / weights.sum()
+        collapsed = _effective(weights) < FEWEST
+        for _, report, mean in streams:
+            # If the infection has died out in every particle, their weights are equal, but all are wrong.
+            collapsed |= (report.count > 0) & (jnp.sum(weights * (mean > 0)) < 0.5)
+        so_far = so_far._replace(
+            log_likelihood=so_far.log_likelihood + evidence,
+            collapses=so_far.collapses + collapsed,
+            collapsed_until=jnp.where(collapsed, index + 1, so_far.collapsed_until),
+            turns=so_far.turns + turns,
+        )
+        return swarm, weights, so_far
 
-    running, choosing = jax.random.split(key)
-    start = swarm, jnp.full(particles, 1 / particles), jnp.zeros(()), jnp.asarray(float(particles))
-    swarm, weights, total, fewest = lax.fori_loop(first, jnp.sum(segments.width > 0), step, start)
+    start = swarm, equal, ParticleEstimate(jnp.zeros(()), *jnp.zeros(3, int), last=())
+    swarm, weights, found = lax.fori_loop(first, jnp.sum(segments.width > 0), step, start)
     last = as_last(shape, swarm)[:, _systematic(weights, choosing, 1)[0]]
-    return ParticleEstimate(total, fewest, last)
+    return found._replace(last=jnp.where(jnp.isnan(found.log_likelihood), jnp.nan, last))
 
 
 def as_last(shape: ModelShape, swarm: Swarm) -> Array:

@@ -41,13 +41,12 @@ def _path(shape: ModelShape, values: Values, data: FitData, key: Array) -> Solut
     keys = jax.random.split(key, shape.segments + 1)
     first = starting_swarm(shape, process, values, start, keys[0], 1)
 
-    def step(swarm: Swarm, row: tuple[Segments, Array]) -> tuple[Swarm, tuple[Swarm, Array]]:
-        after, log_multipliers = move(shape, process, values, swarm, *row)
-        return after, (after, log_multipliers)
+    def step(swarm: Swarm, row: tuple[Segments, Array]) -> tuple[Swarm, tuple[Swarm, Array, Array]]:
+        moved = move(shape, process, values, swarm, *row)
+        return moved[0], moved
 
-    path, log_multipliers = jax.tree.map(
-        lambda part: part[..., 0], lax.scan(step, first, (segments, keys[1:]))[1]
-    )
+    *moved, turns = lax.scan(step, first, (segments, keys[1:]))[1]
+    path, log_multipliers = jax.tree.map(lambda part: part[..., 0], moved)
     end = jnp.sum(segments.width > 0) - 1
     y = jnp.concatenate([first.y.T, path.y])
     compartments = jnp.stack(list(process.states(list(y.T)).values()), axis=1)
@@ -63,7 +62,7 @@ def _path(shape: ModelShape, values: Values, data: FitData, key: Array) -> Solut
         states,
         path.y[:, added],
         valid & (finished > end),
-        jnp.zeros(()),
+        turns.sum().astype(float),
         undosed,
         jnp.concatenate([days[None], states[finished]]),
         log_multipliers,
