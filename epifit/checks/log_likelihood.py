@@ -3,22 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
 from epifit.checks.benchmark import Benchmark
 from epifit.checks.fit_warnings import Check, FitWarning
-from epifit.posterior.posterior import Posterior
-
-
-def log_likelihood_by_draw(posterior: Posterior) -> Float[np.ndarray, " draw"]:
-    """Return the log likelihood of all counts together. It is NaN in a draw that was not solved.
-
-    With noise it is the marginal likelihood, in which the hidden path is integrated out.
-    """
-    total = np.zeros(posterior.size)
-    for stream in posterior.problem.streams:
-        total += posterior.log_likelihood[stream.name][:, stream.seen | stream.censored].sum(axis=1)
-    return total
+from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ from epifit.analysis import Analysis
 from epifit.analysis.probability import estimate
 from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContraction, prior_scores
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
-from epifit.checks.log_likelihood import log_likelihood_by_draw
-from epifit.posterior.posterior import Posterior
+from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
 from epifit.posterior.worst_region import worst_region
 
 POWERS = (0.8, 1.25)

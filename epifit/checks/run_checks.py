@@ -9,6 +9,7 @@ from epifit.checks.contraction import PosteriorContraction, Scores
 from epifit.checks.external_infections import check_external_infections
 from epifit.checks.fit_warnings import CODES, Check, FitWarning
 from epifit.checks.log_likelihood import LogLikelihoods, check_benchmark
+from epifit.checks.particle_filter import check_particle_filter
 from epifit.checks.predictive import SeriesCheck
 from epifit.checks.prior_sensitivity import (
     PriorSensitivity,
@@ -149,6 +150,7 @@ def review(posterior: Posterior) -> Review:
             check_prior_sensitivity(posterior, sensitivities, r_contractions),
             contraction.check_prior_conflict(posterior, scores),
             sampling.check_convergence(posterior),
+            *check_particle_filter(posterior),
             sampling.check_modes(posterior),
             sampling.check_tree_depth(posterior),
             sampling.check_solver_error(posterior, solver_error),

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from epifit.analysis import Analysis
 from epifit.errors import InputError
@@ -180,3 +181,14 @@ class Posterior:
     def analysis(self) -> Analysis:
         """The analysis that the study asks for. By default it fixes the rates at the end of the data."""
         return self.analyse(self.problem.spec.analysis)
+
+
+def log_likelihood_by_draw(posterior: Posterior) -> Float[np.ndarray, " draw"]:
+    """Return the log likelihood of all counts together. It is NaN in a draw that was not solved.
+
+    With noise it is the marginal likelihood, in which the hidden path is integrated out.
+    """
+    total = np.zeros(posterior.size)
+    for stream in posterior.problem.streams:
+        total += posterior.log_likelihood[stream.name][:, stream.seen | stream.censored].sum(axis=1)
+    return total

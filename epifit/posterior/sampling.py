@@ -3,6 +3,7 @@
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.sampler import Draws, Progress, draw_posterior, draw_prior, silent
 from epifit.posterior.posterior import Posterior
+from epifit.posterior.whole_people import with_particle_check
 from epifit.problem.parameters import parameters_of
 from epifit.problem.problem import Problem
 
@@ -11,7 +12,9 @@ def sample(
     problem: Problem, seed: int, *, checkpoint: Checkpoint | None = None, progress: Progress = silent
 ) -> Posterior:
     """Return the posterior. A problem and a seed give the same draws on any threads, and after a resume."""
-    return _as_posterior(problem, seed, draw_posterior(problem, seed, checkpoint or Checkpoint(), progress))
+    checkpoint = checkpoint or Checkpoint()
+    posterior = _as_posterior(problem, seed, draw_posterior(problem, seed, checkpoint, progress))
+    return with_particle_check(posterior, checkpoint, progress) if problem.noise else posterior
 
 
 def sample_prior(problem: Problem, seed: int) -> Posterior:

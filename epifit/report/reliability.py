@@ -10,7 +10,14 @@ from epifit.report.context import ReportContext
 # Only this many reasons fit on the first screen. The section on checks lists them all.
 _MAX_REASONS = 3
 # These warnings mean that the results are wrong, whereas the others mean that they are uncertain.
-INVALIDATING_CODES = {"not_converged", "separate_modes", "missed_optimum", "poor_fit", "solver_error"}
+INVALIDATING_CODES = {
+    "not_converged",
+    "separate_modes",
+    "missed_optimum",
+    "filter_disagrees",
+    "poor_fit",
+    "solver_error",
+}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,77 @@
+"""Whether the Gaussian filter, with which a model with noise is fitted, agrees with the particle filter."""
+
+from epifit.checks.fit_warnings import Check, FitWarning
+from epifit.inference.particle_check import TOLERATED
+from epifit.models.toml_files import Document
+from epifit.posterior.posterior import Posterior
+
+_TITLE = "Whole people"
+_SPARSE = "Fit a span of time or a place with more cases, or fix parameters that are known."
+# Why the draws were not corrected, and what to do about it.
+_UNCORRECTED = {
+    "too slow": ("it would take too long", _SPARSE),
+    "too far apart": ("the two posteriors are too far apart", _SPARSE),
+    "not converged": ("the sampler did not converge", "Make it converge first."),
+    "failed": (
+        "a filter failed at some draws",
+        "Check that no rate of the model can be negative or undefined.",
+    ),
+    "uneven weights": (
+        "too few of them would remain",
+        f"Set draws = {{more}} under [sampler], which may leave enough. Or {_SPARSE[0].lower()}{_SPARSE[1:]}",
+    ),
+}
+
+
+def check_particle_filter(posterior: Posterior) -> list[Check]:
+    """Return the check, or nothing for a fit without noise."""
+    record = posterior.record.get("particle_check")
+    return [_check(record, posterior.size // posterior.chains)] if record else []
+
+
+def _check(record: Document, draws: int) -> Check:
+    if record["failed"]:
+        cause = f"The particle filter failed in {record['failed']} of its runs, so the fit is unchecked."
+        remedy = "Check that no rate of the model is negative or undefined when a state is empty."
+        return Check(_TITLE, cause, (FitWarning("filter_unchecked", cause, remedy),))
+    finding, correction = _finding(record), record["correction"]
+    if correction["outcome"] == "corrected":
+        return Check(
+            _TITLE,
+            f"{finding} The draws were corrected to the particle filter's posterior, which left an effective "
+            f"sample size of {int(correction['min_ess']):,}.",
+        )
+    if record["verdict"] == "agree":
+        return Check(_TITLE, f"{finding} That is too little to change the results much.")
+    if record["verdict"] == "disagree":
+        reason, remedy = _UNCORRECTED[correction["outcome"]]
+        cause = (
+            "The draws cannot be trusted. They come from a Gaussian filter, which is inaccurate here, as it "
+            f"often is when few people are infected. {finding} An estimate can be off by up to that many of "
+            f"its own standard deviations. The draws could not be corrected, because {reason}."
+        )
+        remedy = remedy.format(more=4 * draws)
+        return Check(_TITLE, finding, (FitWarning("filter_disagrees", cause, remedy),))
+    cause = (
+        "The particle filter is too noisy to tell whether the Gaussian filter's draws are accurate: its "
+        f"estimates err by about {record['monte_carlo_sd']:.1f}, and a spread of {TOLERATED:g} matters."
+    )
+    if record["collapsed"] >= 0.5:
+        cause += " In most of its runs, almost no particle could explain one of the counts."
+    remedy = (
+        "The Gaussian filter is usually accurate while dozens are infected. If the series has spells with "
+        "hardly any cases, treat the intervals with caution. A shorter series can be checked more closely."
+    )
+    warning = FitWarning("filter_unchecked", cause, remedy, serious=False)
+    return Check(
+        _TITLE, f"{finding} The particle filter is too noisy to tell whether that matters.", (warning,)
+    )
+
+
+def _finding(record: Document) -> str:
+    return (
+        f"Over {len(record['differences'])} draws, the difference between the log likelihoods of the "
+        "Gaussian filter and of a particle filter with whole people varies with a standard deviation of "
+        f"{record['difference_sd']:.2f}, after allowing for the particle filter's own error of "
+        f"{record['monte_carlo_sd']:.2f}."
+    )

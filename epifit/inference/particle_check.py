@@ -1,0 +1,168 @@
+"""Comparing the Gaussian filter's likelihood with the particle filter's, across the draws of a fit.
+
+A constant difference between the two log likelihoods is harmless. What biases the posterior is a difference
+that varies between draws: with a standard deviation of s, it can shift an estimate by s of its own standard
+deviations. All budgets are counted in turns of one particle, so that a seed gives the same result anywhere.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special, stats
+
+from epifit.inference.likelihood.particle import ParticleEstimate, particle_filter
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.inference.sampler import Progress
+from epifit.problem.problem import Problem
+
+Verdict = Literal["agree", "disagree", "too noisy to tell"]
+
+# One core does about this many turns of a particle in a second.
+TURNS_A_SECOND = 6e7
+# The filters disagree if the standard deviation of their difference is clearly above the first of these, and
+# agree if it is clearly below the second.
+TOLERATED, SERIOUS = 0.5, 1.0
+# The particles of all runs of a first comparison, unless they would take longer than this many seconds.
+_ALL_PARTICLES, _SECONDS = 64_000, 25
+# A series with more segments than this needs the larger number of particles in each run.
+_LONG, _PARTICLES, _PARTICLES_IF_LONG = 272, 500, 2000
+_FEWEST_DRAWS, _MOST_DRAWS = 6, 28
+# The runs that are saved together.
+_CHUNK = 200
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleRuns:
+    """Runs of the particle filter at some of the draws `values`. A resumed fit does not repeat them."""
+
+    problem: Problem
+    values: Mapping[str, np.ndarray]
+    seed: int
+    checkpoint: Checkpoint
+    progress: Progress
+
+    def __call__(
+        self, step: int, stage: str, rows: Int[np.ndarray, " run"], particles: int
+    ) -> ParticleEstimate:
+        """Return one run for each of `rows`. Each `step` has random numbers of its own."""
+        found = []
+        size = max(_CHUNK * _PARTICLES * 52 // (particles * len(self.problem.edges)), 8)
+        for first in range(0, len(rows), size):
+            self.progress(stage, first, len(rows))
+
+            def run(first: int = first) -> dict[str, np.ndarray]:
+                values = {name: value[rows[first : first + size]] for name, value in self.values.items()}
+                return particle_filter(self.problem, values, [self.seed, 4, step, first], particles)._asdict()
+
+            found.append(ParticleEstimate(**self.checkpoint.step(f"particles-{step}-{first}", run)))
+        self.progress(stage, len(rows), len(rows))
+        return ParticleEstimate(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def combined(runs: Float[np.ndarray, "run ... region"]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of the mean likelihood of the runs, for all regions, and its jackknife variance."""
+    count = len(runs)
+    without = np.stack([special.logsumexp(np.delete(runs, run, axis=0), axis=0) for run in range(count)])
+    mean = special.logsumexp(runs, axis=0) - np.log(count)
+    return mean.sum(axis=-1), (count - 1) * without.var(axis=0).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """The particle filter's log likelihood less the Gaussian's at each draw, estimated from several `runs`.
+
+    `variances` are those of the estimates, which come from the particle filter's own randomness.
+    """
+
+    estimates: Float[np.ndarray, " draw"]
+    variances: Float[np.ndarray, " draw"]
+    runs: int
+
+    @cached_property
+    def noise(self) -> float:
+        """The mean variance of an estimate."""
+        return float(self.variances.mean())
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation of the true difference between draws."""
+        return float(np.sqrt(np.maximum(self.estimates.var(ddof=1) - self.noise, 0)))
+
+    def chance_of_less(self, sd: float) -> float:
+        """Return the chance of estimates that vary less than these, if the true differences had this `sd`.
+
+        It is an F test, with the degrees of freedom of Satterthwaite (1946).
+        """
+        expected = sd**2 + self.noise
+        uncertainty = np.sum(self.variances**2) / (len(self.variances) ** 2 * (self.runs - 1))
+        freedom = expected**2 / max(uncertainty, 1e-6 * expected**2)
+        return float(stats.f.cdf(self.estimates.var(ddof=1) / expected, len(self.estimates) - 1, freedom))
+
+    def exceeds(self, sd: float) -> bool:
+        """Return whether the true differences clearly vary by more than `sd`."""
+        return self.chance_of_less(sd) > 0.975
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.exceeds(TOLERATED):
+            return "disagree"
+        return "agree" if self.chance_of_less(SERIOUS) < 0.1 else "too noisy to tell"
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The two filters at the draw where the Gaussian's log likelihood is highest, and across the posterior.
+
+    Each run had this many `particles`, each of which took about this many `turns` over all regions. A
+    proportion of the runs `collapsed` at some count, and a number of them `failed`.
+    """
+
+    filter: float
+    particle: float
+    particle_se: float
+    differences: Differences
+    particles: int
+    turns: float
+    collapsed: float
+    failed: int
+
+
+def compare_filters(runs: ParticleRuns, gaussian: Float[np.ndarray, " draw"]) -> Comparison:
+    """Return the comparison. `gaussian` has each draw's log likelihood, or NaN if it was not solved."""
+    stage, best = "Checking with a particle filter", int(np.nanargmax(gaussian))
+    particles = _PARTICLES_IF_LONG if len(runs.problem.edges) > _LONG else _PARTICLES
+    first = runs(0, stage, np.full(2, best), particles)
+    turns = float(first.turns.sum(axis=1).mean())
+    count = int(min(_ALL_PARTICLES, _SECONDS * TURNS_A_SECOND / max(turns, 1)) / particles)
+    at_best = max(count // 8, 4)
+    draws = int(np.clip((count - at_best) // 2, _FEWEST_DRAWS, _MOST_DRAWS))
+    each, solved = max((count - at_best) // draws, 2), np.flatnonzero(np.isfinite(gaussian))
+    rows = solved[((np.arange(draws) + 0.5) * len(solved) / draws).astype(int)]
+    top = [first, runs(1, stage, np.full(at_best - 2, best), particles)]
+    spread = [runs(2, stage, np.tile(rows, each), particles)]
+
+    def differences() -> Differences:
+        found = np.concatenate([one.log_likelihood for one in spread]).reshape(
+            -1, draws, first.turns.shape[1]
+        )
+        estimates, variances = combined(found)
+        return Differences(estimates - gaussian[rows], variances, len(found))
+
+    if (found := differences()).verdict == "too noisy to tell" and found.chance_of_less(TOLERATED) > 0.8:
+        spread.append(runs(3, stage, np.tile(rows, 2 * each), particles))
+    estimate, variance = combined(np.concatenate([one.log_likelihood for one in top]))
+    every = ParticleEstimate(*map(np.concatenate, zip(*top, *spread, strict=True)))
+    return Comparison(
+        float(gaussian[best]),
+        float(estimate),
+        float(np.sqrt(variance)),
+        differences(),
+        particles,
+        float(every.turns.sum(axis=1).mean()),
+        float(every.collapses.any(axis=1).mean()),
+        int(np.isnan(every.log_likelihood).any(axis=1).sum()),
+    )

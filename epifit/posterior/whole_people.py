@@ -1,0 +1,80 @@
+"""The particle filter's check of a fit with noise, and the corrected draws if they are needed and good."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.inference.particle_check import Comparison, ParticleRuns, compare_filters
+from epifit.inference.particle_correction import MAX_PARETO_K, particles_for_correction, reweigh
+from epifit.inference.sampler import Progress
+from epifit.models.toml_files import Document
+from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
+
+
+def with_particle_check(posterior: Posterior, checkpoint: Checkpoint, progress: Progress) -> Posterior:
+    """Return the posterior, perhaps corrected, with `particle_check` in its record.
+
+    The record's `correction` has the `outcome`: "corrected", or the reason why the draws are the sampler's
+    own. The `statistics` of corrected draws still describe the sampler's transitions.
+    """
+    progress("Drawing hidden paths", 0, None)
+    gaussian = log_likelihood_by_draw(posterior)
+    runs = ParticleRuns(posterior.problem, posterior.values, posterior.seed, checkpoint, progress)
+    comparison = compare_filters(runs, gaussian)
+    kept, correction = _corrected(posterior, runs, comparison)
+    checked = replace(kept, record={**kept.record, "particle_check": _record(comparison) | correction})
+    # What has been computed from the draws is still right.
+    vars(checked).update(vars(kept) | vars(checked))
+    return checked
+
+
+def _corrected(
+    posterior: Posterior, runs: ParticleRuns, comparison: Comparison
+) -> tuple[Posterior, Document]:
+    """Return the draws to keep, and the record of how they were chosen."""
+    particles = particles_for_correction(comparison, posterior.size)
+    if isinstance(particles, str):
+        return posterior, {"correction": {"outcome": particles}}
+    if not posterior.convergence.converged:
+        return posterior, {"correction": {"outcome": "not converged"}}
+    resampling = reweigh(runs, log_likelihood_by_draw(posterior), posterior.chains, particles)
+    if resampling is None:
+        return posterior, {"correction": {"outcome": "failed"}}
+    values, log_prior = (
+        {name: value[resampling.rows] for name, value in draws.items()}
+        for draws in (posterior.values, posterior.log_prior)
+    )
+    corrected = replace(posterior, values=values, log_prior=log_prior, _regions={})
+    convergence = corrected.convergence
+    good = convergence.converged and resampling.pareto_k <= MAX_PARETO_K
+    correction = {
+        "outcome": "corrected" if good else "uneven weights",
+        "particles": particles,
+        "pareto_k": _number(resampling.pareto_k),
+        "max_rhat": _number(convergence.max_rhat),
+        "min_ess": _number(min(convergence.min_ess_bulk, convergence.min_ess_tail)),
+    }
+    return corrected if good else posterior, {"correction": correction}
+
+
+def _record(comparison: Comparison) -> Document:
+    differences = comparison.differences
+    return {
+        "filter": _number(comparison.filter),
+        "particle": _number(comparison.particle),
+        "particle_se": _number(comparison.particle_se),
+        "verdict": differences.verdict,
+        "differences": [_number(estimate) for estimate in differences.estimates],
+        "difference_sd": _number(differences.sd),
+        "monte_carlo_sd": _number(np.sqrt(differences.noise)),
+        "particles": comparison.particles,
+        "runs": differences.runs,
+        "collapsed": comparison.collapsed,
+        "failed": comparison.failed,
+    }
+
+
+def _number(value: float) -> float | None:
+    """Return the number as strict JSON has it."""
+    return float(value) if np.isfinite(value) else None

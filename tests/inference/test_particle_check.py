@@ -1,0 +1,139 @@
+"""The particle filter's check of a fit with noise, and its correction against an exact posterior."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from master_equation import Epidemic
+from scipy import special, stats
+
+from epifit.checks.particle_filter import check_particle_filter
+from epifit.inference import particle_check, particle_correction
+from epifit.inference.likelihood.draws import solve_draws
+from epifit.inference.mcmc.checkpoint import Checkpoint
+from epifit.inference.mcmc.convergence import mixing
+from epifit.inference.particle_check import Differences, combined
+from epifit.inference.particle_correction import resample_chains
+from epifit.inference.sampler import silent
+from epifit.posterior.posterior import Posterior
+from epifit.posterior.whole_people import with_particle_check
+
+SPARSE, COUNTS = Epidemic(20, 1.8, 4, 0.05, 0.7, overdispersion=0.1), [2, 0, 0, 0, 0, 0, 1, 0, 0, 0]
+# The prior of R0, and the points of its grid, evenly spaced in the logarithm.
+PRIOR = stats.lognorm(0.5, scale=1.7)
+GRID = PRIOR.ppf(stats.norm.cdf(np.linspace(-4.5, 4.5, 91)))
+
+
+def simulated_differences(sd, noise, rng, draws=28, runs=4):
+    """Each run's likelihood is unbiased, and its logarithm has the standard deviation `noise`."""
+    logs = rng.normal(-300, sd, (draws, 1)) + rng.normal(-(noise**2) / 2, noise, (runs, draws, 1))
+    return Differences(*combined(logs), runs)
+
+
+@pytest.mark.parametrize(
+    ("sd", "noise", "verdict"),
+    [
+        (0, 0.1, "agree"),
+        (0.2, 0.8, "agree"),
+        (0, 4, "too noisy to tell"),
+        (1, 0.3, "disagree"),
+        (6, 3, "disagree"),
+    ],
+)
+def test_the_verdict_allows_for_the_particle_filters_own_noise(sd, noise, verdict):
+    rng = np.random.default_rng(1)
+    assert np.mean([simulated_differences(sd, noise, rng).verdict == verdict for _ in range(100)]) > 0.7
+
+
+@pytest.mark.parametrize("noise", [0.1, 1, 2, 4])
+@pytest.mark.parametrize(("draws", "runs"), [(28, 4), (10, 2)])
+def test_a_wrong_verdict_is_rare_at_any_noise(noise, draws, runs):
+    rng = np.random.default_rng(2)
+    for sd, wrong in ((0.3, "disagree"), (1.5, "agree")):
+        verdicts = [simulated_differences(sd, noise, rng, draws, runs).verdict for _ in range(100)]
+        assert verdicts.count(wrong) <= 10
+
+
+def test_the_spread_of_the_differences_is_net_of_the_noise():
+    assert simulated_differences(0.6, 1, np.random.default_rng(3), 4000).sd == pytest.approx(0.6, abs=0.04)
+
+
+def test_resampled_chains_follow_the_weights_and_show_their_unevenness():
+    rng = np.random.default_rng(4)
+    draws = rng.standard_normal((4, 5000))
+    # These weights shift the mean to 1, and leave about 1 / e of the effective sample size.
+    rows = resample_chains(draws, rng)
+    assert np.array_equal(rows // 5000, np.repeat(np.arange(4), 5000))
+    resampled = draws.ravel()[rows].reshape(4, -1)
+    assert (resampled.mean(), resampled.std()) == pytest.approx((1, 1), abs=0.05)
+    assert mixing(resampled)["ess_bulk"] < 0.4 * draws.size
+
+
+def of_R0(R0):
+    return {"R0": R0, "beta": R0 / SPARSE.infectious_period}
+
+
+def on_grid(log_likelihood):
+    return special.softmax(log_likelihood + stats.norm.logpdf(np.linspace(-4.5, 4.5, len(GRID))))
+
+
+@pytest.fixture(scope="module")
+def gaussian(make_problem, table):
+    """Independent draws from the Gaussian filter's posterior of R0 in a sparse series."""
+    priors = {"R0": f"LogNormal({np.log(1.7)}, 0.5)"}
+    problem = make_problem(data=table(COUNTS), priors=priors, **SPARSE.study("R0"))
+    chances = on_grid(solve_draws(problem, of_R0(GRID)).one_step[0][:, 0, :, 2].sum(axis=1))
+    rng = np.random.default_rng(5)
+    R0 = rng.choice(GRID, 4000, p=chances) * (GRID[1] / GRID[0]) ** rng.uniform(-0.5, 0.5, 4000)
+    values, statistics = of_R0(R0), {"diverging": np.zeros((4, 1000), bool)}
+    dims = dict.fromkeys(values, ())
+    return Posterior(problem, 1, 4, dims, values, values, {"R0": PRIOR.logpdf(R0)}, statistics, {})
+
+
+@pytest.mark.slow
+def test_the_corrected_draws_have_the_exact_posterior(gaussian, tmp_path, monkeypatch):
+    exact = on_grid(np.array([replace(SPARSE, R0=R0).log_likelihood(COUNTS) for R0 in GRID]))
+    mean = exact @ np.log(GRID)
+    sd = np.sqrt(exact @ (np.log(GRID) - mean) ** 2)
+    assert abs(np.log(gaussian.values["R0"]).mean() - mean) > 0.3 * sd
+
+    stages = []
+    corrected = with_particle_check(gaussian, Checkpoint(tmp_path), lambda stage, *_: stages.append(stage))
+    record, logs = corrected.record["particle_check"], np.log(corrected.values["R0"])
+    assert record["correction"]["outcome"] == "corrected"
+    assert (logs.mean(), logs.std()) == pytest.approx((mean, sd), abs=0.1 * sd)
+    assert corrected.log_prior["R0"] == pytest.approx(PRIOR.logpdf(corrected.values["R0"]))
+    assert check_particle_filter(corrected)[0].passed
+    assert json.loads(json.dumps(record, allow_nan=False)) == record
+    assert "Correcting with a particle filter" in stages
+
+    monkeypatch.setattr(particle_check, "particle_filter", None)
+    resumed = with_particle_check(gaussian, Checkpoint(tmp_path), silent)
+    assert resumed.record == corrected.record
+    assert np.array_equal(resumed.values["R0"], corrected.values["R0"])
+
+
+@pytest.mark.slow
+def test_draws_that_disagree_and_are_not_corrected_get_a_serious_warning(gaussian, monkeypatch):
+    monkeypatch.setattr(particle_correction, "_SECONDS", 0)
+    # Spread evenly over the prior's range, the draws reach where the Gaussian filter is worst.
+    wide = replace(gaussian, values=of_R0(np.random.default_rng(6).uniform(0.3, 3, 4000)))
+    checked = with_particle_check(wide, Checkpoint(), silent)
+    assert checked.values is wide.values
+    (warning,) = check_particle_filter(checked)[0].warnings
+    assert (warning.code, warning.serious) == ("filter_disagrees", True)
+    assert "cannot be trusted" in warning.cause
+
+
+@pytest.mark.slow
+def test_the_filters_agree_when_many_are_infected(gaussian, make_problem, table):
+    large = Epidemic(10**6, 1.2, 4, 0.05, 0.5, infectious=500, overdispersion=0.02, noise_sd=0.2)
+    problem = make_problem(data=table([600, 900, 1100, 1900, 2300, 3700]), **large.study("R0"))
+    values = of_R0(np.random.default_rng(7).normal(1.22, 0.08, 400))
+    checked = with_particle_check(replace(gaussian, problem=problem, values=values), Checkpoint(), silent)
+    record = checked.record["particle_check"]
+    assert (record["verdict"], record["correction"]["outcome"]) == ("agree", "not needed")
+    assert record["particle"] == pytest.approx(record["filter"], abs=0.3)
+    assert 0 < record["particle_se"] < 0.1
+    assert check_particle_filter(checked)[0].passed
