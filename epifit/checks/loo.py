@@ -16,24 +16,34 @@ _CONSTANT_RANGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Loo:
-    """The pointwise results of PSIS-LOO.
+class PointwiseScore:
+    """How well a fit would predict each observation, had it not been fitted to it.
 
     Attributes
     ----------
     elpd : ndarray
-        The log predictive density of each observation, given all the others.
-    pareto_k : ndarray
-        The Pareto shape diagnostic of each of those estimates.
+        The expected log predictive density of each observation.
     parameters : ndarray
-        Each observation's contribution to the effective number of parameters, p_loo.
+        Each observation's contribution to the effective number of parameters.
+    """
+
+    elpd: Float[np.ndarray, " observation"]
+    parameters: Float[np.ndarray, " observation"]
+
+
+@dataclass(frozen=True, eq=False)
+class Loo(PointwiseScore):
+    """The results of PSIS-LOO, in which each observation is predicted from all the others.
+
+    Attributes
+    ----------
+    pareto_k : ndarray
+        The Pareto shape diagnostic of each estimate.
     max_k : float
         The value of `pareto_k` above which an estimate is unreliable, for this number of draws.
     """
 
-    elpd: Float[np.ndarray, " observation"]
     pareto_k: Float[np.ndarray, " observation"]
-    parameters: Float[np.ndarray, " observation"]
     max_k: float
 
 
@@ -42,7 +52,7 @@ def leave_one_out(log_likelihood: Float[np.ndarray, "chain draw observation"]) -
     size = log_likelihood[..., 0].size
     elpd, pareto_k = np.array([_psis(column) for column in np.moveaxis(log_likelihood, -1, 0)]).T
     in_sample = special.logsumexp(log_likelihood, axis=(0, 1), b=1 / size)
-    return Loo(elpd, pareto_k, in_sample - elpd, min(1 - 1 / np.log10(size), 0.7))
+    return Loo(elpd, in_sample - elpd, pareto_k, min(1 - 1 / np.log10(size), 0.7))
 
 
 def _psis(log_likelihood: Float[np.ndarray, "chain draw"]) -> tuple[float, float]:
@@ -69,7 +79,7 @@ def standard_error(pointwise: Float[np.ndarray, " observation"]) -> float:
 def stacking_weights(pointwise: Sequence[Float[np.ndarray, " observation"]]) -> Float[np.ndarray, " fit"]:
     """Return the weights of the mixture of fits that best predicts the left-out observations.
 
-    `pointwise` holds the `Loo.elpd` of each fit. The method is that of Yao, Vehtari, Simpson and Gelman
+    `pointwise` holds the `elpd` of each fit. The method is that of Yao, Vehtari, Simpson and Gelman
     (2018).
     """
     densities = special.softmax(np.array(pointwise), axis=0)

@@ -4,18 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
+from epifit.checks.log_likelihood import log_likelihood_by_draw
 from epifit.errors import InputError
 from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.likelihood.base import Solution
 from epifit.inference.likelihood.draws import likelihood_of, solve_draws
+from epifit.inference.likelihood.people import simulate_people
 from epifit.inference.prior_draws import prior_draws
 from epifit.models.toml_files import Document
 from epifit.posterior.frozen_rates import analyse_frozen
 from epifit.posterior.posterior import Posterior
+from epifit.posterior.rt import reproduction_now
 from epifit.posterior.sampling import sample
 from epifit.problem.build import build_problem
 from epifit.problem.parameters import parameters_of
@@ -49,7 +53,8 @@ def with_counts(problem: Problem, counts: Mapping[str, Float[np.ndarray, "region
 class Experiment:
     """A calibration experiment, in which data sets are simulated from `source` and fitted as `fitted`.
 
-    The result of a run depends only on `seed` and the run's number.
+    With noise, the data are simulated with whole people, so the Gaussian filter's approximation is tested
+    too. The result of a run depends only on `seed` and the run's number.
     """
 
     source: Problem
@@ -79,7 +84,10 @@ class Experiment:
         if number not in self._blocks:
             rng = np.random.default_rng([self.seed, 0, number])
             truth = prior_draws(self.source, BATCH_SIZE, rng)
-            solution = solve_draws(self.source, truth, _TIGHTEN)
+            if self.source.noise:
+                solution = simulate_people(self.source, truth, [self.seed, 2, number])
+            else:
+                solution = solve_draws(self.source, truth, _TIGHTEN)
             counts = likelihood_of(shape_of(self.source)).simulate(self.source, truth, solution, rng)
             self._blocks[number] = truth, solution, counts
         return self._blocks[number]
@@ -95,6 +103,17 @@ class Experiment:
         own = {name: truth[name][row : row + 1] for name in parameters_of(self.fitted)}
         return own, problem if solution.solved[row].all() else None
 
+    def _at_truth(self, run: int, truth: _Draws, posterior: Posterior) -> Posterior:
+        """Return a posterior whose only draw is the truth, with the path that really gave the counts."""
+        fields = {"chains": 1, "values": truth, "prior": truth, "log_prior": {}, "_regions": {}}
+        at_truth = replace(posterior, **fields)  # type: ignore[arg-type]
+        if posterior.problem.noise:
+            row, simulated = run % BATCH_SIZE, self._block(run // BATCH_SIZE)[1]
+            path = jax.tree.map(lambda part: part[row : row + 1], simulated)
+            # The likelihood is still the filter's, as it is for the draws.
+            vars(at_truth).update(log_likelihood=at_truth.log_likelihood, solution=path)
+        return at_truth
+
     def trial(self, run: int) -> Document:
         """Fit the data set of one run, and return its diagnostics, ranks and probabilities.
 
@@ -109,8 +128,7 @@ class Experiment:
         except InputError as error:
             return failure(run, str(error))
         quantities, events = _tested_quantities(posterior)
-        at_truth = Posterior(problem, 0, 1, posterior.dims, truth, truth, {}, {}, {})
-        true, true_events = _tested_quantities(at_truth)
+        true, true_events = _tested_quantities(self._at_truth(run, truth, posterior))
         thinned = np.linspace(0, posterior.size - 1, RANKED_DRAWS).round().astype(int)
         convergence = posterior.convergence
         return {
@@ -146,14 +164,16 @@ def _tested_quantities(
 ) -> tuple[dict[str, Float[np.ndarray, " draw"]], dict[str, Bool[np.ndarray, " draw"]]]:
     """Return the draws of each quantity to rank, and whether each event occurs in each draw."""
     # A posterior that ignored the data would rank every parameter uniformly, but not the likelihood.
-    by_stream = (np.nansum(pointwise, axis=(1, 2)) for pointwise in posterior.log_likelihood.values())
-    quantities = {"log_likelihood": sum(by_stream, np.zeros(posterior.size))}
+    quantities = {"log_likelihood": log_likelihood_by_draw(posterior)}
     events = {}
     for region, part in posterior.parts.items():
         analysis, suffix = _posterior_analysis(part), f"[{region}]" if region else ""
         for name in (name for name in part.problem.priors if name in part.values):
             quantities[name + suffix * ("region" in posterior.dims[name])] = part.values[name]
         quantities[f"R_phi{suffix}"] = analysis.column("R_phi")
+        if part.problem.noise:
+            # This depends on the end of the hidden path, which no parameter tests.
+            quantities[f"R_now{suffix}"] = reproduction_now(part)
         events[f"R_phi_below_1{suffix}"] = analysis.column("R_phi") < 1
         events |= {name + suffix: analysis.column("regime") == name for name in REGIMES}
         events |= {

@@ -18,8 +18,9 @@ def compare(
     *,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
 ) -> None:
-    """Compare fits by leave-one-out prediction, and average their probabilities.
+    """Compare fits by how well they predict the counts, and average their probabilities.
 
+    The score is leave-one-out, or one step ahead if a fit has noise.
     The exit status is 3 if one of them did not converge.
     """
     from epifit.workflow import comparison
@@ -34,7 +35,9 @@ def _lines(found: Document) -> Iterator[str]:
     """Yield a comparison as lines for a terminal: the table, the averaged probabilities and the notes."""
     from epifit.analysis import Probability
 
-    rows = [("fit", "model", "elpd (se)", "behind (se)", "p_loo", "max Pareto k", "weight", "P(elimination)")]
+    loo = found["method"] == "psis_loo"
+    diagnostics = ("p_loo", "max Pareto k") if loo else ("parameters",)
+    rows = [("fit", "model", "elpd (se)", "behind (se)", *diagnostics, "weight", "P(elimination)")]
     rows += [
         (
             fit["name"] + ("" if fit["converged"] else " (NOT CONVERGED)"),
@@ -42,14 +45,15 @@ def _lines(found: Document) -> Iterator[str]:
             f"{fit['elpd']:.1f} ({fit['se']:.1f})",
             f"{abs(fit['elpd_diff']):.1f} ({fit['diff_se']:.1f})",
             f"{fit['p_loo']:.1f}",
-            f"{float(fit['max_pareto_k']):.2f}",
+            *([f"{float(fit['max_pareto_k']):.2f}"] if loo else []),
             f"{fit['weight']:.2f}",
             Probability(**fit["elimination"]).text,
         )
         for fit in found["fits"]
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    yield f"PSIS-LOO over {found['observations']:,} observations. A higher elpd predicts them better.\n"
+    method = "PSIS-LOO" if loo else "One-step-ahead prediction"
+    yield f"{method} over {found['observations']:,} observations. A higher elpd predicts them better.\n"
     yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     yield "\nAveraged with those stacking weights:"
     for name, figures in found["probabilities"].items():

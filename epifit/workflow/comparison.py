@@ -1,14 +1,19 @@
-"""Compare saved fits of the same counts by PSIS-LOO, from the log likelihoods that they hold."""
+"""Compare saved fits of the same counts from the log likelihoods that they hold.
+
+The score is PSIS-LOO or, if any of the fits has noise, that of predictions one step ahead.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
 from epifit.analysis.export import strict
-from epifit.checks.loo import Loo, leave_one_out, stacking_weights, standard_error
+from epifit.checks.loo import Loo, PointwiseScore, leave_one_out, stacking_weights, standard_error
+from epifit.checks.one_step_score import MAX_VARIANCE, one_step_score
 from epifit.errors import InputError, listed
 from epifit.models.toml_files import Document
 from epifit.problem.problem import Problem
@@ -18,10 +23,13 @@ from epifit.workflow.store import fit_file
 _NEGLIGIBLE_ELPD = 4.0
 # A range of P(elimination) among the fits that is at least this wide gets a note.
 _WIDE_RANGE = 0.2
-_FORECASTING_NOTE = (
-    "Each count is predicted from all the others, including later ones. To find which fit forecasts "
-    "better, score each on future counts with `epifit backtest WORKFLOW`."
-)
+_METHOD_NOTES = {
+    "psis_loo": "Each count is predicted from all the others, including later ones. To find which fit "
+    "forecasts better, score each on future counts with `epifit backtest WORKFLOW`.",
+    "one_step_ahead": "Each count is predicted from those before it, with an allowance for fitting the "
+    "parameters to all of them. To find which fit forecasts better further ahead, use `epifit backtest "
+    "WORKFLOW`.",
+}
 # An observation's stream and region, whether it has a date, and the start and end of its period in days.
 ObservationKey = tuple[str, str, bool, float, float]
 
@@ -31,19 +39,32 @@ class _ComparedFit:
     """One fit in a comparison.
 
     `observations` gives each observation's count as text, and a label for messages. They are sorted by key,
-    as are the arrays of `loo`, so that all fits have the same order.
+    as is the last axis of `log_likelihood`, so that all fits have the same order. `unsolved` is the number of
+    draws that have no log likelihood, and are not in that array.
     """
 
     name: str
     summary: Document
     observations: Mapping[ObservationKey, tuple[str, str]]
-    loo: Loo
+    log_likelihood: Float[np.ndarray, "chain draw observation"]
+    unsolved: int
+    has_noise: bool
+    has_trend: bool
+    one_step: bool = False
+
+    @cached_property
+    def score(self) -> PointwiseScore:
+        """Without noise, a count does not depend on the earlier ones, so its term serves for either score."""
+        return (one_step_score if self.one_step else leave_one_out)(self.log_likelihood)
 
     @property
     def unreliable(self) -> list[str]:
-        """The labels of the observations whose Pareto k is too high for a reliable estimate."""
-        pairs = zip(self.observations.values(), self.loo.pareto_k, strict=True)
-        return [label for (_, label), k in pairs if k > self.loo.max_k]
+        """The labels of the observations that influence the fit too much for a reliable estimate."""
+        score = self.score
+        high = score.pareto_k > score.max_k if isinstance(score, Loo) else score.parameters > MAX_VARIANCE
+        return [
+            label for (_, label), is_high in zip(self.observations.values(), high, strict=True) if is_high
+        ]
 
     @property
     def warning_codes(self) -> list[str]:
@@ -71,7 +92,7 @@ def _observations(problem: Problem) -> Iterator[tuple[ObservationKey, tuple[str,
 
 
 def _read(name: str) -> _ComparedFit:
-    """Load the fit saved at `name`, and return it with its leave-one-out estimates."""
+    """Load the fit saved at `name`, and return it with the log likelihood of each observation."""
     saved = fit_file.read(fit_file.find_fit_file(name))
     if saved.posterior.prior_only:
         raise InputError(f"{name} is a prior-only run, which was not fitted to the counts. Leave it out.")
@@ -81,9 +102,26 @@ def _read(name: str) -> _ComparedFit:
     likelihoods = np.concatenate(
         [saved.groups["log_likelihood"][s.name].values for s in problem.streams], axis=-1
     )
+    solved = ~np.isnan(likelihoods).any(axis=-1)
     return _ComparedFit(
-        name, saved.summary, dict(observations[i] for i in order), leave_one_out(likelihoods[..., order])
+        name,
+        saved.summary,
+        dict(observations[i] for i in order),
+        (likelihoods if solved.all() else likelihoods[solved][None])[..., order],
+        int(np.sum(~solved)),
+        bool(problem.noise),
+        bool(problem.trends),
     )
+
+
+def _check_no_trend(entries: Sequence[_ComparedFit]) -> None:
+    """Raise `InputError` if a fit has a trend, whose terms are not predictions from the earlier counts."""
+    if with_trend := listed(entry.name for entry in entries if entry.has_trend):
+        raise InputError(
+            f"Fits with noise are compared by predicting each count from those before it. The trend of "
+            f"{with_trend} was fitted to the later counts too, which would favour it unfairly. Fit it again "
+            "without the trend, or score both studies on future counts with `epifit backtest WORKFLOW`."
+        )
 
 
 def _check_same_data(first: _ComparedFit, other: _ComparedFit) -> None:
@@ -112,37 +150,42 @@ def compare(names: Sequence[str]) -> Document:
     entries = [_read(name) for name in names]
     for other in entries[1:]:
         _check_same_data(entries[0], other)
-    entries.sort(key=lambda entry: -entry.loo.elpd.sum())
-    weights = stacking_weights([entry.loo.elpd for entry in entries])
+    method = "psis_loo"
+    if any(entry.has_noise for entry in entries):
+        _check_no_trend(entries)
+        method, entries = "one_step_ahead", [replace(entry, one_step=True) for entry in entries]
+    entries.sort(key=lambda entry: -entry.score.elpd.sum())
+    weights = stacking_weights([entry.score.elpd for entry in entries])
     fits = [_row(entry, entries[0], weight) for entry, weight in zip(entries, weights, strict=True)]
     return strict(
         {
             "format": 1,
+            "method": method,
             "observations": len(entries[0].observations),
             "fits": fits,
             "probabilities": _averaged_probabilities(
                 [entry.summary["probabilities"] for entry in entries], weights
             ),
-            "notes": [*_notes(entries, fits), _FORECASTING_NOTE],
+            "notes": [*_notes(entries, fits), _METHOD_NOTES[method]],
         }
     )
 
 
 def _row(entry: _ComparedFit, best: _ComparedFit, weight: float) -> Document:
     """Return one fit's entry in the comparison, with its difference in elpd from the `best` fit."""
-    loo, difference = entry.loo, entry.loo.elpd - best.loo.elpd
+    score, difference = entry.score, entry.score.elpd - best.score.elpd
     return {
         "name": entry.name,
         "model": entry.summary["model"],
         "converged": entry.summary["diagnostics"]["converged"],
-        "elpd": loo.elpd.sum(),
-        "se": standard_error(loo.elpd),
-        "p_loo": loo.parameters.sum(),
+        "elpd": score.elpd.sum(),
+        "se": standard_error(score.elpd),
+        "p_loo": score.parameters.sum(),
         "elpd_diff": difference.sum(),
         "diff_se": standard_error(difference),
         "weight": weight,
-        "max_pareto_k": loo.pareto_k.max(),
-        "high_pareto_k": len(entry.unreliable),
+        "max_pareto_k": score.pareto_k.max() if isinstance(score, Loo) else None,
+        "high_pareto_k": len(entry.unreliable) if isinstance(score, Loo) else None,
         "elimination": entry.summary["probabilities"]["elimination"],
         "warnings": entry.warning_codes,
     }
@@ -162,6 +205,21 @@ def _averaged_probabilities(tables: Sequence[Document], weights: Float[np.ndarra
     return found
 
 
+def _approximation_notes(entry: _ComparedFit) -> Iterator[str]:
+    """Yield a note if draws are missing from a fit's score, and one if its two filters disagree."""
+    if entry.unsolved:
+        yield f"The score of {entry.name} leaves out {entry.unsolved:,} draws that could not be solved."
+    values = entry.summary.get("log_likelihood", {})
+    if values.get("particle") is not None:
+        difference = float(values["particle"]) - float(values["filter"])
+        if abs(difference) > _NEGLIGIBLE_ELPD:
+            yield (
+                f"The score of {entry.name} comes from the Gaussian filter. With whole people, its log "
+                f"likelihood is {abs(difference):.0f} {'higher' if difference > 0 else 'lower'}, so allow "
+                "for an error of that size."
+            )
+
+
 def _notes(entries: Sequence[_ComparedFit], fits: Sequence[Document]) -> Iterator[str]:
     """Yield the caveats that apply to this comparison."""
     if unconverged := listed(fit["name"] for fit in fits if not fit["converged"]):
@@ -170,10 +228,17 @@ def _notes(entries: Sequence[_ComparedFit], fits: Sequence[Document]) -> Iterato
             "Refit before using them."
         )
     for entry in (entry for entry in entries if entry.unreliable):
+        diagnostic = (
+            f"Pareto k is above {entry.score.max_k:.2g}"
+            if isinstance(entry.score, Loo)
+            else f"the variance of the log likelihood is above {MAX_VARIANCE}"
+        )
         yield (
-            f"In {entry.name}, Pareto k is above {entry.loo.max_k:.2g} for {listed(entry.unreliable)}. "
+            f"In {entry.name}, {diagnostic} for {listed(entry.unreliable)}. "
             "Those counts strongly influence the fit, so its elpd is probably too high."
         )
+    for entry in entries:
+        yield from _approximation_notes(entry)
     if close := listed(
         fit["name"] for fit in fits[1:] if -fit["elpd_diff"] < max(_NEGLIGIBLE_ELPD, 2 * fit["diff_se"])
     ):

@@ -16,8 +16,9 @@ from epifit.report.sections.blocks import Block, Section, chart, notes
 from epifit.report.tables import Table
 
 _MAX_FORECAST_ROWS = 6
-# With noise, a series of more than twice this many periods also gets a figure of this many of its last.
-_DETAILED_PERIODS = 104
+# With noise, a main series that has the first of these numbers of periods is also shown on a log scale, up to
+# the second.
+_MIN_DETAILED_PERIODS, _MAX_DETAILED_PERIODS = 30, 104
 
 
 def section(context: ReportContext) -> Iterator[Section]:
@@ -83,10 +84,11 @@ def _fit_chart(region: RegionContext, stream: Stream) -> Block:
 def _recent_fit_chart(region: RegionContext) -> Iterator[Block]:
     """Yield the end of a long main series, in which single predictions and small counts can be told apart."""
     stream = region.problem.streams[0]
-    if region.posterior.solution.one_step and len(stream.data.end) > 2 * _DETAILED_PERIODS:
-        title = f"The last {_DETAILED_PERIODS} {period_name(stream)}s in detail"
-        caption = "The same line and bands, on a logarithmic scale."
-        yield chart(region, "fit", title, caption, wide=True, log=True, last=_DETAILED_PERIODS)
+    last = min(len(stream.data.end), _MAX_DETAILED_PERIODS)
+    if region.posterior.solution.one_step and last >= _MIN_DETAILED_PERIODS:
+        title = f"The last {last} {period_name(stream)}s in detail"
+        caption = "The same line and bands on a logarithmic scale, which shows small counts as well as large."
+        yield chart(region, "fit", title, caption, wide=True, log=True, last=last)
 
 
 def noise(region: RegionContext, *, figures: bool = True) -> Iterator[Block]:
