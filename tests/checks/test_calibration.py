@@ -116,6 +116,19 @@ def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study,
     assert all((tmp_path / name).read_bytes()[1:4] == b"PNG" for name in ("ranks.png", "reliability.png"))
 
 
+@pytest.mark.slow
+def test_with_noise_the_data_have_whole_people_and_the_truth_is_scored_by_the_filter():
+    path = BUNDLED / "workflows" / "calibration" / "seir_noise.toml"
+    sampler = {"chains": 1, "draws": 100, "tune": 100, "starts": 2, "retries": 0}
+    experiment = Experiment.design(load_inputs(read_study(path, sampler=sampler)), 1)
+    states = experiment._block(0)[1].states
+    assert np.all(states == np.round(states))
+    ranks = experiment.trial(0)["ranks"]
+    assert {"noise_sd", "seasonal_cos", "imports", "R_now"} <= ranks.keys()
+    # Against a path that ignored the counts, or given the true path, the truth would rank at an extreme.
+    assert 0 < ranks["log_likelihood"] < RANKED_DRAWS
+
+
 def quick_experiment(**options):
     path = BUNDLED / "workflows" / "calibration" / "saturated_sirv.toml"
     sampler = {"chains": 2, "draws": 250, "tune": 200, "starts": 2, "retries": 0}

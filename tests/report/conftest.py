@@ -4,9 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from noisy_posterior import posterior_from_priors
 
 import epifit
 from epifit.checks import Check, FitWarning, review
+from epifit.problem.build import build_problem
+from epifit.workflow.study.inputs import load_inputs
+from epifit.workflow.study.schema import checked_study
 
 REGIONS = ("<b>North</b> $5 & $6", "=Süd_1 東")
 
@@ -48,6 +52,37 @@ def school_page(school, tmp_path_factory):
 @pytest.fixture(scope="session")
 def zimbabwe_page(zimbabwe, tmp_path_factory):
     return zimbabwe.report(tmp_path_factory.mktemp("page") / "zimbabwe.html")
+
+
+@pytest.fixture(scope="session")
+def noisy_study():
+    """Make a fit to a year of counts with noise, whose draws are those of narrow priors about the truth."""
+    rates = {"R0": 1.5, "infectious_period": 5, "life_expectancy": "60 years", "omega": 0.01, "imports": 0.3}
+    rates |= {"initial_prevalence": 0.001, "reporting_fraction": 0.5, "overdispersion": 0.02}
+    noise = {"noise_sd": 0.3, "noise_memory": 20}
+    cases = epifit.simulate(
+        "sir", rates | noise, population=1e5, days=364, period=7, counts=True, noise=True, seed=1
+    )
+
+    def fit(**keys):
+        fixed = {name: value for name, value in rates.items() if name != "R0"} | (
+            noise if keys["noise"] else {}
+        )
+        keys |= {"model": "sir", "population": 1e5, "data": cases, "seed": 1}
+        study = checked_study(keys | {"set": fixed, "priors": {"R0": "1.45 to 1.55"}}, "test")
+        return epifit.Fit(study, posterior_from_priors(build_problem(load_inputs(study)), 800))
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def noisy(noisy_study):
+    return noisy_study(noise=True)
+
+
+@pytest.fixture(scope="session")
+def noisy_page(noisy, tmp_path_factory):
+    return noisy.report(tmp_path_factory.mktemp("page") / "noisy.html")
 
 
 @pytest.fixture(scope="session")

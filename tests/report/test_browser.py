@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-PAGES = ["zimbabwe_page", "regional_page"]
+PAGES = ["zimbabwe_page", "regional_page", pytest.param("noisy_page", marks=pytest.mark.slow)]
 # Each figure is opened as a drawing, to find type that is too small, cut off or overlapping.
 UNREADABLE = """() => {
     const faults = [];
