@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
-from epifit.checks.log_likelihood import log_likelihood_by_draw
 from epifit.errors import InputError
 from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.likelihood.base import Solution
@@ -18,7 +17,7 @@ from epifit.inference.likelihood.people import simulate_people
 from epifit.inference.prior_draws import prior_draws
 from epifit.models.toml_files import Document
 from epifit.posterior.frozen_rates import analyse_frozen
-from epifit.posterior.posterior import Posterior
+from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
 from epifit.posterior.rt import reproduction_now
 from epifit.posterior.sampling import sample
 from epifit.problem.build import build_problem
@@ -124,7 +123,7 @@ class Experiment:
             return failure(run, "The model could not be solved at the values drawn from the priors.")
         rng = np.random.default_rng([self.seed, 1, run])
         try:
-            posterior = sample(problem, int(rng.integers(2**31)))
+            posterior = sample(problem, int(rng.integers(2**31)), particle_check=False)
         except InputError as error:
             return failure(run, str(error))
         quantities, events = _tested_quantities(posterior)

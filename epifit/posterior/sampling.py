@@ -9,12 +9,21 @@ from epifit.problem.problem import Problem
 
 
 def sample(
-    problem: Problem, seed: int, *, checkpoint: Checkpoint | None = None, progress: Progress = silent
+    problem: Problem,
+    seed: int,
+    *,
+    checkpoint: Checkpoint | None = None,
+    progress: Progress = silent,
+    particle_check: bool = True,
 ) -> Posterior:
     """Return the posterior. A problem and a seed give the same draws on any threads, and after a resume."""
     checkpoint = checkpoint or Checkpoint()
     posterior = _as_posterior(problem, seed, draw_posterior(problem, seed, checkpoint, progress))
-    return with_particle_check(posterior, checkpoint, progress) if problem.noise else posterior
+    return (
+        with_particle_check(posterior, checkpoint, progress)
+        if problem.noise and particle_check
+        else posterior
+    )
 
 
 def sample_prior(problem: Problem, seed: int) -> Posterior:

@@ -95,8 +95,8 @@ def test_the_command_compiles_once_and_a_rerun_adds_only_new_runs(carrier_study,
     monkeypatch.setattr(
         sbc,
         "sample",
-        lambda problem, seed: (
-            programs.append(program.CompiledProgram(problem)._chunk) or sample(problem, seed)
+        lambda problem, seed, **options: (
+            programs.append(program.CompiledProgram(problem)._chunk) or sample(problem, seed, **options)
         ),
     )
     tables = []
