@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -26,7 +27,8 @@ def read_holidays(entries: Iterable[str], owner: str) -> tuple[Holiday, ...]:
     """
     closed = np.zeros(_DAYS, bool)
     for entry in entries:
-        for text in CALENDARS.get(entry.strip().casefold(), [entry]):
+        plain = unicodedata.normalize("NFKC", entry).strip()
+        for text in CALENDARS.get(plain.casefold(), [plain]):
             closed[_days(text, owner)] = True
     if not 0 < closed.mean() < 0.5:
         raise InputError(
@@ -49,17 +51,17 @@ def describe_holidays(holidays: Iterable[Holiday]) -> str:
 
 
 def _days(text: str, owner: str) -> np.ndarray:
-    """Return the days of the year, counted from 0, in a range of days or a single one."""
-    parts = _TO.split(text.strip())
-    if len(parts) == 1 and text.count("-") == 1 and not _day_and_month(text):
-        parts = text.split("-")
+    """Return the days of the year, counted from 0, in a range of days."""
+    parts = text.split("-") if text.count("-") == 1 else _TO.split(text)
     dates = [date for part in parts if (date := _day_and_month(part))]
-    if len(dates) != len(parts) or len(dates) > 2:
+    # A lone day is refused, as ["23 Dec", "6 Jan"] probably means one holiday and not two days.
+    if not len(dates) == len(parts) == 2:
         raise InputError(
-            f"The holidays of {owner} include {text!r}. Give each holiday's first and last day, with the "
-            f"months by name and no year, as in '23 Dec to 6 Jan'; or a calendar: {listed(CALENDARS)}."
+            f"The holidays of {owner} include {text!r}. Give each holiday an entry of its own, with its "
+            "first and last day, the months by name and no year, as in '23 Dec to 6 Jan'. Or give a "
+            f"calendar: {listed(CALENDARS)}."
         )
-    (first_day, first_month), (last_day, last_month) = dates[0], dates[-1]
+    (first_day, first_month), (last_day, last_month) = dates
     # Counted from the first of the month, so that a holiday may begin or end on 29 February.
     first = (_NEW_YEAR.replace(month=first_month) - _NEW_YEAR).days + first_day - 1
     stop = (_NEW_YEAR.replace(month=last_month) - _NEW_YEAR).days + last_day - (dates[-1] == (29, 2))

@@ -40,6 +40,13 @@ def _as_tables(value: object) -> object:
     return _as_list(value)
 
 
+def _as_holidays(value: object) -> object:
+    entries = [value] if isinstance(value, str) else value
+    if not isinstance(entries, list | tuple) or not all(isinstance(entry, str) for entry in entries):
+        raise ValueError('Give "england", or a list of texts such as ["1 Jul to 31 Aug", "23 Dec to 6 Jan"]')
+    return entries
+
+
 def _differs(value: object, default: object) -> bool:
     return default is None or bool(value != default)
 
@@ -101,7 +108,7 @@ class SeasonConfig(_EffectConfig):
 
     period: str | float = "1 year"
     harmonics: int | None = Field(default=None, ge=1, le=6)
-    holidays: Names = Field(default=[], max_length=100)
+    holidays: Annotated[list[str], BeforeValidator(_as_holidays)] = Field(default=[], max_length=100)
 
     @model_validator(mode="before")
     @classmethod

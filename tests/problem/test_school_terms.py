@@ -44,12 +44,12 @@ def published(factor, amplitude=0.0):
         (["December 23rd \N{EN DASH} January 6th"], [(0, 6), (356, YEAR)], "23 December to 6 January"),
         (["1 juillet-31 août", "15 Aug - 2 Sept."], [(181, 245)], "1 July to 2 September"),
         (
-            ["25-Dec", "20 Feb to 29 Feb"],
+            ["25-Dec to 25-Dec", "20 Feb to 29 Feb"],
             [(50, 59), (358, 359)],
             "20 February to 28 February and 25 December",
         ),
         (["29 Feb to 2 Mar"], [(59, 61)], "1 March to 2 March"),
-        (["31 Dec"], [(364, YEAR)], "31 December"),
+        (["31\N{NO-BREAK SPACE}DEC TO 31 DEC"], [(364, YEAR)], "31 December"),
     ],
 )
 def test_holidays_are_read_as_people_write_them(entries, expected, words):
@@ -63,6 +63,10 @@ def test_holidays_are_read_as_people_write_them(entries, expected, words):
         ({"holidays": "wales"}, "a calendar: england"),
         ({"holidays": "01/02 to 03/04"}, "months by name"),
         ({"holidays": "1 Jul 2024 to 31 Aug 2024"}, "no year"),
+        ({"holidays": ["23 Dec", "6 Jan"]}, "first and last day"),
+        ({"holidays": [["23 Dec", "6 Jan"]]}, "a list of texts"),
+        ({"holidays": True}, 'Give "england"'),
+        ({"holidays": "1 Jul to 31 Aug, 23 Dec to 6 Jan"}, "an entry of its own"),
         ({"holidays": "1 to 14 Apr"}, "first and last day"),
         ({"holidays": "1 Apr to 31 Apr"}, "include '1 Apr to 31 Apr'"),
         ({"holidays": "8 Sep to 19 Jul"}, "cover 315 days"),
@@ -120,6 +124,7 @@ def test_the_dates_of_holidays_are_data_and_not_shape(make_problem, table):
     assert found[0] == found[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplitude", [0, 0.5])
 def test_the_threshold_is_that_of_the_exact_monodromy_matrix(make_problem, amplitude):
     known = {"latent_period": 8, "infectious_period": 5, "seasonal_amplitude": amplitude, "seasonal_peak": 30}

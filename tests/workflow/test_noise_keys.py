@@ -94,10 +94,10 @@ def test_noise_survives_saving_a_changed_default_and_a_backtest(table, monkeypat
 
 
 def test_the_flags_for_holidays_and_seasons_give_one_table(monkeypatch, tmp_path):
-    flags = ["--holidays", "england", "--holidays", "1 May"]
+    flags = ["--holidays", "england", "--holidays", "1 May to 3 May"]
     for more, harmonics in (([], None), (["--seasonal"], 1)):
         (table,) = study_of_flags(monkeypatch, tmp_path, *flags, *more).seasonal
-        assert (table.holidays, table.harmonics) == (["england", "1 May"], harmonics)
+        assert (table.holidays, table.harmonics) == (["england", "1 May to 3 May"], harmonics)
 
 
 def test_the_flag_for_late_reports_is_written_only_if_it_is_given(monkeypatch, tmp_path):
