@@ -94,14 +94,13 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
             details = [*_by_region(context), *_other_outcomes(probabilities)]
         else:
             details = [*_elimination_details(subject, probabilities)]
-    if context.has_noise and not closed:
-        claim = f"in the long run, {claim}"
     if subject.reference_period:
         rates = "the underlying rates" if context.has_noise else "rates"
         condition = f"with {rates}" if closed else f"if {rates} stay"
-        claim = f"{condition} as they were {subject.reference_period}, {claim}"
-    elif not closed and not context.has_noise:
-        claim = f"under present conditions, {claim}"
+        long_run = "then in the long run " * (context.has_noise and not closed)
+        claim = f"{condition} as they were {subject.reference_period}, {long_run}{claim}"
+    elif not closed:
+        claim = f"{'in the long run' if context.has_noise else 'under present conditions'}, {claim}"
     sentence = _with_caveat(context, claim, drivers.get("R_phi_below_1" if closed else "elimination"))
     if region is None and subject.analysis.model.carriers:
         details = _with_carrier_definition(sentence, details)

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from epifit.analysis import Analysis
+from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.stability.regimes import eliminated
 from epifit.analysis.summaries.vaccination import LeastRate
 from epifit.errors import listed
@@ -164,8 +166,10 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
         table, rates = config.model_copy(update={"at": None, "window": window}), "averaged over the data"
     else:
         table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
-    other = analyse_frozen(problem, posterior.values, table, posterior.solution, posterior.chains)
-    other = ControlResults(other).for_recommendations
+    size = region.control.for_recommendations.size
+    rows = spread(posterior.size, size) if size < posterior.size else slice(None)
+    values, solution = jax.tree.map(lambda part: part[rows], (dict(posterior.values), posterior.solution))
+    other = analyse_frozen(problem, values, table, solution, 1 if size < posterior.size else posterior.chains)
     rates = f"{'the underlying ' * region.report.has_noise}rates {rates}"
     r_phi = fmt.estimate(other.column("R_phi"), fmt.reproduction_number)
     yield Recommendation(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from epifit.errors import InputError, choose_from
 from epifit.posterior.rt import LEVELS
@@ -225,6 +226,9 @@ def noise_multiplier(region: RegionContext, ax: Axes, *, noise: str | None = Non
     style.fan_chart(ax, x, quantiles, GREEN, "Median, 50% and 95% bands")
     ax.axhline(1, color=INK, linewidth=0.9, linestyle="--")
     style.log_axis(ax, "y", min(quantiles[0].min(), 1) / 1.05, max(quantiles[-1].max(), 1) * 1.05)
+    if isinstance(locator := ax.yaxis.get_major_locator(), MaxNLocator):
+        # With these steps, 1 is always among the ticks.
+        locator.set_params(steps=[1, 2, 2.5, 5, 10])
     _finish_axes(ax, region, x[0], x[-1])
 
 
