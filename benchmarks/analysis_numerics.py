@@ -258,7 +258,7 @@ def exponentials() -> None:
     """Compare the batched matrix exponential with SciPy's, on the phases of a seasonal model."""
     matrices = np.random.default_rng(0).normal(size=(1000, 48, 2, 2))
     print("Exponentials of 48,000 matrices of order 2")
-    ours, (found, scale) = timed(lambda: periodic._exponential(matrices), 3)
+    ours, (found, scale) = timed(lambda: periodic.exponential(matrices), 3)
     show("batched Taylor series", ours, ours)
     seconds, expected = timed(lambda: expm(matrices))
     difference = np.abs(np.moveaxis(found * np.exp(scale), (0, 1), (-2, -1)) - expected)

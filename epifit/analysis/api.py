@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from epifit.analysis import seasons
 from epifit.analysis.array_types import Array, States
+from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.parameter_sets import Draws, read_draws, read_set
+from epifit.analysis.noise import DEFAULT, noise_process, noise_variables, with_noise
+from epifit.analysis.parameter_sets import Draws, read_draws, read_set, variables_of
 from epifit.analysis.result import Analysis
 from epifit.analysis.stability import reproduction
 from epifit.errors import InputError
@@ -36,7 +38,8 @@ def analyze(
         Values by name, of parameters or of quantities such as R0. Rates are per day; in a mapping a value
         may carry a unit, as in ``"5 days"``. A DataFrame has a row for each draw, and may have a column
         ``chain``. A posterior is an InferenceData, or an xarray DataTree or Dataset. A `seasonal_amplitude`
-        in a mapping, a DataFrame or `fixed` gives transmission a yearly season, as in a fit.
+        in a mapping, a DataFrame or `fixed` gives transmission a yearly season, as in a fit. `noise_sd` and
+        `noise_memory` give it noise, and the posterior of a fit with noise brings its own.
     fixed : mapping, optional
         Values for every draw. They replace columns that would set the same parameter.
     prior : DataFrame or xarray Dataset, optional
@@ -54,11 +57,12 @@ def analyze(
     [2.0, 0.5, 0.797]
     """
     structure = load_structure(model)
-    constants = read_set(structure, fixed or {})
     draws = read_draws(structure, parameters)
+    constants = read_set(structure, fixed or {}, draws.noise)
     prior_analysis = None
     if prior is not None:
-        prior_analysis = _analyse_draws(structure, read_draws(structure, prior), constants, None)
+        prior_draws = replace(read_draws(structure, prior), noise=draws.noise, segment=draws.segment)
+        prior_analysis = _analyse_draws(structure, prior_draws, constants, None)
     elif draws.prior is not None:
         try:
             prior_analysis = _analyse_draws(structure, draws.prior, constants, None)
@@ -75,6 +79,7 @@ def analyse_values(
     prior: Analysis | None = None,
     seasonal: Mapping[str, ArrayLike] | None = None,
     cycle: float = 0.0,
+    noise: Sequence[NoiseProcess] = (),
     state: States | None = None,
     notes: Sequence[str] = (),
 ) -> Analysis:
@@ -83,7 +88,8 @@ def analyse_values(
     `values` has every parameter, `population` and every initial state, each a number or a flat array of
     draws, chain after chain. Statements may read any further names in it. `seasonal` has the values of some
     parameters at equal steps over `cycle` days, shaped (draw, step); their mean replaces the entry in
-    `values`. `state` is each draw's present state, shaped (draw, state). This function is internal.
+    `values`. The processes of `noise` multiply those values. `state` is each draw's present state, shaped
+    (draw, state). This function is internal.
     """
     known = {name: np.asarray(value, dtype=float) for name, value in values.items()}
     cycles = {name: np.atleast_2d(np.asarray(value, dtype=float)) for name, value in (seasonal or {}).items()}
@@ -97,7 +103,8 @@ def analyse_values(
     system = ParameterBatch(structure, needed, size, structure.reduction, cycles, cycle).in_proportions()
     if state is not None:
         state = np.broadcast_to(np.maximum(state, 0.0), (size, len(structure.states)))
-    return Analysis(system, known, chains=chains, prior=prior, state=state, notes=notes)
+    system, on_noise = with_noise(system, noise)
+    return Analysis(system, known, chains=chains, prior=prior, state=state, notes=(*notes, *on_noise))
 
 
 @np.errstate(all="ignore")
@@ -106,8 +113,9 @@ def _analyse_draws(
 ) -> Analysis:
     """Return the analysis of a user's draws, after filling in defaults and checking the bounds."""
     variables = model.variables
-    season = {name: value for name, value in (draws.values | fixed).items() if name not in variables}
-    check_values(seasons.variables_of(model), season)
+    variation = {name: value for name, value in (draws.values | fixed).items() if name not in variables}
+    check_values(variables_of(model, draws.noise), variation)
+    typed = draws.size == 1 or bool(fixed.keys() & {v.name for v in noise_variables(DEFAULT)})
     columns, fixed = ({k: v for k, v in part.items() if k in variables} for part in (draws.values, fixed))
     given, notes = _override(model, columns, fixed)
     # A posterior holds both a quantity and the parameter that it sets.
@@ -141,13 +149,15 @@ def _analyse_draws(
     values["population"] = np.broadcast_to(values["population"], draws.size)
     has_initial_cases = any(f"initial_{name}" in given for name in model.infected)
     state = np.stack([np.broadcast_to(values[name], draws.size) for name in model.initials], axis=1)
-    amplitude = season.get(seasons.AMPLITUDE.name, 0.0)
+    amplitude = variation.get(seasons.AMPLITUDE.name, 0.0)
     seasonal = seasons.seasonal_values(model, values, amplitude) if np.any(amplitude) else {}
     if seasonal:
         notes.append(f"A yearly season scales {', '.join(seasonal)} around the given values.")
+    noise = _noise(model, draws, variation, values, notes, strict=typed)
     return analyse_values(
         model,
-        draws.others | season | values,
+        draws.others | variation | values,
+        noise=noise,
         seasonal=seasonal,
         cycle=seasons.YEAR,
         chains=draws.chains,
@@ -155,6 +165,40 @@ def _analyse_draws(
         state=state if has_initial_cases and draws.at_start else None,
         notes=(*draws.notes, *notes),
     )
+
+
+def _noise(
+    model: Structure,
+    draws: Draws,
+    given: Mapping[str, Array],
+    values: Mapping[str, Array],
+    notes: list[str],
+    *,
+    strict: bool,
+) -> list[NoiseProcess]:
+    """Return the processes recorded with a fit's `draws`, or else the `given` noise in transmission.
+
+    Draws from elsewhere may use one of its two names for something else. Unless `strict`, that gets a note.
+    """
+    found, recorded = [], draws.noise
+    for name, targets in (recorded or {DEFAULT: model.transmission}).items():
+        sd, memory = (variable.name for variable in noise_variables(name))
+        missing = [key for key in (sd, memory) if key not in given]
+        if not missing and not targets:
+            raise InputError(
+                f"Noise scales transmission, but {model.name} has no parameter that multiplies its infection "
+                'flows. Name one in the model file, as in transmission = ["beta"].'
+            )
+        if not missing:
+            found.append(noise_process(model, values, targets, given[sd], given[memory], draws.segment))
+        elif recorded or (len(missing) == 1 and np.any(given.get(sd, 1))):
+            cause = f"Noise needs both {sd} and {memory}, but there is no {' or '.join(missing)}."
+            if recorded:
+                raise InputError(f"{cause} Give the fit's whole idata, which has its constants, or fix it.")
+            if strict:
+                raise InputError(f'{cause} Give both, as in {sd}=0.4 and {memory}="30 days".')
+            notes.append(f"{cause} The analysis is without noise.")
+    return found
 
 
 def _override(

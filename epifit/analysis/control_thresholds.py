@@ -75,7 +75,7 @@ def critical_rate(system: ParameterBatch) -> PerDraw:
     def excess(x: Array, at: Rows) -> Array:
         return reproduction.excess(system.take(at).vaccinating(np.minimum(scale[at] * np.expm1(x), high[at])))
 
-    tolerance = 1e-11 if system.seasonal else 1e-15
+    tolerance = 1e-11 if system.varies else 1e-15
     for top in (np.minimum(3.0, np.log1p(high / scale)), np.log1p(high / scale)):
         rate[rows] = scale[rows] * np.expm1(
             root_between(excess, np.zeros(len(rows)), top[rows], rows, tolerance)
@@ -135,7 +135,7 @@ def _fold_estimate(system: ParameterBatch, low: PerDraw) -> PerDraw:
     """Return an estimate of the rate, above `low`, at which the last two endemic states merge and vanish."""
     guess = np.full(system.size, np.nan)
     steady = system.vaccinating(low)
-    if system.seasonal:
+    if system.varies:
         steady = reproduction.worst_season(steady)
         guess = critical_rate(steady)
         steady = steady.vaccinating(np.fmax(low, guess * _RATE_MULTIPLES[1]))
@@ -170,7 +170,7 @@ def coverage_and_doses(system: ParameterBatch, rate: PerDraw) -> tuple[PerDraw, 
     """
     finite = np.isfinite(rate)
     layout, mean = system.layout, system.averaged()
-    vaccinating = mean.vaccinating(np.where(finite, rate, 0.0))
+    vaccinating = system.vaccinating(np.where(finite, rate, 0.0)).averaged()
 
     def susceptible(part: ParameterBatch) -> Array:
         states = reproduction.threshold_state(part)[1]

@@ -1,6 +1,7 @@
 """Reading of parameter sets from a mapping, a table or an ArviZ posterior."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from epifit.analysis.array_types import Array
-from epifit.analysis.seasons import variables_of
+from epifit.analysis.noise import DEFAULT, Targets, noise_variables
+from epifit.analysis.seasons import AMPLITUDE, PEAK
 from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.values import Fixed
@@ -24,7 +26,8 @@ class Draws:
     """Parameter sets as they were read. `values` has the model's variables, and `others` any other numbers.
 
     `at_start` says that the initial states are the epidemic's present state. It is false for a posterior,
-    whose initial states are those at the start of the fitted data.
+    whose initial states are those at the start of the fitted data. `noise` has the processes that a fit
+    recorded beside its draws, and `segment` the days over which it averaged them.
     """
 
     values: dict[str, Array]
@@ -34,11 +37,21 @@ class Draws:
     notes: tuple[str, ...] = ()
     prior: "Draws | None" = None
     at_start: bool = True
+    noise: Targets = field(default_factory=dict)
+    segment: float = 0.0
 
 
-def read_set(model: Structure, given: Mapping[str, object]) -> dict[str, Array]:
+def variables_of(model: Structure, processes: Iterable[str] = ()) -> dict[str, Variable]:
+    """Return the model's variables, and those of the seasons and the noise unless it uses their names."""
+    noise = (variable for name in (DEFAULT, *processes) for variable in noise_variables(name))
+    return {variable.name: variable for variable in (AMPLITUDE, PEAK, *noise)} | dict(model.variables)
+
+
+def read_set(
+    model: Structure, given: Mapping[str, object], processes: Iterable[str] = ()
+) -> dict[str, Array]:
     """Return one checked number for each name in `given`, whose values may be text with a unit."""
-    variables = variables_of(model)
+    variables = variables_of(model, processes)
     check_names(variables, given, model.name)
     return {name: np.asarray(_number(variables[name], value)) for name, value in given.items()}
 
@@ -138,10 +151,13 @@ def _from_posterior(model: Structure, source: Any) -> Draws:
             "There is no posterior group here. Give one, or the group to analyse, such as .prior."
         )
     constants = getattr(group("constant_data"), "data_vars", {})
-    shared = {
-        k: v.to_numpy().reshape(()) for k, v in constants.items() if k in model.variables and v.size == 1
-    }
-    draws = _from_dataset(model, posterior, shared)
+    noise = _recorded_noise(model, posterior.attrs.get("noise", "{}"))
+    names = {*model.variables, *(v.name for name in (DEFAULT, *noise) for v in noise_variables(name))}
+    shared = {k: v.to_numpy().reshape(()) for k, v in constants.items() if k in names and v.size == 1}
+    fitted = Draws(
+        shared, noise=noise, segment=float(posterior.attrs.get("noise_segment", 0)) if noise else 0
+    )
+    draws = _from_dataset(posterior, names, fitted)
     if varying := posterior.attrs.get("time_varying"):
         note = (
             f"In this fit {', '.join(str(varying).split())} changed with time, and only the baseline is "
@@ -151,21 +167,37 @@ def _from_posterior(model: Structure, source: Any) -> Draws:
     return (
         draws
         if group("prior") is None
-        else replace(draws, prior=_from_dataset(model, group("prior"), shared))
+        else replace(draws, prior=_from_dataset(group("prior"), names, fitted))
     )
 
 
-def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Array]) -> Draws:
+def _recorded_noise(model: Structure, attribute: object) -> Targets:
+    """Return the targets of each process from the attribute `noise`. One of another program gives none."""
+    try:
+        noise = {name: [str(x) for x in targets] for name, targets in json.loads(str(attribute)).items()}
+    except (ValueError, AttributeError, TypeError):
+        return {}
+    for name, targets in noise.items():
+        check_names(
+            model.variables,
+            [target for target in targets if target != "imports"],
+            f"For the fit's {name}, {model.name}",
+        )
+    return noise
+
+
+def _from_dataset(dataset: Any, names: set[str], fitted: Draws) -> Draws:
+    """Return the draws of one group. The analysis reads `names`, and `fitted` has the constants and noise."""
     axes = [name for name in ("chain", "draw", "sample") if name in dataset.sizes]
     shape = [dataset.sizes[name] for name in axes]
     if not axes or 0 in shape:
         raise InputError("The posterior has no draws. Give it the dimensions chain and draw.")
-    values = dict(constants)
+    values = dict(fitted.values)
     others: dict[str, Array] = {}
     for name, array in dataset.data_vars.items():
         array = array.squeeze([axis for axis in array.dims if axis not in axes and array.sizes[axis] == 1])
         extra = [axis for axis in array.dims if axis not in axes]
-        if extra and name in model.variables:
+        if extra and name in names:
             raise InputError(
                 f"{name} also varies over {extra[0]}. Choose one first, as with .sel({extra[0]}=...)."
             )
@@ -173,6 +205,11 @@ def _from_dataset(model: Structure, dataset: Any, constants: dict[str, Array]) -
             full = array.expand_dims({a: dataset.sizes[a] for a in axes if a not in array.dims}).transpose(
                 *axes
             )
-            (values if name in model.variables else others)[name] = full.to_numpy().astype(float).ravel()
+            (values if name in names else others)[name] = full.to_numpy().astype(float).ravel()
     chains = dataset.sizes["chain"] if "chain" in axes else 1
-    return Draws(values, int(np.prod(shape)), chains, others, at_start=False)
+    if fitted.noise and "R0" in values and "R0_baseline" in others:
+        # The fit's R0 is the threshold that is about to be calculated, and its baseline is the model's own.
+        values["R0"] = others["R0_baseline"]
+    return replace(
+        fitted, values=values, size=int(np.prod(shape)), chains=chains, others=others, at_start=False
+    )

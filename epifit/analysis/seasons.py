@@ -18,11 +18,6 @@ AMPLITUDE = Variable("seasonal_amplitude", "variation", "amplitude of the log of
 PEAK = Variable("seasonal_peak", "variation", "day of most transmission", "day", lower=-np.inf)
 
 
-def variables_of(model: Structure) -> dict[str, Variable]:
-    """Return the model's variables, and the seasonal amplitude and peak unless it uses those names."""
-    return {variable.name: variable for variable in (AMPLITUDE, PEAK)} | dict(model.variables)
-
-
 def seasonal_values(
     model: Structure, values: Mapping[str, Array], amplitude: Array | float
 ) -> dict[str, Array]:

@@ -65,6 +65,7 @@ def analyze(
 
     Takes one parameter set (--set), a table of draws (--draws), or the folder of a saved fit.
     With --set seasonal_amplitude=0.3, transmission has a yearly season and R0 is the periodic one.
+    With --set noise_sd=0.5 --set noise_memory="30 days", it has noise and R0 is that of the long run.
     """
     from epifit.analysis import export
 

@@ -19,7 +19,12 @@ from epifit.dynamics.steady_state import steady_state
 from epifit.models import Structure
 from epifit.models.declarations import Flow
 from epifit.models.expressions import parse_expression
-from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes, dependent_parameters
+from epifit.models.parameter_change import (
+    ParameterChange,
+    affected_by,
+    apply_fitted_effects,
+    dependent_parameters,
+)
 from epifit.models.variables import Variable
 
 # Parameters, quantities and states by name.
@@ -165,12 +170,7 @@ class VectorField:
             if change.kind != "doses"
             for name in change.targets
         ]
-        params = apply_changes(self.variables, values, changes, odds_ratios=True, xp=xp)
-        # A fitted effect cannot be refused as a scenario is, so a parameter stops at the one that bounds it.
-        for name in dict.fromkeys(change.name for change in changes):
-            if ceiling := self.variables[name].at_most:
-                params[name] = xp.minimum(params[name], params[ceiling])
-        return params
+        return apply_fitted_effects(self.variables, values, changes, xp=xp)
 
     def rates(self, params: Values, xp: ArrayModule = np) -> dict[str, Operand]:
         """Return each flow's rate per day without doses. `params` has the parameters and the states.

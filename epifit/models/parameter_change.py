@@ -62,6 +62,23 @@ def _bounded_by(variables: Mapping[str, Variable], names: Collection[str]) -> li
     return sorted(found, key=depth)
 
 
+def apply_fitted_effects(
+    variables: Mapping[str, Variable],
+    values: Mapping[str, Operand],
+    changes: Sequence[ParameterChange],
+    *,
+    relative: bool = False,
+    xp: ArrayModule = np,
+) -> dict[str, Operand]:
+    """Return `values` after the `changes` of a fit's effects or noise, which keep them within bounds."""
+    after = apply_changes(variables, values, changes, odds_ratios=True, relative=relative, xp=xp)
+    # A fitted effect cannot be refused as a scenario is, so a parameter stops at the one that bounds it.
+    for name in dict.fromkeys(change.name for change in changes):
+        if ceiling := variables[name].at_most:
+            after[name] = xp.minimum(after[name], after[ceiling])
+    return after
+
+
 def apply_changes(
     variables: Mapping[str, Variable],
     values: Mapping[str, Operand],

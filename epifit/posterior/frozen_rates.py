@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epifit.analysis import Analysis, analyse_values
+from epifit.analysis.equations.noise_process import NoiseProcess
+from epifit.analysis.noise import after_change, noise_process
 from epifit.analysis.seasons import PHASES
 from epifit.dynamics.doses import FirstDoses, repeated_dose_rate
 from epifit.errors import InputError
@@ -21,13 +23,15 @@ from epifit.problem.timeline import SAME_TIME, segment_edges
 class FrozenRates:
     """Each variable's draws.
 
-    Those in `seasonal`, as (draw, phase), have their mean over a `cycle` in `values`.
+    Those in `seasonal`, as (draw, phase), have their mean over a `cycle` in `values`. The `noise` is not
+    fixed: its processes multiply those values.
     """
 
     values: dict[str, np.ndarray]
     seasonal: dict[str, np.ndarray]
     cycle: float
     notes: tuple[str, ...]
+    noise: tuple[NoiseProcess, ...]
 
 
 def reference_period(problem: Problem, table: AnalysisConfig) -> tuple[float, float, str]:
@@ -52,6 +56,12 @@ def reference_period(problem: Problem, table: AnalysisConfig) -> tuple[float, fl
             f"{clock.label(problem.end, end_of_day=True)}). Choose days within it."
         )
     return first, last, words
+
+
+def typical_segment(problem: Problem) -> float:
+    """Return the mean length in days of the segment that holds a random moment of the fit."""
+    widths = np.diff(problem.edges)
+    return float(widths @ widths / widths.sum())
 
 
 def freeze_rates(
@@ -119,6 +129,17 @@ def freeze_rates(
             notes.append(
                 "Under seasons, R0 and R(φ) are the thresholds of the whole cycle, not values on one day."
             )
+    model, segment = problem.structure, typical_segment(problem)
+    noise = [
+        noise_process(model, frozen, one.targets, frozen[one.sd], frozen[one.memory], segment)
+        for one in problem.noise
+    ]
+
+    def with_doses(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {**params, **{name: params[name] + extra[:, None] for name, extra in routine.items()}}
+
+    if routine:
+        noise = [after_change(model, process, frozen, with_doses) for process in noise]
     for name, extra in routine.items():
         frozen[name] = frozen[name] + extra
         if name in seasonal:
@@ -128,7 +149,7 @@ def freeze_rates(
             "With imported infections there is no disease-free state. The analysis is of local transmission, "
             "as if the imports had stopped."
         )
-    return FrozenRates(frozen, seasonal, cycle, tuple(notes))
+    return FrozenRates(frozen, seasonal, cycle, tuple(notes), tuple(noise))
 
 
 def _dose_rate(problem: Problem, daily: np.ndarray, state: np.ndarray, undosed: np.ndarray) -> np.ndarray:
@@ -176,6 +197,7 @@ def analyse_frozen(
         prior=prior,
         seasonal=frozen.seasonal or None,
         cycle=frozen.cycle,
+        noise=frozen.noise,
         state=state,
         notes=frozen.notes,
     )

@@ -112,10 +112,13 @@ def with_change(
     rows: np.ndarray,
     active: np.ndarray | bool,
     scenario: str,
+    *,
+    checked: bool = True,
 ) -> Arrays:
     """Return the parameters once a change has been made where it is `active`. The others keep every bit.
 
-    The change has an amount for each draw, of which `rows` are used. It is refused if it leaves a bound.
+    The change has an amount for each draw, of which `rows` are used. If `checked`, it is refused if it
+    leaves a bound.
     """
     variables = _variables(structure)
     current = params | {name: v.formula(params) for name, v in variables.items() if v.sets and v.formula}
@@ -130,7 +133,7 @@ def with_change(
     after = params | {name: np.where(active, changed[name], current[name]) for name in affected}
     cause = f"In the scenario {scenario!r}, changing {change.name}"
     for name in (change.name, *dependent_parameters(variables, change.name)):
-        if name in structure.variables:
+        if checked and name in structure.variables:
             _check(structure, name, changed[name], after, active, cause)
     return after
 

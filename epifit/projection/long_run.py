@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from epifit.analysis import Analysis, analyse_values
+from epifit.analysis.noise import Arrays, after_change
 from epifit.posterior.frozen_rates import freeze_rates, reference_state
 from epifit.projection.interventions import Scenario, with_change
 from epifit.projection.trajectories import ProjectedRun, Projector
@@ -30,9 +32,19 @@ def long_run(projector: Projector, region: str, scenario: Scenario, run: Project
     frozen = freeze_rates(problem, part.values, table, *fitted)
 
     before = {name: np.asarray(value)[..., None] for name, value in frozen.values.items()} | frozen.seasonal
-    params = before
-    for change in (change for one in lasting for change in one.changes):
-        params = with_change(problem.structure, params, change, np.arange(part.size), True, scenario.name)
+
+    def with_changes(params: Arrays, *, checked: bool = True) -> Arrays:
+        for change in (change for one in lasting for change in one.changes):
+            rows = np.arange(part.size)
+            params = with_change(
+                problem.structure, dict(params), change, rows, True, scenario.name, checked=checked
+            )
+        return params
+
+    params = with_changes(before)
+    # The extremes of the noise are no reason to refuse a scenario.
+    unchecked = partial(with_changes, checked=False)
+    noise = [after_change(problem.structure, process, frozen.values, unchecked) for process in frozen.noise]
     changed = {name: value for name, value in params.items() if value is not before[name]}
     values = frozen.values | {name: value.mean(axis=-1) for name, value in changed.items()}
     if problem.spec.equilibrium_start:
@@ -44,5 +56,6 @@ def long_run(projector: Projector, region: str, scenario: Scenario, run: Project
         chains=part.chains,
         seasonal=seasonal or None,
         cycle=frozen.cycle,
+        noise=noise,
         state=state,
     )

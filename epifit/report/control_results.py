@@ -33,8 +33,8 @@ class ControlResults:
 
     @property
     def is_fast(self) -> bool:
-        """Return whether draws are cheap to analyse: the model declares its equilibria and has no seasons."""
-        return self.analysis.system.reduction is not None and not self.analysis.system.seasonal
+        """Return whether draws are cheap to analyse: the equilibria are declared and the rates steady."""
+        return self.analysis.system.is_cheap
 
     @cached_property
     def thinned(self) -> Analysis:

@@ -9,6 +9,9 @@ import textbook
 from numpy.testing import assert_allclose
 from scipy import special
 
+from epifit import analyze
+from epifit.analysis.equations.noise_process import LEVELS
+from epifit.dynamics.noise import simulate_noise
 from epifit.errors import InputError
 from epifit.inference.likelihood.base import Solution
 from epifit.inference.prior_draws import prior_draws
@@ -175,3 +178,48 @@ def test_r_now_is_undefined_in_a_draw_that_was_not_solved_and_the_table_says_so(
     assert_allclose(row["mean"], 0.6 * draws["R0"].mean(), rtol=1e-6)
     assert_allclose(row["prior_median"], 0.6 * np.median(draws["R0"][3:]), rtol=1e-6)
     assert "leaves out 3 draws" in row["description"]
+
+
+def test_the_analysis_of_a_noisy_fit_has_its_noise_on_top_of_the_rates_that_are_held(make_problem):
+    known = {"sigma": 0.2, "gamma": 0.2, "noise_memory": 1e5, "other_sd": 0.5, "other_memory": 1e5}
+    noise = [{"parameters": "R0"}, {"name": "other"}, {"name": "arrivals", "parameters": "imports"}]
+    problem = make_problem(model="seir", steps=HALVED, noise=noise, set=known)
+    draws = draws_of(problem)
+    posterior = with_solution(problem, draws, np.full((5, 1, 13, 4), 2.5e4), np.ones((5, 1), bool))
+    # With equal rates out of E and I and a long memory, the growth rate is the mean of sqrt(R) - 1.
+    expected = 0.5 * draws["R0"] * np.exp(-(draws["noise_sd"] ** 2 + 0.25) / 4)
+    for analysis in (posterior.analysis, posterior.analysis.prior):
+        assert_allclose(analysis.column("R0"), expected, rtol=1e-3)
+
+
+def test_the_long_run_of_a_fit_is_that_of_the_weekly_averages_that_its_equations_see(make_problem):
+    known = {"beta": 0.6, "sigma": 0.125, "gamma": 0.2, "noise_sd": 1, "noise_memory": 2}
+    problem = make_problem(model="seir", noise=True, set=known)
+    states = np.full((5, 1, 13, 4), 2.5e4)
+    number = with_solution(problem, draws_of(problem), states, np.ones((5, 1), bool)).analysis.column("R0")[0]
+    rng = np.random.default_rng(0)
+    path = simulate_noise(1, 2, np.full(310, 7.0), rng.standard_normal(1000), rng)
+
+    def growth(divisor):
+        (exposed, infectious), weekly = np.ones((2, 1000)), []
+        for multiplier in np.exp(path.T):
+            weekly.append(infectious)
+            for _ in range(35):
+                onsets = 0.125 * exposed
+                exposed = exposed + 0.2 * (0.6 * multiplier * infectious / divisor - onsets)
+                infectious = infectious + 0.2 * (onsets - 0.2 * infectious)
+        return np.log(infectious / weekly[10]).mean()
+
+    assert growth(0.985 * number) > 0 > growth(1.015 * number)
+    # The process itself, at every instant, would give a lower threshold.
+    assert analyze("seir", known | {"population": 1e5}).column("R0") < 0.97 * number
+
+
+def test_noise_in_routine_vaccination_does_not_scale_the_doses(make_problem, table):
+    known = {"phi": 0.01, "noise_sd": 0.5, "noise_memory": 1e6}
+    keys = {"doses": table(np.full(12, 700)), "noise": {"parameters": "phi"}, "set": known}
+    problem = make_problem(model="carrier_vaccination", **keys)
+    state, undosed = np.tile([49e3, 1e3, 5e4, 1], (5, 1)), np.tile([9e3, 1e3], (5, 1))
+    held = freeze_rates(problem, draws_of(problem), AnalysisConfig(routine_doses=True), state, undosed)
+    levels = held.values["phi"][:, None] * held.noise[0].factors["phi"]
+    assert_allclose(levels[0], 0.01 * np.exp(0.5 * LEVELS - 0.125) + 90 / 49e3, rtol=1e-5)

@@ -9,6 +9,7 @@ import numpy as np
 from epifit.analysis.array_types import Mask, PerDraw
 from epifit.analysis.equations import demography
 from epifit.analysis.equations.conserved_totals import ConservedTotals, find_totals
+from epifit.analysis.equations.noise_process import LEVELS, NoiseProcess
 from epifit.analysis.equations.right_hand_side import RightHandSide
 from epifit.analysis.numerics.dual import select
 from epifit.arrays import Operand
@@ -21,14 +22,19 @@ class ParameterBatch(RightHandSide):
     """Many parameter sets of one model. What follows from the parameters alone is calculated once."""
 
     @property
+    def varies(self) -> bool:
+        """Return whether seasons or noise vary the rates."""
+        return bool(self.seasonal or self.noise)
+
+    @property
     def is_cheap(self) -> bool:
         """Return whether regimes are cheap enough to find that summaries can use thousands of draws."""
-        return self.reduction is not None and not self.seasonal
+        return self.reduction is not None and not self.varies
 
     def at(self, name: str | None, value: PerDraw | float) -> "ParameterBatch":
         """Return the batch with a new value of one parameter, or the same batch if `name` is None.
 
-        A seasonal parameter keeps its relative variation around the new mean.
+        A seasonal or noisy parameter keeps its relative variation around the new value.
         """
         if name is None:
             return self
@@ -44,8 +50,28 @@ class ParameterBatch(RightHandSide):
         return self.at(self.model.file.vaccination_rate, rate)
 
     def averaged(self) -> "ParameterBatch":
-        """Return the batch with each seasonal parameter fixed at its mean."""
-        return replace(self, seasonal={}) if self.seasonal else self
+        """Return the batch with each seasonal or noisy parameter fixed at its mean."""
+        return replace(self.averaged_over_noise(), seasonal={}) if self.varies else self
+
+    def averaged_over_noise(self) -> "ParameterBatch":
+        """Return the batch with each noisy parameter at its mean, but with its seasons."""
+        values, seasonal = dict(self.values), dict(self.seasonal)
+        for name, mean in (item for process in self.noise for item in process.means.items()):
+            values[name] = values[name] * mean
+            if name in seasonal:
+                seasonal[name] = seasonal[name] * mean[:, None]
+        return replace(self, values=values, seasonal=seasonal, noise=()) if self.noise else self
+
+    def at_levels(self, process: NoiseProcess) -> "ParameterBatch":
+        """Return a row for each draw and level of one of its processes, with all else at its mean."""
+        others = replace(self, noise=tuple(other for other in self.noise if other is not process))
+        levels = others.averaged().take(np.repeat(np.arange(self.size), len(LEVELS)))
+        variables = self.model.variables
+        moved = {
+            name: np.clip(levels[name] * factor.ravel(), variables[name].lower, variables[name].upper)
+            for name, factor in process.factors.items()
+        }
+        return replace(levels, values={**levels.values, **moved})
 
     def in_numbers(self) -> "ParameterBatch":
         """Return the batch with the model's own equations, which describe numbers of people."""

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
 from epifit.analysis.equations.flow_graph import Layout, layout_of
+from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.numerics.dual import Dual, split
 from epifit.arrays import Operand
 from epifit.models import Structure
@@ -40,7 +41,8 @@ class RightHandSide:
     `reduction` is the `[equilibria]` table, or None to use the general search. `seasonal` has the values of
     some parameters over a cycle of `cycle` days, shaped (draw, phase). `scaled`, shaped (draw, state),
     selects the states that are taken in proportion to a growing or shrinking population. `counted` names
-    cumulative states that are to be integrated like the others.
+    cumulative states that are to be integrated like the others. Each process of `noise` multiplies some
+    of the `values`.
     """
 
     model: Structure
@@ -51,6 +53,7 @@ class RightHandSide:
     cycle: float = 0.0
     scaled: Mask | None = None
     counted: tuple[str, ...] = ()
+    noise: tuple[NoiseProcess, ...] = ()
 
     @cached_property
     def layout(self) -> Layout:
@@ -67,7 +70,8 @@ class RightHandSide:
         values = {k: value[rows] if getattr(value, "ndim", 0) else value for k, value in self.values.items()}
         seasonal = {name: value[rows] for name, value in self.seasonal.items()}
         scaled = None if self.scaled is None else self.scaled[rows]
-        return replace(self, values=values, size=len(rows), seasonal=seasonal, scaled=scaled)
+        noise = tuple(process.take(rows) for process in self.noise)
+        return replace(self, values=values, size=len(rows), seasonal=seasonal, scaled=scaled, noise=noise)
 
     def stack(self, columns: Collection[Operand]) -> Float[np.ndarray, "draw column"]:
         """Return `columns`, each one number or one for each draw, side by side."""

@@ -61,7 +61,7 @@ def _shoot(phases: ParameterBatch, states: States, count: int, step: float) -> A
             local.change.reshape(size, count, n) / unit - (jacobian @ shift[..., None])[..., 0]
         )
         affine[..., absent, :] = affine[..., absent] = 0
-        half, scale = _exponential(affine * step / 2)
+        half, scale = exponential(affine * step / 2)
         half = np.moveaxis(half * np.exp(scale), (0, 1), (-2, -1))
         cycle = np.eye(n + 1)
         for k in range(count):
@@ -86,24 +86,26 @@ def floquet_exponent(matrices: Float[np.ndarray, "draw phase n n"], cycle: float
     """Return the growth rate per day of x' = A(t) x, where A steps through `matrices` in `cycle` days."""
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0].mean(axis=1)
-    factors, scales = _exponential(matrices * (cycle / matrices.shape[1]))
+    factors, scales = exponential(matrices * (cycle / matrices.shape[1]))
     product, scale = factors[..., 0], scales.sum(axis=1)
     for k in range(1, matrices.shape[1]):
-        product, growth = _normalised(_multiply(factors[..., k], product))
+        product, growth = normalised(multiply(factors[..., k], product))
         scale += growth
     return (scale + np.log(np.abs(eigenvalues(np.moveaxis(product, -1, 0))).max(axis=1))) / cycle
 
 
-def _multiply(a: Array, b: Array) -> Array:
+def multiply(a: Array, b: Array) -> Array:
+    """Return the products of matrices whose two matrix axes come first."""
     return np.einsum("ij...,jk...->ik...", a, b)
 
 
-def _normalised(matrices: Array) -> tuple[Array, Array]:
+def normalised(matrices: Array) -> tuple[Array, Array]:
+    """Return such matrices divided by their largest entries, and the logarithms of those."""
     largest = np.abs(matrices).max(axis=(0, 1))
     return matrices / largest, np.log(largest)
 
 
-def _exponential(matrices: Array) -> tuple[Array, Array]:
+def exponential(matrices: Array) -> tuple[Array, Array]:
     """Return matrix exponentials with the two matrix axes first, and the logarithm of a factor taken out.
 
     `scipy.linalg.expm` overflows on a year of unchecked growth, and takes over 80 times as long for a stack
@@ -111,19 +113,19 @@ def _exponential(matrices: Array) -> tuple[Array, Array]:
     """
     a = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
     # Powers of the matrix decide the scaling: states in different units inflate its own norm.
-    norm = np.sqrt(np.abs(_multiply(a, a)).sum(axis=1).max(axis=0))
+    norm = np.sqrt(np.abs(multiply(a, a)).sum(axis=1).max(axis=0))
     halvings = int(np.ceil(np.log2(4 * np.max(norm, initial=0.25, where=np.isfinite(norm)))))
     a = a / 2.0**halvings
     identity = np.eye(len(a)).reshape(*a.shape[:2], *[1] * (a.ndim - 2))
     power = identity + a / 9
     for order in range(8, 0, -1):
-        power = _multiply(a, power)
+        power = multiply(a, power)
         power /= order
         power += identity
     scale = np.zeros(a.shape[2:])
     for squaring in range(halvings):
-        power, scale = _multiply(power, power), 2 * scale
+        power, scale = multiply(power, power), 2 * scale
         if squaring % 4 == 3:
-            power, growth = _normalised(power)
+            power, growth = normalised(power)
             scale += growth
     return power, scale

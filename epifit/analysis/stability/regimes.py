@@ -1,4 +1,4 @@
-"""The regime of each draw, from its equilibria, its trajectories and, under seasons, its thresholds."""
+"""The regime of each draw, from its equilibria and trajectories, and its thresholds if the rates vary."""
 
 from dataclasses import dataclass, replace
 
@@ -34,6 +34,7 @@ REASONS = {
     "unstable_endemic": "every endemic state is unstable, so cycles are possible",
     "no_stable_state": "no stable equilibrium was found",
     "seasonal": "seasonal forcing could change the regime found at mean rates",
+    "noise": "noise, with any seasons, could change the regime found at mean rates",
     "trajectory_disagrees": "a trajectory from the starting state contradicts the equilibria found",
     "trajectory_unfinished": "a trajectory from the starting state could not be integrated to its end",
 }
@@ -61,8 +62,8 @@ class Classification:
 
 def classify(system: ParameterBatch) -> Classification:
     """Return the equilibria and the regime of each draw."""
-    if system.seasonal:
-        return _with_seasons(system, classify(system.averaged()))
+    if system.varies:
+        return _with_variation(system, classify(system.averaged()))
     size = system.size
     rows, states, failed = find_equilibria(system)
     found = assess_stability(system, rows, states)
@@ -116,8 +117,8 @@ def classify(system: ParameterBatch) -> Classification:
     return Classification(found, regime, reason, only_locally_stable & ~no_attractor, trajectories)
 
 
-def _with_seasons(system: ParameterBatch, mean: Classification) -> Classification:
-    """Return the classification at mean rates, corrected by the Floquet multipliers of the seasonal model."""
+def _with_variation(system: ParameterBatch, mean: Classification) -> Classification:
+    """Return the classification at mean rates, corrected by the thresholds under seasons and noise."""
     found, averaged = mean.equilibria, system.averaged()
     invades, spreads = reproduction.excess(system), reproduction.carrier_growth(system)
     same_carriers = np.ones(system.size, dtype=bool)
@@ -126,11 +127,14 @@ def _with_seasons(system: ParameterBatch, mean: Classification) -> Classificatio
     # Carriers that persist and infect people by themselves keep the disease going whatever R is.
     driven = (spreads > 0) & (found.count(found.with_carriers & ~found.endemic, system.size) == 0)
     usual = same_carriers & np.isin(mean.regime, ("elimination", "bistable", "endemic"))
-    # Where only the seasons bring R below 1, the endemic state of mean rates goes with it.
+    # Where only the seasons or the noise bring R below 1, the endemic state of mean rates goes with it.
     lone = found.count(found.endemic, system.size) == 1
     fades = usual & (invades < 0) & ~driven & (mean.regime != "bistable")
     fades &= (mean.regime == "elimination") | (lone & (reproduction.excess(averaged) > 0))
     fades[fades] = _eliminated_in_every_season(system.take(fades))
+    if system.noise:
+        # In a closed population the outbreak of mean rates goes in the same way.
+        fades |= same_carriers & (invades < 0) & ~driven & (mean.reason == "outbreak") & averaged.closed
     outcomes = {
         "endemic": usual & ((invades > 0) | (driven & (mean.regime == "endemic"))) & ~averaged.closed,
         "bistable": usual & (invades < 0) & (mean.regime == "bistable"),
@@ -138,7 +142,8 @@ def _with_seasons(system: ParameterBatch, mean: Classification) -> Classificatio
         **{name: mean.regime == name for name in RULES},
     }
     regime = np.select(list(outcomes.values()), list(outcomes), "unresolved").astype(object)
-    reason = np.where(regime != "unresolved", "", np.where(mean.reason == "", "seasonal", mean.reason))
+    cause = "noise" if system.noise else "seasonal"
+    reason = np.where(regime != "unresolved", "", np.where(mean.reason == "", cause, mean.reason))
     empty = ~found.endemic & ~found.with_carriers
     stable = np.where(empty, ((invades < 0) & ~(spreads >= 0))[found.draw], found.stable)
     return replace(
@@ -159,7 +164,7 @@ def eliminated(system: ParameterBatch) -> Mask:
     """Return whether each draw's regime is elimination. This agrees with `classify`, but is faster."""
     result = np.zeros(system.size, dtype=bool)
     candidates = np.flatnonzero(reproduction.excess(system) < 0) if system.size else result
-    if len(candidates) and system.seasonal:
+    if len(candidates) and system.varies:
         result[candidates] = classify(system.take(candidates)).regime == "elimination"
     elif len(candidates):
         part = system.take(candidates)

@@ -1,7 +1,8 @@
-"""Reproduction numbers and invasion rates at the disease-free state, constant or periodic."""
+"""Reproduction numbers and invasion rates at the disease-free state, with any seasons and noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,12 @@ from epifit.analysis.numerics.dual import Dual, split
 from epifit.analysis.numerics.matrices import abscissa, block, eigenvalues, solve
 from epifit.analysis.solvers import newton
 from epifit.analysis.solvers.roots import root_between
-from epifit.analysis.stability import periodic
+from epifit.analysis.stability import noisy, periodic
+from epifit.analysis.stability.lyapunov import lyapunov_exponent
 from epifit.arrays import Operand
+
+# A function of F and V that returns the two matrices of one kind of reproduction number.
+Splitting = Callable[[Matrices, Matrices], tuple[Matrices, Matrices]]
 
 
 def disease_free(system: ParameterBatch) -> States:
@@ -81,7 +86,7 @@ def spectral_radius(infections: Matrices, transitions: Matrices) -> Array:
 
 
 def _over_cycle(system: ParameterBatch) -> tuple[Array, Array]:
-    phases, states = periodic.orbit(system, threshold_state)
+    phases, states = periodic.orbit(system.averaged_over_noise(), threshold_state)
     infections, transitions = next_generation(phases, states)
     shape = (system.size, -1, *infections.shape[1:])
     return infections.reshape(shape), transitions.reshape(shape)
@@ -91,7 +96,7 @@ def _matrices(system: ParameterBatch) -> tuple[Array, Array]:
     """Return F and V as (draw, phase of the seasons, state, state); constant rates have one phase."""
     if system.seasonal and system.size:
         return _over_cycle(system)
-    infections, transitions = next_generation(*threshold_state(system))
+    infections, transitions = next_generation(*threshold_state(system.averaged()))
     return infections[:, None], transitions[:, None]
 
 
@@ -99,9 +104,10 @@ def reproduction_number(system: ParameterBatch) -> PerDraw:
     """Return R at each draw's own vaccination rate.
 
     With seasons, R is the number by which transmission must be divided for the largest Floquet multiplier to
-    be 1 (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+    be 1 (Bacaër and Guernaoui 2006; Wang and Zhao 2008). With noise, it is the number that makes the top
+    Lyapunov exponent 0.
     """
-    return _threshold(*_matrices(system), system.cycle)
+    return _threshold(*_matrices(system), system.cycle) * _noise_factor(system)
 
 
 def type_reproduction_number(system: ParameterBatch) -> PerDraw:
@@ -109,18 +115,45 @@ def type_reproduction_number(system: ParameterBatch) -> PerDraw:
 
     It is infinite if vectors and animals sustain the infection without people (Roberts and Heesterbeek 2003).
     """
-    infections, transitions = _matrices(system)
-    of_people = infections * np.isin(system.layout.infected, system.layout.cases)[:, None]
-    return _threshold(of_people, transitions - (infections - of_people), system.cycle)
+
+    def of_people(infections: Matrices, transitions: Matrices) -> tuple[Matrices, Matrices]:
+        people = infections * np.isin(system.layout.infected, system.layout.cases)[:, None]
+        return people, transitions - (infections - people)
+
+    return _threshold(*of_people(*_matrices(system)), system.cycle) * _noise_factor(system, of_people)
 
 
 def strain_reproduction_numbers(system: ParameterBatch) -> dict[str, Array]:
     """Return R of each strain while the others are absent, by the name of its first infected state."""
-    infections, transitions = _matrices(system)
+
+    def within(states: list[int], infections: Matrices, transitions: Matrices) -> tuple[Matrices, Matrices]:
+        return block(infections, states), block(transitions, states)
+
+    matrices = _matrices(system)
     return {
-        name: _threshold(block(infections, states), block(transitions, states), system.cycle)
+        name: _threshold(*within(states, *matrices), system.cycle)
+        * _noise_factor(system, partial(within, states))
         for name, states in system.layout.strains.items()
     }
+
+
+def _noise_factor(system: ParameterBatch, splitting: Splitting = lambda f, v: (f, v)) -> PerDraw:
+    """Return the factor by which noise changes R from its value at the mean over the noise.
+
+    It is a product over the processes, each taken with the seasons and the other processes at their means.
+    """
+    factor = np.ones(system.size)
+    if not system.noise or not system.size:
+        return factor
+    radius = spectral_radius(*splitting(*next_generation(*threshold_state(system.averaged()))))
+    rows = np.flatnonzero((radius > 0) & np.isfinite(radius))
+    part = system.take(rows)
+    for process in part.noise if len(rows) else ():
+        matrices = splitting(*next_generation(*noisy.at_levels(part, process, threshold_state)))
+        infections, transitions = (x.reshape(part.size, -1, *x.shape[1:]) for x in matrices)
+        relative = infections / radius[rows, None, None, None]
+        factor[rows] *= noisy.threshold_factor(relative, transitions, process.memory)
+    return factor
 
 
 def _threshold(infections: Matrices, transitions: Matrices, cycle: float) -> Array:
@@ -146,6 +179,7 @@ def excess(system: ParameterBatch) -> PerDraw:
     if not system.seasonal or not system.size:
         return 1 - 2 / (1 + reproduction_number(system))
     infections, transitions = _over_cycle(system)
+    infections = infections * _noise_factor(system)[:, None, None, None]
     speed = np.abs(transitions).max(axis=(1, 2, 3))
     return np.tanh(periodic.floquet_exponent(infections - transitions, system.cycle) / speed)
 
@@ -169,22 +203,39 @@ def carrier_growth(system: ParameterBatch) -> PerDraw:
     carriers = system.layout.positions(system.model.carriers)
     if not carriers or not system.size:
         return np.full(system.size, np.nan)
+
+    def without_carriers(part: ParameterBatch) -> tuple[ParameterBatch, States]:
+        states = disease_free(part)
+        if not system.layout.carriers:
+            states[:, carriers] = 0
+        return part, states
+
+    def jacobians(part: ParameterBatch, states: States) -> Matrices:
+        return block(part.linearise(states).jacobian, carriers).reshape(system.size, -1, *[len(carriers)] * 2)
+
+    mean, states = without_carriers(system.averaged())
+    local = mean.linearise(states)
+    growth = steady = abscissa(block(local.jacobian, carriers))
     if not system.layout.carriers:
         # Carriers that are vectors belong to the disease-free state, and may emerge where there are none.
-        states = disease_free(system.averaged())
-        states[:, carriers] = 0
-        local = system.averaged().linearise(states)
-        emerge = (local.change[:, carriers] > 0).any(axis=1)
-        return np.where(emerge, np.inf, abscissa(block(local.jacobian, carriers)))
-    if not system.seasonal:
-        return abscissa(block(system.linearise(disease_free(system)).jacobian, carriers))
-    phases, states = periodic.orbit(system, lambda part: (part, disease_free(part)))
-    jacobian = block(phases.linearise(states).jacobian, carriers)
-    return periodic.floquet_exponent(jacobian.reshape(system.size, -1, *jacobian.shape[1:]), system.cycle)
+        growth = np.where((local.change[:, carriers] > 0).any(axis=1), np.inf, steady)
+    elif system.seasonal:
+        orbit = periodic.orbit(system.averaged_over_noise(), without_carriers)
+        growth = periodic.floquet_exponent(jacobians(*orbit), system.cycle)
+    for process in system.noise:
+        levels = noisy.at_levels(system, process, without_carriers)
+        growth = growth + (lyapunov_exponent(jacobians(*levels), process.memory) - steady)
+    return growth
 
 
 def worst_season(system: ParameterBatch) -> ParameterBatch:
-    """Return the batch with its seasonal parameters fixed at the phase in which R is highest."""
+    """Return the batch with its seasonal parameters fixed at the phase in which R is highest.
+
+    Noise is at its mean.
+    """
+    system = system.averaged_over_noise()
+    if not system.seasonal:
+        return system
     phase = np.nan_to_num(spectral_radius(*_over_cycle(system))).argmax(axis=1)
     fixed = {name: values[np.arange(system.size), phase] for name, values in system.seasonal.items()}
     return replace(system, values={**system.values, **fixed}, seasonal={})

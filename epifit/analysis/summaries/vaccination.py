@@ -1,7 +1,7 @@
 """The probability of elimination under vaccination and carrier control, over all draws."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -121,7 +121,7 @@ def _sample(system: ParameterBatch, maximum: int) -> ParameterBatch:
 def _median_coverage_and_doses(table: DrawTable, rates: Array) -> tuple[Array, Array]:
     """Return the median coverage and the median doses a year at each rate."""
     rows = spread(table.size, 1000 if table.system.reduction else 50)
-    part = table.system.averaged().take(np.tile(rows, len(rates)))
+    part = replace(table.system, seasonal={}).take(np.tile(rows, len(rates)))
     coverage, doses = (
         np.array([quantiles(row, [0.5])[0] for row in values.reshape(len(rates), -1)])
         for values in control_thresholds.coverage_and_doses(part, np.repeat(rates, len(rows)))
@@ -146,7 +146,7 @@ def vaccination_curve(table: DrawTable, rates: ArrayLike | None) -> pd.DataFrame
     _require_vaccination(table)
     system = table.system
     rates = default_rates(table, 41) if rates is None else _grid(rates, "rates", system.maximum_vaccination)
-    part = _sample(table.system, 200 if system.seasonal else 4000 if system.reduction else 500)
+    part = _sample(table.system, 200 if system.varies else 4000 if system.reduction else 500)
     critical = table.column("phi_critical")
     rows = []
     for rate, coverage, doses in zip(rates, *_median_coverage_and_doses(table, rates), strict=True):

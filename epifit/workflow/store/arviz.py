@@ -3,6 +3,7 @@
 A "cell" is one region and period of a stream for which there is a count, or an upper bound on the count.
 """
 
+import json
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 from jaxtyping import Float, Shaped
 
 from epifit.posterior.estimates import NOW, named_draws
+from epifit.posterior.frozen_rates import typical_segment
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import PerRegion
 from epifit.problem.streams import Stream
@@ -124,6 +126,10 @@ def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         prior_only=int(posterior.prior_only),
         time_varying=" ".join(sorted({name for effect in problem.effects for name in effect.targets})),
     )
+    if problem.noise:
+        # With these, `epifit.analyze` finds the same long run from the draws alone.
+        targets = json.dumps({noise.name: noise.targets for noise in problem.noise})
+        groups["posterior"].attrs.update(noise=targets, noise_segment=typical_segment(problem))
     return groups
 
 
