@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from epifit.arrays import Operand
+from epifit.arrays import ArrayModule, Operand
 from epifit.dynamics.vector_field import Values, VectorField
 
 
@@ -96,12 +96,14 @@ class JumpProcess:
                 y[stage] = arriving * values[str(accumulator.delay)] / len(stages)
         return jnp.stack([jnp.asarray(value, float) for value in y])
 
-    def reactions(self, values: Values, y: Sequence[Operand], levels: Sequence[Operand]) -> list[Reaction]:
+    def reactions(
+        self, values: Values, y: Sequence[Operand], levels: Sequence[Operand], xp: ArrayModule = jnp
+    ) -> list[Reaction]:
         """Return every reaction that is not known to be off. `levels` are those of the field's `changes`."""
         field, index = self.field, {name: i for i, name in enumerate(self.field.compartments)}
-        params = field.parameters_at(values, levels, jnp) | self.states(y)
+        params = field.parameters_at(values, levels, xp) | self.states(y)
         found = []
-        for one in field.transitions(field.rates(params, jnp), params, levels, jnp):
+        for one in field.transitions(field.rates(params, xp), params, levels, xp):
             changes = {index[one.source]: -1} if one.source else {}
             changes |= {index[one.target]: 1} if one.target else {}
             whole = any(self.people[compartment] for compartment in changes)

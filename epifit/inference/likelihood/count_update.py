@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from epifit.dynamics.vector_field import Values
 from epifit.inference.likelihood.distributions import CountDistribution, WithOutliers

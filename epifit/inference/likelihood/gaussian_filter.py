@@ -8,8 +8,8 @@ correlations. A count then updates one logarithm by quadrature, and the rest by 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from epifit.dynamics.jump_process import JumpProcess
+from epifit.dynamics.linearisation import Linearisation
 from epifit.dynamics.moments import MomentEquations, Moments
 from epifit.dynamics.solver import Solver
 from epifit.dynamics.vector_field import Values, polynomial_at
@@ -37,8 +38,9 @@ from epifit.problem.data import FitData
 from epifit.problem.shape import ModelShape
 
 # Every count corrects the state, so errors do not build up as they do in one long solve.
-_TOLERANCE_FACTOR = 1000
-_STEPS_PER_SEGMENT = 48
+_TOLERANCE_FACTOR = 1e4
+# A segment may take this many steps besides its share of the solver's limit.
+_SPARE_STEPS = 12
 # The largest variance of a compartment, over its mean squared.
 _MAX_RELATIVE_VARIANCE = 1e6
 
@@ -83,34 +85,33 @@ class GaussianFilter:
         return segments_of(self.shape, self.values, self.data)
 
     @cached_property
-    def equations(self) -> MomentEquations:
-        shape = self.shape
-        return MomentEquations(self.process, len(shape.noise), shape.literals, fixed_in(shape, self.data))
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.process, len(self.shape.noise), self.shape.literals)
 
     @cached_property
-    def _solver(self) -> Solver:
-        solver = self.shape.solver
-        controlled = self.process.size + len(self.equations.random)
-        rtol = solver.rtol * _TOLERANCE_FACTOR
-        return replace(
-            solver,
-            rtol=rtol,
-            atol=solver.atol * _TOLERANCE_FACTOR,
-            max_steps=_STEPS_PER_SEGMENT,
-            controlled=controlled,
+    def _equations(self) -> MomentEquations:
+        given = self.shape.solver
+        solver = Solver(
+            given.method,
+            given.rtol * _TOLERANCE_FACTOR,
+            given.atol * _TOLERANCE_FACTOR,
+            _SPARE_STEPS + given.max_steps // self.shape.segments,
+            self.process.size + len(self.linearisation.random),
         )
+        return MomentEquations(self.linearisation, solver, fixed_in(self.shape, self.data))
 
     def start(self) -> FilterState:
         """Return the state at the start, where the compartments are known and the noise is stationary."""
         mean, valid = starting_compartments(self.shape, self.values, self.segments)
         sd = noise_variables(self.shape, self.values)[0]
-        variances = jnp.concatenate([jnp.zeros(len(self.equations.random)), sd**2])
+        variances = jnp.concatenate([jnp.zeros(len(self.linearisation.random)), sd**2])
         gaussian = Gaussian(mean, jnp.zeros_like(sd), _diagonal_matrix(variances))
         return FilterState(gaussian, valid, jnp.zeros(()), jnp.zeros(()), jnp.ones(()))
 
     def log_likelihood(self) -> Float[Array, ""]:
         """Return the log probability of all counts, differentiably. It is -inf if a solve fails."""
 
+        @partial(jax.checkpoint, prevent_cse=False)
         def advance(state: FilterState, segment: Segments) -> tuple[FilterState, Array]:
             state, one_step = self.advance(state, segment)
             return self.marginal(state), one_step[:, 2].sum()
@@ -120,7 +121,7 @@ class GaussianFilter:
                 (segment.width > 0) & state.solved, advance, lambda *_: (state, 0.0), state, segment
             )
 
-        last, terms = lax.scan(jax.checkpoint(step, prevent_cse=False), self.start(), self.segments)
+        last, terms = lax.scan(step, self.start(), self.segments)
         return jnp.where(last.solved, terms.sum(), -jnp.inf)
 
     def advance(self, state: FilterState, segment: Segments) -> tuple[FilterState, Float[Array, "stream 3"]]:
@@ -130,7 +131,7 @@ class GaussianFilter:
         """
         state, centres = self._predict(state, segment)
         gaussian, rows = state.gaussian, []
-        random = self.equations.random.tolist()
+        random = self.linearisation.random
         counters, read = (
             iter(self.process.counters),
             iter(range(len(gaussian.normal) - centres, len(gaussian.normal))),
@@ -154,7 +155,7 @@ class GaussianFilter:
     def marginal(self, state: FilterState) -> FilterState:
         """Return the state with no normal variables but the noise."""
         (mean, normal, covariance), processes = state.gaussian, len(self.shape.noise)
-        size = len(self.equations.random) + processes
+        size = len(self.linearisation.random) + processes
         return state._replace(gaussian=Gaussian(mean, normal[:processes], covariance[:size, :size]))
 
     def state_after(self, segments: ArrayLike) -> FilterState:
@@ -168,12 +169,12 @@ class GaussianFilter:
 
     def compartments(self, gaussian: Gaussian, deviations: Float[Array, " variable"]) -> Array:
         """Return every compartment, when the logarithms of the random ones are this far from their means."""
-        count = len(self.equations.random)
+        count = len(self.linearisation.random)
         factor = jnp.exp(deviations[:count] - _diagonal(gaussian.covariance)[:count] / 2)
-        return gaussian.mean * self._spread_over_compartments(factor, 1.0)
+        return self.linearisation.moved(gaussian.mean, factor)
 
     def _predict(self, state: FilterState, segment: Segments) -> tuple[FilterState, int]:
-        random, processes, noise = self.equations.random, len(self.shape.noise), segment.noise
+        random, processes, noise = self.linearisation.random, len(self.shape.noise), segment.noise
         count, (mean, normal, covariance) = len(random), state.gaussian
         others = len(normal)
         # A counter is emptied when its period begins, and holds events while the equations are solved.
@@ -193,13 +194,12 @@ class GaussianFilter:
         own_variance = noise.average_with_end**2 + noise.average_alone**2
         average_variance = noise.average_decay**2 * variances[count : count + processes] + own_variance
         multipliers = jnp.exp(average + average_variance / 2)
-        found = self.equations.propagate(
+        found = self._equations.propagate(
             self.values,
             moments,
             segment.inputs,
             multipliers,
             segment.width,
-            self._solver,
             state.next_step,
             self.tighten,
         )
@@ -237,7 +237,7 @@ class GaussianFilter:
             row = joint[size + k] + joint[size + k, size + k] / 2 * move
             joint += _outer(move, row) + _outer(row, move) + _outer(shared, shared) + _outer(alone, alone)
             added += (2 * move * row + shared**2 + alone**2)[:size]
-        mean = mean * scale * self._spread_over_compartments(jnp.exp(added[:count] / 2), 1.0)
+        mean = self.linearisation.moved(mean * scale, jnp.exp(added[:count] / 2))
         normal = jnp.concatenate([noise.decay * normal[:processes], normal[processes:], average])
         if read:
             centres = jnp.log(jnp.maximum(amounts[count:], 0) + MINIMUM_MEAN) - _diagonal(logs)[count:] / 2
@@ -262,30 +262,24 @@ class GaussianFilter:
             )
 
         slopes = jax.jacfwd(measure)(list(mean))
-        return measure(list(mean)), jnp.stack([slopes[index] for index in self.equations.random], axis=1)
+        directions = map(self.linearisation.direction, self.linearisation.random)
+        along = [sum(sign * slopes[index] for index, sign in one.items()) for one in directions]
+        return measure(list(mean)), jnp.stack(along, axis=1)
 
     def _regress(self, gaussian: Gaussian, gain: Array, update: Update) -> Gaussian:
         """Return the distribution after the `update` of a standardised variable with the covariances `gain`."""
-        count, change = len(self.equations.random), update.variance - 1
+        count, change = len(self.linearisation.random), update.variance - 1
         shift = gain * update.mean
         factor = jnp.exp(shift[:count] + gain[:count] ** 2 * change / 2)
         return Gaussian(
-            gaussian.mean * self._spread_over_compartments(factor, 1.0),
+            self.linearisation.moved(gaussian.mean, factor),
             gaussian.normal + shift[count:],
             gaussian.covariance + change * _outer(gain, gain),
         )
 
     def _random_part(self, values: Float[Array, " compartment"]) -> Float[Array, " random"]:
-        random = self.equations.random
+        random = self.linearisation.random
         return values if len(random) == len(values) else jnp.stack([values[index] for index in random])
-
-    def _spread_over_compartments(self, part: Float[Array, " random"], other: float) -> Array:
-        random = self.equations.random.tolist()
-        if len(random) == self.process.size:
-            return part
-        return jnp.asarray(
-            [part[random.index(i)] if i in random else other for i in range(self.process.size)]
-        )
 
 
 def _over_argument(function: Callable[[Array], Array], x: Array) -> Array:

@@ -32,7 +32,7 @@ class HiddenPath(NamedTuple):
 
 def draw_path(filter: GaussianFilter, key: Array) -> HiddenPath:
     """Return a path from the filter's approximation to its distribution given all the counts."""
-    count, processes = len(filter.equations.random), len(filter.shape.noise)
+    count, processes = len(filter.linearisation.random), len(filter.shape.noise)
     size, start, widths = count + processes, filter.start(), filter.segments.width
 
     def advance(state: FilterState, segment: Segments) -> tuple[FilterState, tuple[Gaussian, Array]]:

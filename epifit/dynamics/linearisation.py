@@ -1,0 +1,134 @@
+"""Which compartments of a jump process are random, and the sparse derivatives of its rates in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from epifit.arrays import Operand
+from epifit.dynamics.jump_process import JumpProcess
+from epifit.dynamics.vector_field import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The last `processes` inputs of the vector field are the noise. `literals` are the values compiled in.
+
+    The cost of a covariance grows with the square of its compartments, so it has as few as possible. Chance
+    in the total population is neglected. One compartment of people, the `remainder`, then follows from the
+    others, and carriers that depend only on the total are not random at all.
+
+    An "argument" below is an index into the compartments followed by the multipliers of the noise.
+    """
+
+    process: JumpProcess
+    processes: int
+    literals: Values
+
+    @cached_property
+    def _hosts(self) -> list[int]:
+        """The compartments of people, but for any vaccinated state that nobody enters."""
+        field, structure = self.process.field, self.process.field.structure
+        entered = {flow.target for flow in field.flows if field.may_flow(flow, self.literals)}
+        unused = set(structure.with_role("vaccinated")) - entered
+        return [
+            index for index, name in enumerate(self.process.owners) if name in set(structure.hosts) - unused
+        ]
+
+    @cached_property
+    def remainder(self) -> int | None:
+        """The recovered, or else the susceptible. With doses it is their undosed part, which starts full."""
+        states, owners = self.process.field.structure.states, self.process.owners
+        for role in ("recovered", "susceptible"):
+            if found := [index for index in self._hosts if states[owners[index]].role == role]:
+                return found[-1]
+        return None
+
+    @cached_property
+    def random(self) -> list[int]:
+        """The compartments whose covariance is followed."""
+        process = self.process
+        found = {*self._hosts, *range(len(process.owners), process.size)} - {self.remainder}
+        others = {index for index in range(len(process.owners)) if not process.people[index]}
+        for _ in others:
+            for changes, arguments in self._dependence:
+                if any(argument in found or argument >= process.size for argument in arguments):
+                    found |= changes & others
+        return sorted(index for index in found if index is not None)
+
+    def moved(self, mean: Float[Array, " compartment"], factors: Float[Array, " random"]) -> Array:
+        """Return the compartments with the random ones multiplied by `factors`, and the total unchanged."""
+        after = list(mean)
+        for index, factor in zip(self.random, factors, strict=True):
+            after[index] = mean[index] * factor
+        if self.remainder is not None:
+            gained = sum(after[index] - mean[index] for index in self._hosts if index != self.remainder)
+            after[self.remainder] = jnp.maximum(mean[self.remainder] - gained, 0.0)
+        return jnp.stack(after)
+
+    def direction(self, argument: int) -> dict[int, float]:
+        """Return how the arguments change when this one rises by 1."""
+        balanced = argument in self._hosts and self.remainder is not None
+        return {argument: 1.0} | ({int(self.remainder or 0): -1.0} if balanced else {})
+
+    def slopes(self, values: Values, y: Sequence[Array], levels: Sequence[Array]) -> list[dict[int, Array]]:
+        """Return the derivatives of each reaction's rate, leaving out those that are always 0.
+
+        Their keys are indices into the random compartments followed by the multipliers of the noise.
+        """
+        others = levels[: len(levels) - self.processes]
+        point = [*y, *levels[len(others) :]]
+        found: list[dict[int, Array]] = [{} for _ in self._dependence]
+        for key, argument in enumerate([*self.random, *range(len(y), len(point))]):
+            direction = self.direction(argument)
+
+            def along(*moved: Array, indices: Sequence[int] = tuple(direction)) -> list[Array]:
+                at = dict(enumerate(point)) | dict(zip(indices, moved, strict=True))
+                return self._rates(values, others, list(at.values()))
+
+            start, tangent = [point[index] for index in direction], list(map(jnp.asarray, direction.values()))
+            slopes = jax.jvp(along, start, [part.astype(float) for part in tangent])[1]
+            for own, slope, (_, arguments) in zip(found, slopes, self._dependence, strict=True):
+                if argument in arguments:
+                    own[key] = slope
+        return found
+
+    def _rates(self, values: Values, levels: Sequence[Operand], point: Sequence[Operand]) -> list[Array]:
+        size = self.process.size
+        reactions = self.process.reactions(values, point[:size], [*levels, *point[size:]])
+        return [jnp.asarray(reaction.rate, float) for reaction in reactions]
+
+    @cached_property
+    def _dependence(self) -> list[tuple[set[int], set[int]]]:
+        """For each reaction, the compartments that it changes and the arguments on which its rate depends."""
+        process, field, rng = self.process, self.process.field, np.random.default_rng(0)
+        values = {name: np.array(rng.uniform(0.1, 0.9)) for name in field.variables} | dict(self.literals)
+        levels = list(rng.uniform(0.1, 0.9, len(field.changes) - self.processes))
+        point = rng.uniform(0.5, 1, process.size + self.processes)
+        given = jax.make_jaxpr(lambda *point: self._rates(values, list(map(jnp.asarray, levels)), point))
+        jaxpr = given(*point).jaxpr
+        reads = {id(variable): {index} for index, variable in enumerate(jaxpr.invars)}
+        for equation in jaxpr.eqns:
+            read = set().union(*(reads.get(id(variable), set()) for variable in equation.invars))
+            reads |= {id(variable): read for variable in equation.outvars}
+
+        # Column 0 is the point itself, and each of the others has one argument raised.
+        raised = list(point[:, None] + 0.25 * np.eye(len(point), len(point) + 1, 1))
+        with np.errstate(all="ignore"):
+            inputs = [*map(np.asarray, levels), *raised[process.size :]]
+            reactions = process.reactions(values, raised[: process.size], inputs, np)
+        found = []
+        for reaction, variable in zip(reactions, jaxpr.outvars, strict=True):
+            arguments = set(reads.get(id(variable), ()))
+            if self.remainder in arguments:
+                base, *rates = np.broadcast_to(reaction.rate, len(point) + 1)
+                # A rate that rises equally with two compartments reads only their sum.
+                same = np.isclose(rates, rates[self.remainder], 1e-12, 0) & ~np.isclose(rates, base, 1e-9, 0)
+                arguments = (arguments | set(self._hosts)) - {i for i in self._hosts if same[i]}
+            found.append((set(reaction.changes), arguments - {self.remainder}))
+        return found
