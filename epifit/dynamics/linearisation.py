@@ -14,6 +14,22 @@ from epifit.arrays import Operand
 from epifit.dynamics.jump_process import JumpProcess
 from epifit.dynamics.vector_field import Values
 
+# The operations of JAX whose form at one point holds everywhere. A rate with any other is `_PIECEWISE`.
+_SMOOTH = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "integer_pow",
+    "pow",
+    "sqrt",
+    "exp",
+    "log",
+    "convert_element_type",
+}
+_PIECEWISE = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
@@ -115,10 +131,12 @@ class Linearisation:
         reads = {id(variable): {index} for index, variable in enumerate(jaxpr.invars)}
         for equation in jaxpr.eqns:
             read = set().union(*(reads.get(id(variable), set()) for variable in equation.invars))
+            if equation.primitive.name not in _SMOOTH and read & set(range(process.size)):
+                read.add(_PIECEWISE)
             reads |= {id(variable): read for variable in equation.outvars}
 
-        # Column 0 is the point itself, and each of the others has one argument raised.
-        raised = list(point[:, None] + 0.25 * np.eye(len(point), len(point) + 1, 1))
+        # Each column has one argument raised.
+        raised = list(point[:, None] + 0.25 * np.eye(len(point)))
         with np.errstate(all="ignore"):
             inputs = [*map(np.asarray, levels), *raised[process.size :]]
             reactions = process.reactions(values, raised[: process.size], inputs, np)
@@ -126,9 +144,9 @@ class Linearisation:
         for reaction, variable in zip(reactions, jaxpr.outvars, strict=True):
             arguments = set(reads.get(id(variable), ()))
             if self.remainder in arguments:
-                base, *rates = np.broadcast_to(reaction.rate, len(point) + 1)
-                # A rate that rises equally with two compartments reads only their sum.
-                same = np.isclose(rates, rates[self.remainder], 1e-12, 0) & ~np.isclose(rates, base, 1e-9, 0)
+                # A smooth rate that rises equally with two compartments reads only their sum.
+                rates = np.broadcast_to(reaction.rate, len(point))
+                same = np.isclose(rates, rates[self.remainder], 1e-12, 0) & (_PIECEWISE not in arguments)
                 arguments = (arguments | set(self._hosts)) - {i for i in self._hosts if same[i]}
-            found.append((set(reaction.changes), arguments - {self.remainder}))
+            found.append((set(reaction.changes), arguments - {self.remainder, _PIECEWISE}))
         return found

@@ -77,7 +77,7 @@ class MomentEquations:
     ) -> Propagated:
         """Return the moments after one segment, given the polynomial of each input other than the noise."""
         field, (count, others) = self.linearisation.process.field, moments.cross.shape
-        traced = [name for name in field.needed(values) if not isinstance(values[name], float)]
+        traced = [name for name in field.needed(values) if name not in self.linearisation.literals]
         columns = np.cumsum([0, *map(len, inputs)])
         # The derivatives in the noise follow the same equations as `cross`, but for a term of their own.
         cross = jnp.concatenate([moments.cross, jnp.zeros((count, len(multipliers)))], axis=1)

@@ -32,6 +32,10 @@ def bounded_prior(setting: PriorSetting) -> BoundedPrior:
     return found.within(floor, math.inf if setting.ceiling is None else (setting.ceiling - shift) / scale)
 
 
+# The largest proportion of the prior whose starting state may be impossible.
+_IMPOSSIBLE_STARTS = 0.01
+
+
 def bounded_priors(parameters: Parameters) -> dict[str, BoundedPrior]:
     """Return the prior of each free variable that is not standard normal."""
     return {name: bounded_prior(setting) for name, setting in parameters.priors.items()}
@@ -105,8 +109,17 @@ def _draw(
 def _check_formulas(problem: Problem, values: Mapping[str, np.ndarray]) -> None:
     """Raise if a draw is out of bounds, or if the formulas do not give a quantity back from its parameter."""
     variables = problem.structure.variables
+    checked = {name: value for name, value in values.items() if name in variables}
+    initials = problem.structure.initials
+    possible = np.all(
+        np.broadcast_arrays(*(variables[name].allows(values[name]) for name in initials)), axis=0
+    )
+    # In a village, the far tail of a prior may start more people infected than there are. Such a draw counts
+    # as a failed solve, and is no reason to refuse the prior.
+    if possible.mean() >= 1 - _IMPOSSIBLE_STARTS:
+        checked |= {name: np.where(possible, values[name], 0.0) for name in initials}
     try:
-        check_values(variables, {name: value for name, value in values.items() if name in variables})
+        check_values(variables, checked)
     except InputError as error:
         fault = str(error).split(": ", 1)[-1].removesuffix(" Correct it.")
         raise InputError(

@@ -128,7 +128,8 @@ class Problem:
         own = [stream.data.edges for stream in self.streams]
         own += [effect.breaks_between(self.start, end) for effect in self.effects]
         longest = min((effect.longest_segment for effect in self.effects), default=np.inf)
-        longest = min(longest, LONGEST_SEGMENT) if self.noise else longest
+        # Over four times the length a cubic errs by up to 0.2% of a season's amplitude, which noise hides.
+        longest = min(4 * longest, LONGEST_SEGMENT) if self.noise else longest
         return segment_edges(self.start, end, [*breaks, *own], longest)
 
     def given_noise(self, edges: np.ndarray) -> "Problem":

@@ -89,7 +89,7 @@ def _handover(
 ) -> tuple[Array, ...]:
     """Return the segment at which the particles take over, followed by the fields of the `Gaussian` there."""
     filter = GaussianFilter(shape, values, data)
-    random, owners = filter.equations.random, filter.process.owners
+    random, owners = filter.linearisation.random, filter.process.owners
     infected = np.flatnonzero(np.isin(owners, shape.structure.with_role("infected")))
     rows = np.searchsorted(random, infected)
 
