@@ -91,6 +91,10 @@ class LogDensity:
         offsets = zip(log_prior.items(), arguments.log_prior_offsets, strict=True)
         return x, needed, values, {name: term + offset for (name, term), offset in offsets}
 
+    def log_prior(self, x: Point, known: Mapping[str, Array]) -> Array:
+        """Return the log prior density in the model's coordinates, up to a constant."""
+        return self._prior.log_density(x, known)[0]
+
     def unconstrain(self, values: Mapping[str, Array], known: Mapping[str, Array]) -> Point:
         """Return the point, in the model's coordinates, at which the free variables have these values."""
         return self._prior.unconstrain(values, known)

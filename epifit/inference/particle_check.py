@@ -21,8 +21,8 @@ from epifit.problem.problem import Problem
 
 Verdict = Literal["agree", "disagree", "too noisy to tell"]
 
-# One core does about this many turns of a particle in a second.
-TURNS_A_SECOND = 6e7
+# One core does about this many turns of a particle in a second: more with large counts, fewer with small.
+TURNS_A_SECOND = 4e7
 # The filters disagree if the standard deviation of their difference is clearly above the first of these, and
 # agree if it is clearly below the second.
 TOLERATED, SERIOUS = 0.5, 1.0

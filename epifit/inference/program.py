@@ -151,6 +151,11 @@ class CompiledProgram:
         free = self._pad_values({name: values[name] for name in self._shape.free})
         return function(len(next(iter(free.values()))), free, self.arguments.known)[:, self._index]
 
+    def log_prior(self, points: Points) -> np.ndarray:
+        """Return the log prior density of points in the model's coordinates, up to a constant."""
+        function = DrawFunction(f"log prior {self._key}", lambda: self._density.log_prior)
+        return function(len(points), self._pad(points), self.arguments.known)
+
     def evaluate(self, x: Point, arguments: Arguments) -> tuple[float, Point]:
         """Return the log density and its gradient."""
         value, gradient = self._evaluate(self._pad(x), arguments)

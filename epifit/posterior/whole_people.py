@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.particle_check import Comparison, ParticleRuns, compare_filters
-from epifit.inference.particle_correction import MAX_PARETO_K, particles_for_correction, reweigh
+from epifit.inference.particle_correction import MAX_PARETO_K, Correction, particles_for_correction
 from epifit.inference.sampler import Progress
 from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
@@ -38,20 +39,21 @@ def _corrected(
         return posterior, {"correction": {"outcome": particles}}
     if not posterior.convergence.converged:
         return posterior, {"correction": {"outcome": "not converged"}}
-    resampling = reweigh(runs, log_likelihood_by_draw(posterior), posterior.chains, particles)
-    if resampling is None:
-        return posterior, {"correction": {"outcome": "failed"}}
-    values, log_prior = (
-        {name: value[resampling.rows] for name, value in draws.items()}
-        for draws in (posterior.values, posterior.log_prior)
-    )
-    corrected = replace(posterior, values=values, log_prior=log_prior, _regions={})
+    gaussian = log_likelihood_by_draw(posterior)
+    # The matrices are small, and a sum's rounding must not depend on the number of cores.
+    with threadpool_limits(1, "blas"):
+        correcting = Correction(runs, posterior.log_prior, gaussian, particles)
+        draws = correcting.draws(posterior.chains, comparison.differences.sd)
+    if isinstance(draws, str):
+        return posterior, {"correction": {"outcome": draws}}
+    corrected = replace(posterior, values=draws.values, log_prior=draws.log_prior, _regions={})
     convergence = corrected.convergence
-    good = convergence.converged and resampling.pareto_k <= MAX_PARETO_K
+    good = convergence.converged and draws.pareto_k <= MAX_PARETO_K
     correction = {
         "outcome": "corrected" if good else "uneven weights",
         "particles": particles,
-        "pareto_k": _number(resampling.pareto_k),
+        "moves": draws.moves,
+        "pareto_k": _number(draws.pareto_k),
         "max_rhat": _number(convergence.max_rhat),
         "min_ess": _number(min(convergence.min_ess_bulk, convergence.min_ess_tail)),
     }

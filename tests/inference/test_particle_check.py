@@ -14,7 +14,7 @@ from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.inference.mcmc.convergence import mixing
 from epifit.inference.particle_check import Differences, combined
-from epifit.inference.particle_correction import resample_chains
+from epifit.inference.particle_correction import match_moments, resample_chains
 from epifit.inference.sampler import silent
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.whole_people import with_particle_check
@@ -70,6 +70,17 @@ def test_resampled_chains_follow_the_weights_and_show_their_unevenness():
     assert mixing(resampled)["ess_bulk"] < 0.4 * draws.size
 
 
+def test_moved_draws_have_nearly_the_weighted_moments():
+    points = np.random.default_rng(8).multivariate_normal([5, -2], [[1, 0.5], [0.5, 4]], 20_000)
+    target = stats.multivariate_normal([5.6, -3], [[1.2, 0.2], [0.2, 4]])
+    log_weights = target.logpdf(points) - stats.multivariate_normal([5, -2], [[1, 0.5], [0.5, 4]]).logpdf(
+        points
+    )
+    moved = match_moments(points, np.arange(0, len(points), 2), log_weights[::2])
+    assert moved.mean(axis=0) == pytest.approx(target.mean, abs=0.1)
+    assert np.cov(moved.T) == pytest.approx(target.cov, abs=0.25)
+
+
 def of_R0(R0):
     return {"R0": R0, "beta": R0 / SPARSE.infectious_period}
 
@@ -91,9 +102,16 @@ def gaussian(make_problem, table):
     return Posterior(problem, 1, 4, dims, values, values, {"R0": PRIOR.logpdf(R0)}, statistics, {})
 
 
+@pytest.fixture(scope="module")
+def exact():
+    return on_grid(np.array([replace(SPARSE, R0=R0).log_likelihood(COUNTS) for R0 in GRID]))
+
+
 @pytest.mark.slow
-def test_the_corrected_draws_have_the_exact_posterior(gaussian, tmp_path, monkeypatch):
-    exact = on_grid(np.array([replace(SPARSE, R0=R0).log_likelihood(COUNTS) for R0 in GRID]))
+@pytest.mark.parametrize("moves", [0, 1])
+def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path, monkeypatch, moves):
+    for name, value in {"_MOST_MOVES": moves, "_EVEN": 1, "TOLERATED": 0 if moves else np.inf}.items():
+        monkeypatch.setattr(particle_correction, name, value)
     mean = exact @ np.log(GRID)
     sd = np.sqrt(exact @ (np.log(GRID) - mean) ** 2)
     assert abs(np.log(gaussian.values["R0"]).mean() - mean) > 0.3 * sd
@@ -102,6 +120,7 @@ def test_the_corrected_draws_have_the_exact_posterior(gaussian, tmp_path, monkey
     corrected = with_particle_check(gaussian, Checkpoint(tmp_path), lambda stage, *_: stages.append(stage))
     record, logs = corrected.record["particle_check"], np.log(corrected.values["R0"])
     assert record["correction"]["outcome"] == "corrected"
+    assert record["correction"]["moves"] == moves
     assert (logs.mean(), logs.std()) == pytest.approx((mean, sd), abs=0.1 * sd)
     assert corrected.log_prior["R0"] == pytest.approx(PRIOR.logpdf(corrected.values["R0"]))
     assert check_particle_filter(corrected)[0].passed
