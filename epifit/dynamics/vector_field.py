@@ -64,7 +64,7 @@ class Trajectory(NamedTuple):
     """A solution of a vector field, with the fields of `solver.Path`.
 
     `undosed` has the people of each eligible state who have had no dose, at each segment's end. It has no
-    columns if the vector field does not keep track of them.
+    columns if the vector field does not keep track of them. `waiting` has the stages of each delay.
     """
 
     states: Float[Array, "segment state"]
@@ -73,6 +73,7 @@ class Trajectory(NamedTuple):
     solved: Bool[Array, ""]
     steps: Float[Array, ""]
     stop: Float[Array, " 1+state"]
+    waiting: Float[Array, "segment stage"]
 
 
 def import_flow(structure: Structure) -> Flow:
@@ -233,12 +234,14 @@ class VectorField:
         solver: Solver,
         tighten: ArrayLike = 1.0,
         fixed: Collection[str | Change] = (),
+        rest: Float[Array, " eligible+stage"] | None = None,
     ) -> Trajectory:
         """Return the solution over consecutive segments of these `widths`, in days.
 
         Each level has a row for each segment, with one value or those at `SMOOTH_NODES`. Values that are
         Python floats are compiled in, and the rest may be traced. No gradient is computed for the `fixed`
-        values and inputs. `tighten` multiplies the solver's tolerances.
+        values and inputs. `tighten` multiplies the solver's tolerances. To continue an earlier solution,
+        `rest` has its undosed parts and its delay stages; a stage that is NaN starts full.
         """
         names, size = self.compartments, len(self.structure.states)
         traced = [name for name in self.needed(values) if not isinstance(values[name], float)]
@@ -275,7 +278,7 @@ class VectorField:
         widths = jnp.asarray(widths)
         constants = jnp.asarray([values[name] for name in traced], float)
         inputs = jnp.concatenate([jnp.zeros((len(widths), 0)), *map(polynomials, levels)], axis=1)
-        y0 = jnp.concatenate([y0, self.undosed_at_start(y0)])
+        y0 = jnp.concatenate([y0, self.undosed_at_start(y0) if rest is None else rest[: len(names) - size]])
         # Delay stages start full, as if the first day's flow had gone on before. Empty ones would look like
         # a rise in cases.
         _, _, first = evaluate(0.0, list(y0), list(constants), list(inputs[0]))
@@ -286,9 +289,13 @@ class VectorField:
             for _ in range(accumulator.stages)
         ]
         start = jnp.concatenate([y0, jnp.asarray(queued, float)])
+        if rest is not None:
+            start = start.at[size:].set(jnp.where(jnp.isnan(rest), start[size:], rest))
         path = integrate(field, len(first), solver, start, constants, inputs, widths, tighten)
-        states, undosed = path.states[:, :size], path.states[:, size : len(names)]
-        return Trajectory(states, undosed, path.totals, path.solved, path.steps, path.stop[: 1 + size])
+        states, undosed, waiting = jnp.split(path.states, [size, len(names)], axis=1)
+        return Trajectory(
+            states, undosed, path.totals, path.solved, path.steps, path.stop[: 1 + size], waiting
+        )
 
     def derivatives(self, params: Values, levels: Sequence[Array]) -> tuple[list[Operand], list[Operand]]:
         """Return the derivative of each compartment, and the rate of each accumulator before any delay."""
