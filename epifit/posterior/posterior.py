@@ -13,6 +13,7 @@ from epifit.analysis import Analysis
 from epifit.errors import InputError
 from epifit.inference.likelihood.base import ByStream, Likelihood, Solution, expected_counts
 from epifit.inference.likelihood.draws import likelihood_of, solve_draws
+from epifit.inference.likelihood.last_states import LastStates, last_states
 from epifit.inference.mcmc.convergence import Convergence, assess_convergence, mixing
 from epifit.posterior.frozen_rates import analyse_frozen
 from epifit.problem.parameters import Parameters, parameters_of
@@ -105,7 +106,19 @@ class Posterior:
     @cached_property
     def solution(self) -> Solution:
         """Every draw solved, as (draw, region, ...). With noise, each has a hidden path given the counts."""
-        return self._of_region("solution") if self._whole else self.solve(self.values)
+        if self._whole:
+            return self._of_region("solution")
+        solution = self.solve(self.values)
+        return _as_saved(solution) if self.problem.noise else solution
+
+    @cached_property
+    def last_states(self) -> LastStates:
+        """Where projections of a fit with noise start. Without counts, it is where each path ends."""
+        if self._whole:
+            return self._of_region("last_states")
+        if self.prior_only:
+            return LastStates(self.solution.last, np.zeros_like(self.solution.solved))
+        return last_states(self.problem, self.values, [self.seed, 4])
 
     @cached_property
     def prior_solution(self) -> Solution:
@@ -192,3 +205,12 @@ def log_likelihood_by_draw(posterior: Posterior) -> Float[np.ndarray, " draw"]:
     for stream in posterior.problem.streams:
         total += posterior.log_likelihood[stream.name][:, stream.seen | stream.censored].sum(axis=1)
     return total
+
+
+@np.errstate(over="ignore", divide="ignore")
+def _as_saved(solution: Solution) -> Solution:
+    """Return hidden paths rounded to the single precision of `fit.nc`, so that saving changes no result."""
+    moments = (own[..., :2] for own in solution.one_step)
+    for array in (solution.states, solution.totals, solution.undosed, *solution.expected, *moments):
+        array[...] = array.astype(np.float32)
+    return solution._replace(noise=np.log(np.exp(solution.noise).astype(np.float32).astype(float)))

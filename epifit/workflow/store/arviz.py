@@ -17,6 +17,9 @@ from epifit.posterior.frozen_rates import typical_segment
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import PerRegion
 from epifit.problem.streams import Stream
+from epifit.workflow.store import hidden_paths
+
+_ONE_STEP_AHEAD = "One step ahead: each value is given the draw's parameters and only the earlier counts."
 
 
 def dataset(
@@ -120,6 +123,13 @@ def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     if posterior.statistics:
         flat = {name: value.ravel() for name, value in posterior.statistics.items()}
         groups["sample_stats"] = dataset(posterior, flat, {}, posterior.chains)
+    if problem.noise:
+        groups[hidden_paths.PUBLIC_GROUP] = hidden_paths.public_group(posterior)
+        # The hidden paths have no more digits than this.
+        groups["predictions"] = groups["predictions"].astype(np.float32)
+        groups["predictions"].attrs["description"] = "The expected counts along each draw's hidden path."
+        for name in () if posterior.prior_only else ("log_likelihood", "posterior_predictive"):
+            groups[name].attrs.update(one_step_ahead=1, description=_ONE_STEP_AHEAD)
     groups["posterior"].attrs.update(
         inference_library="epifit",
         converged=int(posterior.convergence.converged),

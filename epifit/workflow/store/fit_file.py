@@ -15,7 +15,7 @@ from epifit.files import has_checksum, with_checksum, without_checksum
 from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 from epifit.problem.dose_checks import REPEATED_DOSES
-from epifit.workflow.store import netcdf
+from epifit.workflow.store import hidden_paths, netcdf
 from epifit.workflow.store.arviz import dataset
 from epifit.workflow.store.defaults import record_defaults, restore_problem
 from epifit.workflow.store.migration import corrected_log_prior
@@ -57,6 +57,8 @@ def encode(saved: SavedFit) -> bytes:
         _private_draws(posterior, posterior.prior, 1),
     )
     groups = {**saved.groups, **dict(zip(_PRIVATE_GROUPS, private, strict=True))}
+    if posterior.problem.noise:
+        groups[hidden_paths.PRIVATE_GROUP] = hidden_paths.private_group(posterior)
     # A checksum is appended because HDF5's own omit text, and its reader can hang on a damaged file.
     return with_checksum(netcdf.write_groups(groups, {"epifit_format": FORMAT}))
 
@@ -151,6 +153,8 @@ def _from_groups(groups: dict[str, xr.Dataset], source: str) -> SavedFit:
         record["sampler"],
         dict(record["summary"]["timing"]),
     )
+    if problem.noise:
+        hidden_paths.restore_paths(posterior, groups, groups.pop(hidden_paths.PRIVATE_GROUP))
     warnings = record["summary"]["warnings"]
     if problem.inputs.repeated_doses and all(warning["code"] != "repeated_doses" for warning in warnings):
         warnings.insert(0, {"code": "repeated_doses", "message": " ".join(REPEATED_DOSES)})
