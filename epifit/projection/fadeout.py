@@ -20,10 +20,11 @@ from epifit.problem.shape import ModelShape, size_class
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
 from epifit.projection.interventions import BASELINE, Scenario
+from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 
-# One realisation is simulated from each of at most this many draws, evenly spaced in every chain.
+# Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.
 DRAWS = 2000
 _ROWS_SHOWN = 12
 
@@ -81,16 +82,38 @@ class Realisations(NamedTuple):
 def simulate(
     projector: Projector, region: str, scenario: Scenario, run: ProjectedRun, draws: int
 ) -> Realisations:
-    """Return realisations from the states in `run` at the data's end.
+    """Return realisations from the states in `run` at the data's end, for at most this many `draws`.
 
-    Scenarios share their random numbers.
+    A run that is already one of whole people gives all of its own. Scenarios share their random numbers.
     """
+    problem = projector.problem
+    if run.infected is None or run.ever_infected is None:
+        rows, infected, peak, finished, stop = _leap(projector, region, scenario, run, draws)
+    else:
+        rows = np.arange(projector.posterior.size)
+        infected, peak, finished, stop = run.infected, run.ever_infected, run.solved, run.stop
+    # It is 0 if nobody is infected in any segment after this one.
+    later = np.maximum.accumulate(np.c_[peak[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
+    ends = projector.streams[0].data.end
+    times = np.append(
+        ends[(ends > problem.end + SAME_TIME) & (ends < projector.until - SAME_TIME)], projector.until
+    )
+    columns = projector.edge(times) - projector.edge(problem.end) - 1
+    states = run.states[rows, projector.change_index(problem.end)]
+    at_start = states @ np.isin(list(problem.structure.states), problem.structure.with_role("infected"))
+    return Realisations(times, infected[:, columns], later[:, columns] == 0, finished, at_start, rows, stop)
+
+
+def _leap(
+    projector: Projector, region: str, scenario: Scenario, run: ProjectedRun, draws: int
+) -> tuple[np.ndarray, ...]:
+    """Return the draws that are simulated, followed by the fields of their `tau_leaping.Realisation`."""
     posterior, problem = projector.posterior, projector.problem
     by_chain = posterior.by_chain(np.arange(posterior.size))
     each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
     rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
-    first = projector.edge(problem.end)
-    edges, states = projector.edges[first:], run.states[:, projector.change_index(problem.end)]
+    edges = projector.edges[projector.edge(problem.end) :]
+    states = run.states[:, projector.change_index(problem.end)]
     undosed = run.undosed[:, projector.change_index(problem.end)]
     rng = np.random.default_rng([posterior.seed, 72, list(posterior.parts).index(region)])
     keys = rng.integers(2**32, size=(posterior.size, 2), dtype=np.uint32)
@@ -114,16 +137,7 @@ def simulate(
     infected, peak = infected[:, : len(widths)], peak[:, : len(widths)]
     stop[:, 0] += problem.end - problem.start
     stop = np.where(run.solved[rows, None], stop, run.stop[rows])
-    # The most who are infected in any segment after each one.
-    later = np.maximum.accumulate(np.c_[peak[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
-    ends = projector.streams[0].data.end
-    times = np.append(
-        ends[(ends > problem.end + SAME_TIME) & (ends < projector.until - SAME_TIME)], projector.until
-    )
-    columns = projector.edge(times) - first - 1
-    at_start = states[rows] @ np.isin(list(problem.structure.states), problem.structure.with_role("infected"))
-    finished = finished & run.solved[rows]
-    return Realisations(times, infected[:, columns], later[:, columns] == 0, finished, at_start, rows, stop)
+    return rows, infected, peak, finished & run.solved[rows], stop
 
 
 def _simulator(shape: ModelShape, field: VectorField) -> Callable[..., tau_leaping.Realisation]:
@@ -152,7 +166,7 @@ def unfinished(
 def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeOut:
     """Return the chance of fade-out in each region, simulated to `table.until`."""
     problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
-    projector = Projector(posterior, periods.last_time(problem, table.until), table.trend == "wander")
+    projector = projector_of(posterior, periods.last_time(problem, table.until), table)
     realisations = {
         region: simulate(projector, region, BASELINE, projector.run(region), DRAWS)
         for region in posterior.parts
@@ -195,10 +209,17 @@ def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> I
         yield "Nobody brings the infection in from outside" + (
             ", or from another region." if problem.regions else "."
         )
+    if problem.noise:
+        if not projector.posterior.prior_only:
+            yield (
+                "Where few are infected, each last state is drawn by a particle filter with whole people. "
+                "So it allows for the chance that the infection has died out, or goes on unreported."
+            )
+        return
     for region, own in realisations.items():
         if (few := np.mean(own.at_start[own.finished] < 10)) > 0.5:
             yield (
                 f"In {few:.0%} of draws{f' for {region}' * bool(region)}, under 10 people are infected at "
                 "the end of the data. The fit's equations ignore chance at such numbers, so the chance of "
-                "fade-out is rough."
+                "fade-out is rough. A fit with noise (--noise) allows for it."
             )

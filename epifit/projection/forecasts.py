@@ -11,6 +11,7 @@ from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import hub, periods, results
 from epifit.projection.hub import HUB_LEVELS
+from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import Projector
 
@@ -47,7 +48,7 @@ def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forec
     """Return the forecast of every stream in every region, with the noise of reporting."""
     problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
     until = periods.periods_ahead(problem, periods.horizon_periods(problem, table.horizon))
-    projector = Projector(posterior, until, table.trend == "wander")
+    projector = projector_of(posterior, until, table)
     reference, locations = hub.reference_time(problem, table, until), hub.locations(problem, table)
     runs = {region: projector.run(region) for region in posterior.parts}
     solved = np.all([run.solved for run in runs.values()], axis=0)

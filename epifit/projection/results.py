@@ -166,7 +166,24 @@ def assumptions(projector: Projector) -> Iterator[str]:
             yield f"{subject} continues as a random walk of the fitted size, so the intervals widen."
         else:
             yield f"{subject} is held at its last value. The intervals leave out any further change."
-    if not problem.trends:
+    for noise in problem.noise:
+        yield (
+            f"Past the data, the noise in {', '.join(noise.targets)} continues at random from its last "
+            "value, and returns towards its long-run level."
+        )
+    if problem.noise:
+        yield "People are simulated whole, so the figures include chance in infection and recovery."
+        if collapsed := int(projector.posterior.last_states.collapsed.any(axis=1).sum()):
+            yield (
+                f"In {collapsed:,} of {projector.posterior.size:,} draws, whole people could not follow "
+                "one of the latest counts, so the state at the end of the data is only approximate."
+            )
+    if problem.noise and not problem.trends:
+        yield (
+            "The fit has no trend, so the intervals leave out any lasting change in behaviour, control "
+            "or reporting."
+        )
+    elif not problem.trends:
         yield (
             "The fit has no trend, so the intervals leave out any change in behaviour, control or reporting "
             "that the model does not already have."

@@ -17,6 +17,7 @@ from epifit.projection import fadeout, periods, results
 from epifit.projection.build_scenario import build_scenarios, last_time
 from epifit.projection.interventions import BASELINE, Scenario, parameters_set_by
 from epifit.projection.long_run import long_run
+from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
 from epifit.projection.trajectories import ProjectedRun, Projector
 
@@ -93,7 +94,7 @@ def compare_scenarios(
     scenarios = tuple(build_scenarios(problem, tables, posterior.size, posterior.seed))
     until = last_time(problem, scenarios, table.until)
     last_day = problem.clock.label(until, end_of_day=True)
-    projector = Projector(posterior, until, table.trend == "wander", scenarios)
+    projector = projector_of(posterior, until, table, scenarios)
     runs = {
         scenario: {region: projector.run(region, scenario) for region in posterior.parts}
         for scenario in scenarios
@@ -249,6 +250,18 @@ def _caveats(
         yield (
             f"Doses go at random to anyone {eligible}, the immune included, and protect at once. What they "
             "avert rests on the model's vaccine, of which case counts say little."
+        )
+    if problem.noise:
+        yield (
+            "A scenario changes long-run levels, and has the same path of the noise as the baseline. For "
+            "what it averts, it also shares the baseline's chance events, and any further infections follow "
+            "the equations. So those intervals leave out that an outbreak might die out by chance under only "
+            "one of the two. The chances of a low report and of nobody infected do allow for that."
+        )
+    if problem.noise and any(one.first < problem.end for one in interventions):
+        yield (
+            "A change in the past keeps the fitted path of the noise as it was. The noise may have taken up "
+            "part of what a campaign did, and people may have behaved otherwise without it."
         )
     if problem.trends and any(one.first < problem.end for one in interventions):
         yield (

@@ -23,7 +23,7 @@ from epifit.models import Structure
 from epifit.posterior.posterior import Posterior
 from epifit.problem.data import Periods, pad, periods_of
 from epifit.problem.effects import Doses
-from epifit.problem.parameters_at import vector_field_of
+from epifit.problem.parameters_at import ParameterValues, vector_field_of
 from epifit.problem.problem import Problem
 from epifit.problem.shape import ModelShape, shape_of, size_class
 from epifit.problem.streams import Stream
@@ -38,6 +38,9 @@ class ProjectedRun(NamedTuple):
     `expected` is by stream and period. `start` is the state when the fit begins. `states` and their
     `undosed` parts are at each of the projector's `change_times`, and `totals` are by outcome, from each of
     those times to the end. `stop` is where the solver gave up, as in a `Solution`.
+
+    A run with whole people also has, for each segment after the data, the number `infected` at its end and
+    the number `ever_infected` during it.
     """
 
     expected: dict[str, np.ndarray]
@@ -47,6 +50,8 @@ class ProjectedRun(NamedTuple):
     totals: dict[str, np.ndarray]
     solved: np.ndarray
     stop: np.ndarray
+    infected: np.ndarray | None = None
+    ever_infected: np.ndarray | None = None
 
 
 class SolverInputs(NamedTuple):
@@ -63,7 +68,7 @@ class SolverInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """Projections to `until`.
+    """Projections to `until`, for a fit without noise.
 
     Each begins at the start of the fit, so that the stages of any delay are full.
     """
@@ -134,7 +139,7 @@ class Projector:
             found[region] = values
         return found
 
-    @cached_property
+    @property
     def _outcomes(self) -> dict[str, Accumulator]:
         """The totals to keep, besides the reports of each stream."""
         structure = self.problem.structure
@@ -146,10 +151,15 @@ class Projector:
         return outcomes
 
     @cached_property
+    def _varying(self) -> frozenset[str]:
+        """The variables that vary in time in the fit."""
+        return vector_field_of(self.problem).varying
+
+    @cached_property
     def field(self) -> VectorField:
         """The equations, with each time-varying parameter as an input of its own, and then any doses."""
         problem, structure = self.problem, self.problem.structure
-        varying = vector_field_of(problem).varying.union(
+        varying = self._varying.union(
             *(scenario.changed_parameters(structure) for scenario in self.scenarios)
         )
         changes = [Change("set", (name,)) for name in (*structure.parameters, "imports") if name in varying]
@@ -172,6 +182,13 @@ class Projector:
         smooth = any(effect.shape.smooth for effect in self.problem.effects)
         return np.append(SMOOTH_NODES if smooth else [], 0.5)
 
+    def parameters(
+        self, region: str, scenario: Scenario, rows: np.ndarray, times: np.ndarray
+    ) -> ParameterValues:
+        """Return the parameters and the doses of the draws `rows`, as (draw, time)."""
+        problem = self.posterior.parts[region].problem
+        return parameters_under(problem, self._draws(region, rows), times, scenario, region, rows)
+
     def inputs(self, region: str, scenario: Scenario, rows: np.ndarray, edges: np.ndarray) -> SolverInputs:
         """Return what the solver needs for the draws `rows`, over the segments between `edges`."""
         problem, values = self.posterior.parts[region].problem, self._draws(region, rows)
@@ -179,7 +196,7 @@ class Projector:
         # The times are kept off the edges, where inputs jump.
         margin = np.minimum(widths / 4, 20 * SAME_TIME)
         times = edges[:-1, None] + np.clip(widths * self._nodes, margin, widths - margin)
-        params, doses = parameters_under(problem, values, times.ravel(), scenario, region, rows)
+        params, doses = self.parameters(region, scenario, rows, times.ravel())
 
         def at_nodes(value: np.ndarray, nodes: slice | int) -> np.ndarray:
             by_node = np.broadcast_to(value, (len(rows), times.size)).reshape(len(rows), *times.shape)
@@ -220,8 +237,7 @@ class Projector:
             padded = Solution(*solve(len(rows), inputs, pad(widths, shape.segments), periods))
             solution = without_padding(padded, len(widths), [len(s.data.end) for s in self.streams])
             totals = dict(zip((*self._outcomes, *reported), np.moveaxis(solution.totals, -1, 0), strict=True))
-            if "doses" in totals and self.field.changes[-1].kind == "doses":
-                totals["doses"] = totals["doses"] + inputs.levels[-1][:, : len(widths), 0] * widths
+            totals = self._with_campaigns(totals, inputs, widths)
             return ProjectedRun(
                 {stream.name: mean for stream, mean in zip(self.streams, solution.expected, strict=True)},
                 solution.states[:, 0],
@@ -234,6 +250,14 @@ class Projector:
 
         return in_batches(batch, np.arange(self.posterior.size))
 
+    def _with_campaigns(
+        self, totals: dict[str, np.ndarray], inputs: SolverInputs, widths: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return each segment's `totals`, with the doses of campaigns added to the routine ones."""
+        if "doses" not in totals or self.field.changes[-1].kind != "doses":
+            return totals
+        return totals | {"doses": totals["doses"] + inputs.levels[-1][:, : len(widths), 0] * widths}
+
     def failures(
         self, region: str, scenario: Scenario, rows: np.ndarray, stops: np.ndarray
     ) -> Iterator[Failure]:
@@ -245,9 +269,7 @@ class Projector:
         for row, stop in zip(rows[:, None], stops, strict=True):
 
             def values_at(times: np.ndarray, row: np.ndarray = row) -> dict[str, np.ndarray]:
-                return parameters_under(
-                    problem, self._draws(region, row), times, scenario, region, row
-                ).values
+                return self.parameters(region, scenario, row, times).values
 
             yield Failure(problem, values_at, stop, self.field.varying, where)
 

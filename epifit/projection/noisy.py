@@ -1,0 +1,336 @@
+"""Projections of a fit with noise, which start from each draw's hidden path.
+
+The future is simulated with whole people, and the noise continues at random from its last value. Two such
+simulations soon part company however small the change between them, so what a scenario averts is found
+otherwise: its equations are solved along the baseline's path, whose chance events it shares (`pairing`). The
+same is done along the hidden path for a scenario that changes the past.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from epifit.dynamics.noise import simulate_noise
+from epifit.dynamics.vector_field import Accumulator
+from epifit.inference.compile.batches import in_batches
+from epifit.inference.likelihood.observation import bounded_mean
+from epifit.inference.likelihood.segments import jump_process
+from epifit.posterior.posterior import Posterior
+from epifit.problem.data import Periods, periods_of
+from epifit.problem.parameters_at import ParameterValues, parameters_at, vector_field_of
+from epifit.problem.shape import ModelShape, shape_of
+from epifit.problem.streams import Stream
+from epifit.problem.timeline import SAME_TIME
+from epifit.projection.interventions import BASELINE, Scenario
+from epifit.projection.pairing import Amounts, share_by_group, share_chance, sum_by_group
+from epifit.projection.schema import ForecastConfig
+from epifit.projection.stepper import Course, State, Stepper
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
+
+# The draws of a batch are simulated together, with vector instructions.
+_BATCH_SIZE = 250
+_STEPS_PER_SEGMENT = 2000
+# The hidden path has no delay stages before its end, so they are filled over this many mean delays.
+_DELAYS_TO_FILL = 8
+# The people who become infected in any way, such as by relapse. It is not among the outcomes that are shown.
+_ARRIVALS = "arrivals"
+
+
+def projector_of(
+    posterior: Posterior, until: float, table: ForecastConfig, scenarios: tuple[Scenario, ...] = ()
+) -> Projector:
+    """Return the kind of projector that suits the fit."""
+    kind = NoisyProjector if posterior.problem.noise else Projector
+    return kind(posterior, until, table.trend == "wander", scenarios)
+
+
+class _Stretch(NamedTuple):
+    """A course before or after the end of the data, with the amount of each outcome and stream by segment."""
+
+    course: Course
+    amounts: dict[str, Amounts]
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyProjector(Projector):
+    """Its `edges` begin at the end of the data, unless something earlier has to be solved again."""
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        problem = self.problem
+        first = problem.edges[max(np.searchsorted(problem.edges, self._earliest + SAME_TIME) - 1, 0)]
+        breaks = problem.edges, self.change_times, *(stream.data.edges for stream in self.streams)
+        edges = problem.edges_until(self.until, *breaks)
+        return edges[edges > first - 11 * SAME_TIME]
+
+    @property
+    def _earliest(self) -> float:
+        """The time from which the hidden path is needed."""
+        problem = self.problem
+        if self._needs_past_vaccinations:
+            return problem.start
+        starts = (stream.data.start[0] for stream in self.streams if len(stream.data.end))
+        first = min([self.change_times[0], *starts])
+        names = [
+            one.delay for one in self.field.accumulators if one.delay and first < problem.end - SAME_TIME
+        ]
+        delays = [values[name].max() for values in self.values.values() for name in names]
+        return float(first - _DELAYS_TO_FILL * max(delays, default=0.0))
+
+    @property
+    def _needs_past_vaccinations(self) -> bool:
+        """Whether a campaign has to know who was vaccinated before, though the fit kept no track of it."""
+        structure, solution = self.problem.structure, self.posterior.solution
+        if not self.field.first_doses or solution.undosed.shape[-1]:
+            return False
+        rate = str(structure.file.vaccination_rate)
+        vaccinated = np.isin(list(structure.states), structure.with_role("vaccinated"))
+        routine = self.problem.constants.get(rate) != 0 or rate in self._varying
+        return routine or bool(np.any(solution.states[:, :, 0, vaccinated] > 0))
+
+    @cached_property
+    def _past(self) -> int:
+        """The number of segments before the end of the data."""
+        return int(self.edge(self.problem.end))
+
+    @cached_property
+    def shape(self) -> ModelShape:
+        shape = shape_of(self.problem)
+        solver = replace(
+            shape.solver, max_steps=max(self.problem.spec.solver.max_steps or 0, _STEPS_PER_SEGMENT)
+        )
+        return replace(shape, effects=(), regions=0, regional=(), noise=(), segments=1, solver=solver)
+
+    @cached_property
+    def _varying(self) -> frozenset[str]:
+        return vector_field_of(self.problem.given_noise(self.problem.edges)).varying
+
+    @property
+    def _outcomes(self) -> dict[str, Accumulator]:
+        structure = self.problem.structure
+        infected = structure.with_role("infected")
+        flows = (
+            flow.name for flow in structure.flows if flow.target in infected and flow.source not in infected
+        )
+        return super()._outcomes | {_ARRIVALS: Accumulator((*flows, "imports"))}
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(self.key, self.shape, self.field)
+
+    @cached_property
+    def _periods(self) -> list[Periods]:
+        return [periods_of(s, self.problem.clock, self.edges, len(self.edges)) for s in self.streams]
+
+    @cached_property
+    def _fitted_segments(self) -> np.ndarray:
+        """The segment of the fit in which each past segment lies."""
+        edges = self.edges[: self._past + 1]
+        return np.searchsorted(self.problem.edges[1:-1], (edges[1:] + edges[:-1]) / 2)
+
+    @cached_property
+    def _noise_paths(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each region's log multipliers over `edges`: those of the hidden path, and then new ones."""
+        found: dict[str, dict[str, np.ndarray]] = {}
+        widths, noises = np.diff(self.edges[self._past :]), self.problem.noise
+        for index, (region, part) in enumerate(self.posterior.parts.items()):
+            found[region], values = {}, self.values[region]
+            for k, noise in enumerate(noises):
+                rng = np.random.default_rng([part.seed, 73, index, k])
+                last = part.last_states.states[:, 0, k - len(noises)]
+                future = simulate_noise(values[noise.sd], values[noise.memory], widths, last, rng)
+                found[region][noise.path] = np.c_[part.solution.noise[:, 0, self._fitted_segments, k], future]
+        return found
+
+    @np.errstate(all="ignore")
+    def parameters(
+        self, region: str, scenario: Scenario, rows: np.ndarray, times: np.ndarray
+    ) -> ParameterValues:
+        """Return the parameters with the noise acting last, so that a scenario changes long-run levels."""
+        problem, values = self.posterior.parts[region].problem, self._draws(region, rows)
+        params, doses = super().parameters(region, scenario, rows, times)
+        calm = parameters_at(problem, values, times).values if scenario.interventions else params
+        paths = {name: path[rows] for name, path in self._noise_paths[region].items()}
+        noisy = parameters_at(problem.given_noise(self.edges), values | paths, times).values
+        factors = {name: np.where(calm[name] != 0, noisy[name] / calm[name], 1.0) for name in self._varying}
+        changed = {
+            name: np.minimum(params[name] * factor, problem.variables[name].upper)
+            for name, factor in factors.items()
+        }
+        return ParameterValues(params | changed, doses)
+
+    def run(self, region: str, scenario: Scenario = BASELINE) -> ProjectedRun:
+        return self._runs[region][self._compared.index(scenario)]
+
+    @property
+    def _compared(self) -> tuple[Scenario, ...]:
+        return self.scenarios or (BASELINE,)
+
+    @cached_property
+    def _runs(self) -> dict[str, list[ProjectedRun]]:
+        """Each region's run under each of `_compared`. All are made together, as they follow the baseline."""
+        rows = np.arange(self.posterior.size)
+        return {
+            region: in_batches(partial(self._batch, region), rows, _BATCH_SIZE)
+            for region in self.posterior.parts
+        }
+
+    def _batch(self, region: str, rows: np.ndarray) -> list[ProjectedRun]:
+        stepper, widths = self._stepper, np.diff(self.edges[self._past :])
+        future = slice(self._past, len(self.edges) - 1)
+        seed = [self.posterior.seed, 72, list(self.posterior.parts).index(region), rows[0]]
+        # These are the baseline's, which comes first.
+        simulated: _Stretch | None = None
+        solved: _Stretch | None = None
+        runs = []
+        for scenario, past in zip(self._compared, self._pasts(region, rows), strict=True):
+            rng, inputs = (
+                np.random.default_rng(seed),
+                self.inputs(region, scenario, rows, self.edges[self._past :]),
+            )
+            words, start = (
+                rng.integers(2**32, size=2, dtype=np.uint32),
+                stepper.rounded(past.course.states[:, -1], rng),
+            )
+            people = paired = self._stretch(inputs, future, stepper.simulate(inputs, widths, start, words))
+            simulated = simulated or people
+            if self.scenarios:
+                course = stepper.solve(
+                    inputs, widths, start, simulated.course.states[:, 1:], solved and solved.course
+                )
+                own = self._stretch(inputs, future, course)
+                solved = solved or own
+                # The simulation cannot tell routine doses from those of a campaign.
+                shared = {
+                    name: share_chance(amount, solved.amounts[name], simulated.amounts[name])
+                    for name, amount in own.amounts.items()
+                    if name != "doses"
+                }
+                paired = _Stretch(course, own.amounts | shared)
+            runs.append(self._as_run(region, rows, past, people, paired))
+        return runs
+
+    def _pasts(self, region: str, rows: np.ndarray) -> list[_Stretch]:
+        """Return the past under each of `_compared`. The baseline's passes through the hidden path."""
+        solution, past = self.posterior.parts[region].solution, slice(self._past)
+        path, edges = self._hidden_states(region, rows), self.edges[: self._past + 1]
+        if not self._past:
+            return [_Stretch(self._stepper.blank(path[:, 0], 0), {})] * len(self._compared)
+
+        def solve(scenario: Scenario, baseline: Course | None = None) -> _Stretch:
+            inputs = self.inputs(region, scenario, rows, edges)
+            course = self._stepper.solve(inputs, np.diff(edges), path[:, 0], path[:, 1:], baseline)
+            return self._stretch(inputs, past, course)
+
+        # What the hidden path says of each amount, and the groups of segments for which it says it.
+        known = {"infections": (solution.totals[rows, 0, :, 0], self._fitted_segments)}
+        for fitted, stream, periods, expected in zip(
+            self.problem.streams, self.streams, self._periods, solution.expected, strict=True
+        ):
+            count = int(np.sum(stream.data.end < fitted.data.end[-1] + SAME_TIME))
+            group = np.where(periods.period[past] < count, periods.period[past], -1)
+            weekday = self._weekday_effects(region, rows, stream, periods)[:, :count]
+            drawn = expected[rows, 0, len(fitted.data.end) - count :] / weekday
+            known[f"reported_{stream.name}"] = drawn, group
+
+        base = solve(BASELINE)
+        found = []
+        for scenario in self._compared:
+            changed = min(scenario.breaks, default=np.inf) < self.problem.end
+            own = solve(scenario, base.course) if changed else base
+            shared = {
+                name: share_by_group(own.amounts[name], base.amounts[name], *known[name]) for name in known
+            }
+            found.append(_Stretch(own.course, own.amounts | shared))
+        return found
+
+    def _hidden_states(self, region: str, rows: np.ndarray) -> State:
+        """Return the hidden path as (draw, past edge, part), with NaN for what it does not say."""
+        part, stepper = self.posterior.parts[region], self._stepper
+        solution, fitted = part.solution, jump_process(shape_of(self.problem))
+
+        def joined(states: np.ndarray, undosed: np.ndarray) -> np.ndarray:
+            return np.concatenate([states, undosed if undosed.size else states[..., stepper.owners]], axis=-1)
+
+        path = np.full((len(rows), self._past + 1, stepper.process.counters.start), np.nan)
+        own = np.flatnonzero(self.problem.edges > self.edges[0] - 11 * SAME_TIME)
+        at = np.ix_(rows, own)
+        columns = joined(solution.states[:, 0][at], solution.undosed[:, 0][at])
+        path[:, self.edge(self.problem.edges[own]), : stepper.undosed.stop] = columns
+        last = part.last_states.states[rows, 0]
+        named = np.stack(list(fitted.states(list(last.T)).values()), axis=1)
+        waiting = last[:, named.shape[1] : fitted.counters.start]
+        path[:, -1] = np.c_[joined(*np.split(named, [stepper.size], axis=1)), waiting]
+        usable = solution.solved[rows, 0] & np.isfinite(last).all(axis=1)
+        return np.where(usable[:, None, None], np.maximum(path, 0), np.nan)
+
+    def _stretch(self, inputs: SolverInputs, segments: slice, course: Course) -> _Stretch:
+        """Return the course with its amounts. A stream has expected reports, before any weekday effect."""
+        widths, counted = np.diff(self.edges)[segments], iter(np.moveaxis(course.counted, -1, 0))
+        amounts = self._with_campaigns({name: next(counted) for name in self._outcomes}, inputs, widths)
+        states = dict(
+            zip(self.problem.structure.states, np.moveaxis(course.states[:, 1:], -1, 0), strict=False)
+        )
+        for stream, padded in zip(self.shape.streams, inputs.observed, strict=True):
+            params = {name: value[:, : len(widths)] for name, value in padded.items()}
+            with np.errstate(all="ignore"):
+                amount = (stream.state(params | states) if stream.state else next(counted)) * params[
+                    stream.scale
+                ]
+            amounts[f"reported_{stream.name}"] = amount
+        return _Stretch(course, amounts)
+
+    def _weekday_effects(self, region: str, rows: np.ndarray, stream: Stream, periods: Periods) -> np.ndarray:
+        """Return the factor on each of a stream's expected reports, as (draw, period)."""
+        count = len(stream.data.end)
+        if not stream.shape.day_of_week:
+            return np.ones((1, count))
+        return self._draws(region, rows)[stream.variable("weekday_effects")] @ periods.weekday[:count].T
+
+    def _as_run(
+        self, region: str, rows: np.ndarray, past: _Stretch, people: _Stretch, paired: _Stretch
+    ) -> ProjectedRun:
+        """Return the run that has the totals of `paired`, and the other figures of `people`."""
+        problem, stepper, at_changes = self.problem, self._stepper, self.edge(self.change_times)
+        solution = self.posterior.parts[region].solution
+
+        def whole(future: Mapping[str, Amounts], name: str) -> Amounts:
+            return np.c_[past.amounts[name], future[name]] if self._past else future[name]
+
+        expected = {}
+        for stream, periods in zip(self.streams, self._periods, strict=True):
+            amounts = whole(people.amounts, f"reported_{stream.name}")
+            sums = sum_by_group(amounts, periods.period[:-1], len(stream.data.end))
+            sums *= self._weekday_effects(region, rows, stream, periods)
+            expected[stream.name] = bounded_mean(stream.shape, sums, np)
+        hidden = {_ARRIVALS, *(f"reported_{stream.name}" for stream in self.streams if stream.state)}
+        totals = {
+            name: np.stack(
+                [whole(paired.amounts, name)[:, first:].sum(axis=1) for first in at_changes], axis=1
+            )
+            for name in paired.amounts
+            if name not in hidden
+        }
+        solved, stop = solution.solved[rows, 0], solution.stop[rows, 0].copy()
+        for (course, _), start in ((past, self.edges[0]), (people, problem.end), (paired, problem.end)):
+            failing = solved & ~course.finished
+            stop[failing] = course.stop[failing]
+            stop[failing, 0] += start - problem.start
+            solved = solved & course.finished
+        states = np.concatenate([past.course.states[:, :-1], people.course.states], axis=1)[:, at_changes]
+        is_infected = np.isin(list(problem.structure.states), problem.structure.with_role("infected"))
+        infected = people.course.states[..., np.flatnonzero(is_infected)].sum(axis=-1)
+        return ProjectedRun(
+            expected,
+            solution.states[rows, 0, 0],
+            states[..., : stepper.size],
+            states[..., stepper.undosed],
+            totals,
+            solved & np.all([np.isfinite(mean).all(axis=1) for mean in expected.values()], axis=0),
+            stop,
+            infected[:, 1:],
+            infected[:, :-1] + people.amounts[_ARRIVALS],
+        )
