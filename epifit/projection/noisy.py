@@ -61,7 +61,7 @@ class NoisyProjector(Projector):
     @cached_property
     def edges(self) -> np.ndarray:
         problem = self.problem
-        first = problem.edges[max(np.searchsorted(problem.edges, self._earliest + SAME_TIME) - 1, 0)]
+        first = problem.edges[max(int(np.searchsorted(problem.edges, self._earliest + SAME_TIME)) - 1, 0)]
         breaks = problem.edges, self.change_times, *(stream.data.edges for stream in self.streams)
         edges = problem.edges_until(self.until, *breaks)
         return edges[edges > first - 11 * SAME_TIME]

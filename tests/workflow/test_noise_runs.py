@@ -130,7 +130,7 @@ def test_a_backtest_scores_the_forecast_of_the_fit_up_to_its_origin(fit, tmp_pat
     assert np.array_equal(found.hub["value"], fit.forecast(horizon=2).hub["value"])
 
 
-def test_a_prior_only_run_is_saved_and_projected(tmp_path):
+def test_a_prior_only_run_is_saved_and_projected(tmp_path, monkeypatch):
     fit = epifit.run(write_study(tmp_path, extra="prior_only = true"))
     loaded = epifit.load(fit.save(tmp_path / "fit.nc"))
     assert_same(loaded, fit)
@@ -138,3 +138,6 @@ def test_a_prior_only_run_is_saved_and_projected(tmp_path):
     found = loaded.fade_out()
     assert found.stamp == "PRIOR ONLY" and found.table.equals(fit.fade_out().table)
     assert 0 < found.probability[""].value < 1 and not found.failed
+    monkeypatch.setattr("epifit.problem.problem.LONGEST_SEGMENT", 4.0)
+    with pytest.raises(epifit.InputError, match="hidden paths at other times"):
+        epifit.load(tmp_path / "fit.nc")

@@ -154,7 +154,7 @@ def _from_groups(groups: dict[str, xr.Dataset], source: str) -> SavedFit:
         dict(record["summary"]["timing"]),
     )
     if problem.noise:
-        hidden_paths.restore_paths(posterior, groups, groups.pop(hidden_paths.PRIVATE_GROUP))
+        hidden_paths.restore_paths(posterior, groups, groups.pop(hidden_paths.PRIVATE_GROUP), source)
     warnings = record["summary"]["warnings"]
     if problem.inputs.repeated_doses and all(warning["code"] != "repeated_doses" for warning in warnings):
         warnings.insert(0, {"code": "repeated_doses", "message": " ".join(REPEATED_DOSES)})

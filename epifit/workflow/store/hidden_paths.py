@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from epifit.errors import InputError
 from epifit.inference.likelihood.base import Solution
 from epifit.inference.likelihood.last_states import LastStates
 from epifit.posterior.posterior import Posterior
@@ -71,9 +72,17 @@ def private_group(posterior: Posterior) -> xr.Dataset:
     return group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items()})
 
 
-def restore_paths(posterior: Posterior, groups: Mapping[str, xr.Dataset], private: xr.Dataset) -> None:
-    """Give a loaded posterior the solution and the last states that were saved with it."""
+def restore_paths(
+    posterior: Posterior, groups: Mapping[str, xr.Dataset], private: xr.Dataset, source: str
+) -> None:
+    """Give a loaded posterior the solution and the last states that were saved with it in `source`."""
     problem, leading = posterior.problem, private["solved"].shape
+    times, edges = groups[PUBLIC_GROUP]["time"].values, problem.clock.dates(problem.edges)
+    if times.shape != edges.shape or not np.allclose((times - edges).astype(float), 0):
+        raise InputError(
+            f"{source} has hidden paths at other times than this epifit uses. "
+            "Open it with the version that made it, or repeat the fit from its workflow.toml."
+        )
 
     def public(name: str) -> np.ndarray:
         array = groups[PUBLIC_GROUP][name].values
