@@ -6,6 +6,7 @@ people of each state are separate compartments.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from epifit.dynamics.doses import Transition
+from epifit.dynamics.jump_process import JumpProcess, Reaction
 from epifit.dynamics.vector_field import Values, VectorField, polynomial_at, polynomials
 
 # The most that one leap may turn over of a state: FINE for the infected while they are FEW, else COARSE.
@@ -84,32 +85,30 @@ def simulate(
     `y0` has a value for each of `field.compartments`. A starting state of 2.3 people is 3 with a chance of
     0.3, and else 2.
     """
-    structure, names = field.structure, field.compartments
-    size = len(structure.states)
-    owners = [*structure.states, *(field.first_doses.undosed if field.first_doses else ())]
-    people, infected = np.isin(owners, structure.hosts), np.isin(owners, structure.with_role("infected"))
+    process, size = JumpProcess(replace(field, accumulators=())), len(field.structure.states)
+    owners, people = process.owners, np.array(process.people)
+    infected = np.isin(owners, field.structure.with_role("infected"))
     # (undosed part, state): 1 where the first is a part of the second.
     parts = np.equal.outer(owners, owners)[size:, :size].astype(float)
 
     def states(y: Array) -> Array:
-        """Return the model's states. In `y`, a state that has an undosed part holds only its dosed people."""
-        return y[:size] + y[size:] @ parts
+        return jnp.stack(list(process.states(list(y)).values())[:size])
 
-    def transitions(y: Array, position: ArrayLike, segment: ArrayLike) -> list[Transition]:
+    def reactions(y: Array, position: ArrayLike, segment: ArrayLike) -> list[Reaction]:
         here = [polynomial_at(list(cubic[segment]), position) for cubic in cubics]
-        params = field.parameters_at(values, here, jnp)
-        params |= dict(zip(names, [*states(y), *y[size:]], strict=True))
-        return field.transitions(field.rates(params, jnp), params, here, jnp)
+        return process.reactions(values, list(y), here)
 
     cubics = [polynomials(level) for level in levels]
-    flows = transitions(y0, 0.0, 0)
-    leaves = np.array([[flow.source == name for name in names] for flow in flows], float)
-    enters = np.array([[flow.target == name for name in names] for flow in flows], float)
-    whole = (leaves + enters) @ people > 0
+    flows = reactions(y0, 0.0, 0)
+    changes = np.array(
+        [[flow.changes.get(index, 0) for index in range(process.size)] for flow in flows], float
+    )
+    leaves, enters = np.maximum(-changes, 0), np.maximum(changes, 0)
+    whole = np.array([flow.whole for flow in flows])
     takes = (leaves * people)[whole]
 
     def flowing(y: Array, position: ArrayLike, segment: ArrayLike) -> Array:
-        return jnp.stack([jnp.asarray(one.rate, float) for one in transitions(y, position, segment)])
+        return jnp.stack([jnp.asarray(one.rate, float) for one in reactions(y, position, segment)])
 
     def leaps_per_day(y: Array, rates: Array, position: ArrayLike, segment: ArrayLike) -> Array:
         """Return the leaps needed in a day.
@@ -150,7 +149,7 @@ def simulate(
         rates = flowing(y, t / width, segment)
         pieces = jnp.maximum(jnp.ceil((width - t) * leaps_per_day(y, rates, t / width, segment)), 1)
         tau = (width - t) / pieces
-        middle = jnp.maximum(y + tau / 2 * (rates @ (enters - leaves)), 0)
+        middle = jnp.maximum(y + tau / 2 * (rates @ changes), 0)
         # With nobody infected, half a case at the midpoint would infect others without ever existing.
         middle = jnp.where(infected & (y @ infected == 0), 0.0, middle)
         means = tau * flowing(middle, (t + tau / 2) / width, segment)
@@ -159,7 +158,7 @@ def simulate(
         stop = jnp.concatenate([(begins[segment] + t)[None], last])
         uniforms = jax.random.uniform(jax.random.fold_in(key, number), (int(whole.sum()),))
         drawn = counts(y, jnp.maximum(means[whole], 0), uniforms)
-        y = jnp.maximum(y + drawn @ (enters - leaves)[whole] + (means * ~whole) @ (enters - leaves), 0)
+        y = jnp.maximum(y + drawn @ changes[whole] + (means * ~whole) @ changes, 0)
         t = jnp.where(pieces > 1, t + tau, width)
         return t, y, jnp.maximum(peak, y @ infected), number + 1, valid, stop
 

@@ -42,6 +42,15 @@ def test_the_particle_filter_gives_the_exact_likelihood(problem_of, epidemic):
     assert log_mean(found)[0] == pytest.approx(epidemic.log_likelihood(COUNTS), abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_gaussian_filter_is_near_the_exact_likelihood_while_several_are_infected(problem_of):
+    """With one or two infected it errs by a few units, which is why every fit has the particle check."""
+    epidemic = Epidemic(100, 1.8, 6, 0.05, 0.7, infectious=10, overdispersion=0.1)
+    counts = [14, 17, 12, 6]
+    terms = solve_draws(problem_of(epidemic, counts), repeated(epidemic, 1)).one_step[0][..., 2]
+    assert terms.sum() == pytest.approx(epidemic.log_likelihood(counts), abs=0.5)
+
+
 def test_a_seed_gives_the_same_estimates_on_any_threads(problem_of, monkeypatch):
     def estimates(seed, threads):
         monkeypatch.setenv("EPIFIT_THREADS", threads)
