@@ -101,14 +101,15 @@ def advance_with_turns(
             return reactions(y, position)[index].rate
 
         if not whole[index]:
-            return *jax.jvp(rate_at, (y,), (jnp.broadcast_to(event, y.shape),)), most
+            rate, slope = jax.jvp(rate_at, (y,), (jnp.broadcast_to(event, y.shape),))
+            return rate, slope, most
         for source in np.flatnonzero((changes[index] < 0) & process.people):
             most = y[source]
         rate = jnp.where(most < 1, 0.0, rate_at(y))
         slope = jnp.where(most < 2, 0.0, jnp.maximum(rate_at(y + event), 0.0)) - rate
         return jnp.where(rate < -_ROUNDING, jnp.nan, jnp.maximum(rate, 0.0)), slope, most
 
-    slopes = [linearised(index, probe, 0.5)[1] for index in np.flatnonzero(~whole)]
+    slopes = [linearised(index, probe, 0.5)[1] for index, one in enumerate(probed) if not one.whole]
     plan = _plan(process, probed, probe, slopes, width)
     seed = jax.random.bits(key, dtype=jnp.uint64)
 

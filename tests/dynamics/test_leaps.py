@@ -118,9 +118,12 @@ def test_a_vast_population_follows_the_equations_with_the_same_noise(make_proble
         (people.expected[0][..., 2:], smooth.expected[0][..., 2:]),
         (people.expected[1], smooth.expected[1]),
     ]
-    pairs += [(getattr(people, name), getattr(smooth, name)) for name in ("states", "undosed", "totals")]
+    pairs += [(getattr(people, name), getattr(smooth, name)) for name in ("states", "undosed")]
     for found, exact in pairs:
         peak = exact.max(axis=2, keepdims=True)
         assert np.all(np.abs(found - exact) <= 0.02 * peak + 1e-9), np.max(
             np.abs(found - exact) / (peak + 1e-9)
         )
+    # Even here the infections by carriers can be few enough to show their Poisson scatter.
+    allowed = 0.02 * smooth.totals.max(axis=2, keepdims=True) + 4 * np.sqrt(np.abs(smooth.totals))
+    assert np.all(np.abs(people.totals - smooth.totals) <= allowed)

@@ -53,8 +53,16 @@ def last_states(problem: Problem, values: Mapping[str, np.ndarray], seed: Seed) 
         return {name: value[rows] for name, value in values.items()}
 
     def handover(rows: np.ndarray, earliest: np.ndarray) -> tuple:
-        arguments = problem, of_rows(rows), 0, earliest
-        return for_each_draw("handover", _handover, *arguments, batch_size=_BATCH_SIZE, scalar_loops=True)
+        return for_each_draw(
+            "handover",
+            _handover,
+            problem,
+            of_rows(rows),
+            0,
+            earliest,
+            batch_size=_BATCH_SIZE,
+            scalar_loops=True,
+        )
 
     def run(rows: np.ndarray, start: tuple, particles: int) -> ParticleEstimate:
         function, own_seed = partial(_filter_from, particles=particles), int(rng.integers(2**63))
@@ -102,7 +110,8 @@ def _handover(
         variances = jnp.maximum(jnp.stack([state.gaussian.covariance[row, row] for row in rows]), 0)
         means = jnp.stack([state.gaussian.mean[compartment] for compartment in infected])
         many = jnp.sum(means * jnp.exp(-variances / 2 - 3 * jnp.sqrt(variances))) >= _MANY
-        return state, *lax.cond((index < earliest) | many, lambda: (index + 1, state), lambda: (first, kept))
+        first, kept = lax.cond((index < earliest) | many, lambda: (index + 1, state), lambda: (first, kept))
+        return state, first, kept
 
     start = filter.start()
     _, first, kept = lax.fori_loop(0, jnp.sum(data.widths > 0), step, (start, jnp.zeros((), int), start))

@@ -198,7 +198,8 @@ def filter_swarm(
         )
         return swarm, weights, so_far
 
-    start = swarm, equal, ParticleEstimate(jnp.zeros(()), *jnp.zeros(3, int), last=())
+    none = jnp.zeros((), int)
+    start = swarm, equal, ParticleEstimate(jnp.zeros(()), none, none, none, last=())
     swarm, weights, found = lax.fori_loop(first, jnp.sum(segments.width > 0), step, start)
     last = as_last(shape, swarm)[:, _systematic(weights, choosing, 1)[0]]
     return found._replace(last=jnp.where(jnp.isnan(found.log_likelihood), jnp.nan, last))
