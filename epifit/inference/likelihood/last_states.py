@@ -66,10 +66,10 @@ def last_states(problem: Problem, values: Mapping[str, np.ndarray], seed: Seed) 
 
     def run(rows: np.ndarray, start: tuple, particles: int) -> ParticleEstimate:
         function, own_seed = partial(_filter_from, particles=particles), int(rng.integers(2**63))
-        arguments = problem, of_rows(rows), own_seed, *start
-        return ParticleEstimate(
-            *for_each_draw(f"last {particles}", function, *arguments, batch_size=_BATCH_SIZE)
+        found = for_each_draw(
+            f"last {particles}", function, problem, of_rows(rows), own_seed, *start, batch_size=_BATCH_SIZE
         )
+        return ParticleEstimate(*found)
 
     every = np.arange(size[0])
     short = edges[-1] - edges[0] <= _SHORT_DAYS
