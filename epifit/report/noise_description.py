@@ -9,6 +9,7 @@ from epifit.checks.external_infections import infection_sources
 from epifit.dynamics.noise import noise_step
 from epifit.errors import listed
 from epifit.models.values import DAYS
+from epifit.posterior.frozen_rates import typical_segment
 from epifit.problem.noise import Noise
 from epifit.problem.problem import Problem
 from epifit.report import formatting as fmt
@@ -25,7 +26,7 @@ def describe_noise(region: RegionContext) -> Iterator[str]:
     problem = region.problem
     values = {**problem.constants, **region.posterior.values}
     # The equations see the average over a segment, which varies less than the process if its memory is short.
-    days = float(np.median(np.diff(problem.edges)))
+    days = typical_segment(problem)
     span = "a day" if round(days) == 1 else f"{days:.2g} days"
     for noise in problem.noise:
         sd, memory = (np.atleast_1d(values[name]) for name in (noise.sd, noise.memory))
