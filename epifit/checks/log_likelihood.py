@@ -70,7 +70,7 @@ def check_benchmark(posterior: Posterior, values: LogLikelihoods, benchmark: Ben
         f"one before and knows no epidemiology: its log likelihood is {values.model:,.1f}{source}, against "
         f"{values.benchmark:,.1f}. {meaning}",
         "Look for what the model lacks, such as a season, a step change or loss of immunity. If some counts "
-        "are backlogs or late reports, set outliers = true under [observation]."
+        "are late reports or backlogs, set late_reports or outliers to true under [observation]."
         if posterior.problem.noise
         else "Let transmission fluctuate at random, with --noise or noise = true.",
         serious=bool(clear),

@@ -130,6 +130,12 @@ def _with_caveat(context: ReportContext, claim: str, driver: str | None) -> str:
         return "There is no answer yet: the sampler did not converge, so none of these results can be used."
     if "poor_fit" in codes:
         return f"The model fits these data badly, so do not rely on its answer, which is this: {claim}."
+    if "external_infections" in codes:
+        priors = " It also depends mainly on the prior assumptions." * (driver == "prior")
+        return (
+            f"{fmt.sentence(claim)} However, this fit puts most cases down to imports or carriers, so it may "
+            f"understate local transmission.{priors}"
+        )
     if driver == "prior":
         return f"{fmt.sentence(claim)} This depends mainly on the prior assumptions, not on the data."
     if codes - {"prior_dominated", "unresolved_regime"}:
