@@ -62,6 +62,9 @@ def sensitivity_of(rng, observed, precision, event):
         values={"x": x},
         prior={"x": prior},
         log_prior={"x": -(x**2) / 2},
+        problem=SimpleNamespace(
+            streams=[SimpleNamespace(name="cases", seen=np.array([[True]]), censored=False)]
+        ),
         log_likelihood={"cases": -precision * (x[:, None, None] - observed) ** 2 / 2},
     )
     return SensitivityAnalysis(posterior).of_event(
