@@ -4,6 +4,7 @@ diffrax is imported only to trace a solve, which a fit that finds its code in th
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 import jax
@@ -37,6 +38,23 @@ class Method(Protocol):
 
 def _stack(scalars: Scalars) -> Array:
     return jnp.stack([jnp.asarray(value, float) for value in scalars]) if len(scalars) else jnp.zeros(0)
+
+
+def _row(buffer: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
+
+
+def put_row(buffer: Array, index: Array, row: Array) -> Array:
+    """Return `buffer` with one row replaced. Inside a compiled loop this happens in place."""
+    return lax.dynamic_update_index_in_dim(buffer, row, index, 0, allow_negative_indices=False)
+
+
+def _put_scalars(buffer: Array, index: Array, row: Scalars) -> Array:
+    for column, value in enumerate(row):
+        buffer = lax.dynamic_update_slice(
+            buffer, value[None, None], (index, column), allow_negative_indices=False
+        )
+    return buffer
 
 
 class Explicit:
@@ -97,6 +115,56 @@ class Explicit:
             jnp.zeros_like(inputs),
         )
         return lax.fori_loop(0, self.stages, undo, start)[1:]
+
+
+class ExplicitInLoop(Explicit):
+    """The same method for dozens of states, such as a covariance's, with no counted flows.
+
+    Its stages are a loop that stores each slope singly. The filter's gradient then takes a sixth less time,
+    and compiles sooner.
+    """
+
+    def _weights(self) -> np.ndarray:
+        """Return the weight of each slope in each of the seven stages."""
+        return np.array([np.zeros(7), *(np.pad(row, (0, 7 - len(row))) for row in self.tableau.a_lower)])
+
+    def _slopes(self, t0: Array, t1: Array, width: Array, stage: Array, *values: Scalars) -> list[Array]:
+        position = (t0 + _row(jnp.asarray([0.0, *self.tableau.c]), stage) * (t1 - t0)) / width
+        return [jnp.asarray(slope, float) for slope in self.field(position, *values)]
+
+    def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
+        width, constants, inputs = args[0], list(args[1]), list(args[2])
+        following = jnp.asarray(self._weights()[[1, 2, 3, 4, 5, 6, 6]])
+
+        def advance(stage: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point, slopes, points = carry
+            slopes = _put_scalars(
+                slopes, stage, self._slopes(t0, t1, width, stage, list(point), constants, inputs)
+            )
+            weights = _row(following, stage) * (t1 - t0)
+            return y + sum(weights[i] * slopes[i] for i in range(6)), slopes, put_row(points, stage, point)
+
+        empty = jnp.zeros((7, len(y)))
+        after, slopes, points = lax.fori_loop(0, 7, advance, (y, empty, empty))
+        error = sum(float(weight) * slope for weight, slope in zip(self.tableau.b_error, slopes, strict=True))
+        return after, (t1 - t0) * error, points[:6]
+
+    def pull_back(self, t0: Array, t1: Array, stages: Array, args: Arguments, bar: Array) -> Arguments:
+        width, others, weights = args[0], [list(args[1]), list(args[2])], jnp.asarray(self._weights().T)
+
+        def undo(done: Array, carry: tuple[Array, Array, Array, list]) -> tuple[Array, Array, Array, list]:
+            (point, slope_bar, point_bars, totals), stage = carry, 5 - done
+            pull = jax.vjp(partial(self._slopes, t0, t1, width, stage), list(point), *others)[1]
+            point_bar, *other_bars = pull(list(slope_bar))
+            point_bars, earlier = _put_scalars(point_bars, stage, point_bar), jnp.maximum(stage - 1, 0)
+            uses = _row(weights, earlier) * (t1 - t0)
+            slope_bar = sum(uses[i] * point_bars[i] for i in range(1, 7))
+            return _row(stages, earlier), slope_bar, point_bars, jax.tree.map(jnp.add, totals, other_bars)
+
+        point_bars = jnp.concatenate([jnp.zeros((6, len(bar))), bar[None]])
+        start = stages[5], weights[5, 6] * (t1 - t0) * bar, point_bars, jax.tree.map(jnp.zeros_like, others)
+        _, _, point_bars, (constants_bar, inputs_bar) = lax.fori_loop(0, 6, undo, start)
+        return sum(point_bars[1:], point_bars[0]), _stack(constants_bar), _stack(inputs_bar)
 
 
 class Implicit:

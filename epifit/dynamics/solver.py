@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from epifit.dynamics.runge_kutta import Explicit, Field, Implicit, Method
+from epifit.dynamics.runge_kutta import Explicit, ExplicitInLoop, Field, Implicit, Method, put_row
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Solver:
     If `controlled` is a number, the tolerances apply only to that many of the first states.
     """
 
-    method: Literal["explicit", "implicit"] = "explicit"
+    method: Literal["explicit", "explicit in a loop", "implicit"] = "explicit"
     rtol: float = 1e-6
     atol: float = 1e-9
     max_steps: int = 10_000
@@ -76,9 +76,9 @@ def integrate(
 
 
 def _method(field: Field, counted: int, solver: Solver, tolerances: Array) -> Method:
-    return (
-        Implicit(field, counted, *tolerances[:2]) if solver.method == "implicit" else Explicit(field, counted)
-    )
+    if solver.method == "implicit":
+        return Implicit(field, counted, *tolerances[:2])
+    return (Explicit if solver.method == "explicit" else ExplicitInLoop)(field, counted)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
@@ -161,11 +161,6 @@ def _backward(field: Field, counted: int, solver: Solver, saved: Any, bars: tupl
         jnp.zeros_like(widths),
         jnp.zeros_like(tolerances),
     )
-
-
-def put_row(buffer: Array, index: Array, row: Array) -> Array:
-    """Return `buffer` with one row replaced. Inside a compiled loop this happens in place."""
-    return lax.dynamic_update_index_in_dim(buffer, row, index, 0, allow_negative_indices=False)
 
 
 _integrate.defvjp(_forward, _backward)

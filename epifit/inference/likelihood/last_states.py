@@ -18,8 +18,9 @@ from jaxtyping import Bool, Float
 
 from epifit.dynamics.leaps import whole_people
 from epifit.dynamics.vector_field import Values
-from epifit.inference.likelihood.gaussian_filter import FilterState, Gaussian, GaussianFilter
+from epifit.inference.likelihood.gaussian_filter import FilterState, GaussianFilter
 from epifit.inference.likelihood.particle import ParticleEstimate, Seed, Swarm, filter_swarm, for_each_draw
+from epifit.inference.likelihood.prediction import Gaussian
 from epifit.inference.likelihood.smoother import draw_deviations
 from epifit.problem.data import FitData
 from epifit.problem.problem import Problem

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from epifit.inference.likelihood.gaussian_filter import FilterState, Gaussian, GaussianFilter
+from epifit.inference.likelihood.gaussian_filter import FilterState, GaussianFilter
+from epifit.inference.likelihood.prediction import Gaussian
 from epifit.inference.likelihood.segments import Segments
 
 # A variable is taken to be decided by those before it once they leave this proportion of its variance.

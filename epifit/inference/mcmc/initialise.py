@@ -1,6 +1,7 @@
 """Starting points for the chains, near the posterior modes that multi-start L-BFGS finds."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 
 from epifit.errors import InputError
+from epifit.inference.compile.batches import cores
 
 _Vector: TypeAlias = Float[np.ndarray, " coordinate"]
 _Points: TypeAlias = Float[np.ndarray, "point coordinate"]
@@ -46,7 +48,8 @@ def find_modes(evaluate: Evaluate, starts: _Points, prior_sd: _Vector) -> dict[s
     The arrays are `position` (mode, coordinate), `logp` (mode), `log_mass` (mode), which is Laplace's
     approximation up to a constant, and `root` (mode, coordinate, coordinate), a factor of the covariance.
     """
-    optima = [optimise(evaluate, start, prior_sd) for start in starts]
+    with ThreadPoolExecutor(cores()) as pool:
+        optima = list(pool.map(lambda start: optimise(evaluate, start, prior_sd), starts))
     modes: list[tuple[np.ndarray, float, float, np.ndarray]] = []
     for position, logp in sorted(optima, key=lambda optimum: -optimum[1]):
         if not any(np.sum(np.linalg.solve(root, position - other) ** 2) < 1 for other, _, _, root in modes):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from epifit.dynamics.solver import put_row
+from epifit.dynamics.runge_kutta import put_row
 from epifit.dynamics.vector_field import Values, VectorField, all_infections
 
 _SHIFT = 1e-6
