@@ -169,6 +169,10 @@ class SamplerConfig(Config):
     retries: int = Field(default=2, ge=0, le=5)
 
 
+# With noise a gradient costs more, but the filter leaves few variables, and they mix quickly.
+SAMPLER_WITH_NOISE = {"draws": 500, "tune": 300}
+
+
 class SolverConfig(Config):
     method: Literal["explicit", "implicit"] = "explicit"
     rtol: float = Field(default=1e-6, ge=1e-14, le=1e-2)
@@ -198,6 +202,16 @@ class Specification(Config):
     sampler: SamplerConfig = SamplerConfig()
     solver: SolverConfig = SolverConfig()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _shorter_chains_with_noise(cls, tables: object) -> object:
+        if not isinstance(tables, Mapping) or not isinstance(tables.get("sampler", {}), Mapping):
+            return tables
+        noise = tables.get("noise")
+        if isinstance(noise, Mapping) or (isinstance(noise, bool | np.bool_ | list | tuple) and noise):
+            return {**tables, "sampler": {**SAMPLER_WITH_NOISE, **tables.get("sampler", {})}}
+        return tables
+
     def document(self, *, exclude: Collection[str] = (), files: bool = True) -> dict[str, Any]:
         """Return what differs from the defaults, as TOML has it. Without `files`, no file is named."""
 
@@ -211,7 +225,9 @@ class Specification(Config):
                     for name, info in type(value).model_fields.items()
                     if name not in own and (item := getattr(value, name)) is not None
                     if name == "file"
+                    or (name == "sampler" and self.noise)
                     or info.is_required()
+                    or (value is self.sampler and self.noise and name in SAMPLER_WITH_NOISE)
                     or _differs(item, info.get_default(call_default_factory=True))
                 }
             if isinstance(value, Mapping):
