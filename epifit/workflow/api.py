@@ -84,7 +84,8 @@ def build(
     """Return the plain PyMC model that `fit` samples, so that you can extend it or sample it another way.
 
     The arguments are those of `fit`. Each parameter and quantity is a PyMC variable with the same name. The
-    counts are `cases`, and their mean is `cases_expected`.
+    counts are `cases`, and their mean is `cases_expected`. With `noise`, the counts enter instead through
+    the potential `marginal_likelihood`, which integrates over the hidden path.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from jax import Array
 from pytensor.graph import vectorize_graph
 
 from epifit.arrays import Operand
+from epifit.inference.likelihood.draws import likelihood_of
 from epifit.inference.likelihood.observation import distribution
 from epifit.inference.likelihood.ode import OdeLikelihood, over_regions
 from epifit.inference.prior_families import BoundedPrior
@@ -23,7 +24,7 @@ from epifit.problem.problem import Problem
 from epifit.problem.shape import shape_of
 from epifit.problem.streams import Stream
 
-FAILURE = "failed_solve"
+FAILURE, MARGINAL = "failed_solve", "marginal_likelihood"
 
 
 @float64_graphs()
@@ -42,7 +43,8 @@ def prior_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> tuple[p
 def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Model:
     """Return the whole model. Each stream is an observed variable, with its mean in `NAME_expected`.
 
-    Its variable `solved` marks the prior draws whose counts mean something.
+    Its variable `solved` marks the prior draws whose counts mean something. With noise, the counts are not
+    independent given the variables, so the potential `marginal_likelihood` takes the place of all these.
     """
     # Importing it puts a hook on `fork`, which only this model has a use for.
     from epifit.inference.pymc.fork import wrap_jax
@@ -55,8 +57,15 @@ def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Mode
         solution = over_regions(shape, likelihood.solve_region, pad_knots(shape, free, jnp), data)
         return list(solution.expected), jnp.all(solution.solved).astype(float)
 
+    def marginal(free: Mapping[str, Array]) -> Array:
+        return likelihood_of(shape).log_prob(pad_knots(shape, free, jnp), data)
+
+    read = {name: values[name] for name in _read_by_solver(problem, values)}
     with model:
-        means, solved = wrap_jax(solve)({name: values[name] for name in _read_by_solver(problem, values)})
+        if problem.noise:
+            pm.Potential(MARGINAL, wrap_jax(marginal)(read))
+            return model
+        means, solved = wrap_jax(solve)(read)
         # A failed solve is a rejected proposal.
         failure = pm.Potential(FAILURE, pt.switch(solved > 0.5, 0.0, -np.inf))
         for stream, mean in zip(problem.streams, means, strict=True):
@@ -69,7 +78,9 @@ def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Mode
 def _read_by_solver(problem: Problem, values: Mapping[str, Operand]) -> list[str]:
     """Return the fitted variables that a solve needs. A quantity that it does not need may be infinite."""
     quantities = {name for name, variable in problem.variables.items() if variable.kind == "quantity"}
-    varies_quantity = any(name in quantities for effect in problem.effects for name in effect.targets)
+    varies_quantity = any(
+        name in quantities for one in (*problem.effects, *problem.noise) for name in one.targets
+    )
     fitted = (name for name, value in values.items() if isinstance(value, pt.TensorVariable))
     return [name for name in fitted if varies_quantity or name not in quantities]
 
