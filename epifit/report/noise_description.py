@@ -24,7 +24,7 @@ def noise_subject(problem: Problem, noise: Noise) -> str:
 def describe_noise(region: RegionContext) -> Iterator[str]:
     """Yield sentences on the size and the memory of each noise, and then on the imports."""
     problem = region.problem
-    values = {**problem.constants, **region.posterior.values}
+    values: dict[str, float | np.ndarray] = {**problem.constants, **region.posterior.values}
     # The equations see the average over a segment, which varies less than the process if its memory is short.
     days = typical_segment(problem)
     span = "a day" if round(days) == 1 else f"{days:.2g} days"
