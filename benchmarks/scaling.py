@@ -1,6 +1,7 @@
 """Check that a gradient's cost and memory grow linearly with the series' length and the number of regions.
 
-Run `python benchmarks/scaling.py`. The model is the synthetic seasonal one of `run.py`, weekly. Each size
+Run `python benchmarks/scaling.py`. The model is the synthetic seasonal one of `run.py`, weekly, and
+with noise an endemic SIRS model. Each size
 is measured in a process of its own. A gradient is timed at the centre of the priors, as the least of ten
 medians. Its memory is what XLA sets aside for a call; the peak of the process includes compiling. Then 500
 weeks are fitted. The exit status is 1 if growth is faster than linear, or the fit takes `MOST_MEGABYTES`.
@@ -22,8 +23,12 @@ import numpy as np
 from speed.problems import write_seasonal
 from speed.tables import figure, table
 
-# Pairs of (weeks, regions). Two regions are the fewest that make a joint fit.
-SIZES = {"length": ((52, 1), (520, 1)), "regions": ((52, 2), (52, 20))}
+# Pairs of (weeks, regions, noise). Two regions are the fewest that make a joint fit.
+SIZES = {
+    "length": ((52, 1, False), (520, 1, False)),
+    "regions": ((52, 2, False), (52, 20, False)),
+    "length with noise": ((500, 1, True), (5000, 1, True)),
+}
 # Ten times the size costs 10 times as much if growth is linear, and 100 times if it is quadratic.
 MOST_GROWTH = 15
 MOST_MEGABYTES = 2000
@@ -36,8 +41,28 @@ def peak_megabytes() -> float:
     )
 
 
-def write_study(folder: Path, weeks: int, regions: int) -> Path:
-    """The seasonal study, cut to `weeks`, with the same counts in every region."""
+def write_noisy_study(folder: Path, weeks: int) -> Path:
+    """An endemic infection, whose counts are as large in any year, so that each costs about the same."""
+    import epifit
+
+    known = {"omega": 0.005, "initial_immune": 0.4, "initial_prevalence": 0.005}
+    fitted = {"R0": 2.0, "infectious_period": 4.5, "reporting_fraction": 0.3, "imports": 0.1}
+    fitted |= {"noise_sd": 0.2, "noise_memory": 23}
+    run = epifit.simulate(
+        "sir", known | fitted, population=1e6, days=7 * weeks, period=7, counts=True, noise=True, seed=1
+    )
+    rows = "".join(f"{week},{count:.0f}\n" for week, count in enumerate(run.count, 1))
+    (folder / "noisy.csv").write_text(f"week,cases\n{rows}")
+    values = "".join(f"{name} = {value}\n" for name, value in known.items())
+    study = folder / "noisy.toml"
+    study.write_text(f'model = "sir"\npopulation = 1e6\ndata = "noisy.csv"\nnoise = true\n[set]\n{values}')
+    return study
+
+
+def write_study(folder: Path, weeks: int, regions: int, noise: bool) -> Path:
+    """The seasonal study, cut to `weeks`, with the same counts in every region. With noise it is simulated."""
+    if noise:
+        return write_noisy_study(folder, weeks)
     study = write_seasonal(folder)
     header, *rows = study.with_suffix(".csv").read_text().splitlines()[: weeks + 1]
     if regions > 1:
@@ -79,17 +104,17 @@ def fit(study: Path) -> float:
     return peak_megabytes()
 
 
-def alone(measure: Callable[[Path], Any], weeks: int, regions: int) -> Any:
+def alone(measure: Callable[[Path], Any], weeks: int, regions: int, noise: bool = False) -> Any:
     with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
         os.environ["EPIFIT_CACHE"] = folder
-        return pool.apply_async(measure, [write_study(Path(folder), weeks, regions)]).get(MOST_SECONDS)
+        return pool.apply_async(measure, [write_study(Path(folder), weeks, regions, noise)]).get(MOST_SECONDS)
 
 
 def main() -> int:
     rows, linear = [], True
     for name, sizes in SIZES.items():
         small, large = (np.array(alone(gradient, *size)) for size in sizes)
-        rows += [[*size, *map(figure, found)] for size, found in zip(sizes, (small, large), strict=True)]
+        rows += [[*size[:2], *map(figure, found)] for size, found in zip(sizes, (small, large), strict=True)]
         rows.append([f"ten times the {name}", "", *(f"x {growth:.1f}" for growth in large / small)])
         linear &= bool(np.all(large / small <= MOST_GROWTH))
     print(table(["weeks", "regions", "gradient, microseconds", "gradient, kB", "process's peak, MB"], rows))

@@ -158,7 +158,7 @@ class ExplicitInLoop(Explicit):
             point_bar, *other_bars = pull(list(slope_bar))
             point_bars, earlier = _put_scalars(point_bars, stage, point_bar), jnp.maximum(stage - 1, 0)
             uses = _row(weights, earlier) * (t1 - t0)
-            slope_bar = sum(uses[i] * point_bars[i] for i in range(1, 7))
+            slope_bar = jnp.asarray(sum(uses[i] * point_bars[i] for i in range(1, 7)))
             return _row(stages, earlier), slope_bar, point_bars, jax.tree.map(jnp.add, totals, other_bars)
 
         point_bars = jnp.concatenate([jnp.zeros((6, len(bar))), bar[None]])

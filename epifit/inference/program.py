@@ -114,7 +114,9 @@ class CompiledProgram:
         x = np.zeros(len(self._index))
         transport = TransportMap.linear(x, np.eye(len(x)), self.pooled)
         example = self._chunk_arguments(np.zeros(2, np.uint32), 0, (x, 0.0, x), transport, np.zeros(5), 0.0)
-        return compiled(f"chunk {self._key} {depth}", make, *example, self.arguments)
+        return compiled(
+            f"chunk {self._key} {depth}", make, *example, self.arguments, thorough=bool(self.problem.noise)
+        )
 
     @cached_property
     def _describe(self) -> DrawFunction:

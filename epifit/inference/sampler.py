@@ -136,6 +136,8 @@ def _sample_with_retries(
         # With enough effective draws and few divergences, a high R-hat comes from one long visit to a tail.
         # A new warm-up would not help with that, and the draws so far are valid.
         enough = min(convergence.min_ess_bulk, convergence.min_ess_tail) >= MIN_ESS
+        # The chains of a fit with noise start short, so at first they may only need to be longer.
+        enough |= bool(program.problem.noise) and not attempt
         kept = run if enough and not convergence.diverges else None
         if not kept:
             points, settings = run.x[:, -1], _retry_settings(settings, convergence)

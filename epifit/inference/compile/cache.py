@@ -130,12 +130,13 @@ def _stored(name: str, make: Callable[[], bytes]) -> bytes:
     return content
 
 
+_LEVEL = "xla_backend_optimization_level"
 # The solver's loops are chains of scalar arithmetic. Heavier optimisation takes twice as long and gains
 # nothing, and a library kernel among them would stop XLA from compiling the sampler's whole loop as one
 # function.
 _SCALAR_LOOP_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
@@ -173,12 +174,17 @@ class CompiledFunction:
 
 @jax_settings()
 def compiled(
-    key: str, make: Callable[[], Callable[..., PyTree]], *example: PyTree, scalar_loops: bool = True
+    key: str,
+    make: Callable[[], Callable[..., PyTree]],
+    *example: PyTree,
+    scalar_loops: bool = True,
+    thorough: bool = False,
 ) -> CompiledFunction:
     """Return the function `make()`, compiled for arguments with the structure, shapes and types of `example`.
 
     `key` must stand for everything that the function reads besides its arguments. It is made and traced only
     if neither memory nor the disk has it. `scalar_loops` selects the compiler's options for the ODE solver.
+    `thorough` adds its heaviest optimisation, which saves the filter's longer code a tenth of its time.
     """
     name = f"{key} {signature(example)}"
     with _lock:
@@ -186,9 +192,10 @@ def compiled(
             leaves, structure = jax.tree.flatten(example)
             content = _stored(name, lambda: _export(make(), structure, leaves))
             lowered = jax.jit(jax.export.deserialize(bytearray(content)).call).lower(*leaves)
-            function = CompiledFunction(
-                lowered, EXACT_ARITHMETIC | (_known_options() if scalar_loops else {})
-            )
+            options = EXACT_ARITHMETIC | (_known_options() if scalar_loops else {})
+            if thorough and _LEVEL in options:
+                options[_LEVEL] = 3
+            function = CompiledFunction(lowered, options)
         _in_memory[name] = function
         while len(_in_memory) > _MAX_IN_MEMORY:
             del _in_memory[next(iter(_in_memory))]

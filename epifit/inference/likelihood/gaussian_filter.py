@@ -92,7 +92,7 @@ class GaussianFilter:
         mean, valid = starting_compartments(self.shape, self.values, self.segments)
         sd = noise_variables(self.shape, self.values)[0]
         variances = jnp.concatenate([jnp.zeros(len(self.linearisation.random)), sd**2])
-        gaussian = Gaussian(mean, jnp.zeros_like(sd), np.eye(len(variances)) * variances[None, :])
+        gaussian = Gaussian(mean, jnp.zeros_like(sd), jnp.eye(len(variances)) * variances[None, :])
         return FilterState(gaussian, valid, jnp.zeros(()), jnp.zeros(()), jnp.ones(()))
 
     def log_likelihood(self) -> Float[Array, ""]:

@@ -78,7 +78,8 @@ def segments_of(shape: ModelShape, values: Values, data: FitData) -> Segments:
             scale *= jnp.asarray(periods.weekday)[index] @ values[stream.variable("weekday_effects")]
         cells = (jnp.asarray(part)[index] for part in counts[:4])
         reports.append(Report(period, restarts, ends, scale, *(cell * ends for cell in cells)))
-    step = noise_step(*(part[None, :] for part in noise_variables(shape, values)), widths[:, None], jnp)
+    sd, memory = noise_variables(shape, values)
+    step = noise_step(sd[None, :], memory[None, :], widths[:, None], jnp)
     return Segments(widths, tuple(map(polynomials, levels)), step, tuple(reports))
 
 

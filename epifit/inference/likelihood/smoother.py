@@ -51,7 +51,8 @@ def draw_path(filter: GaussianFilter, key: Array) -> HiddenPath:
 
         return lax.cond((segment.width > 0) & state.solved, advance, skip, state, segment)
 
-    last, (joints, one_step) = lax.scan(forward, start, filter.segments)
+    last, stacked = lax.scan(forward, start, filter.segments)
+    joints, one_step = stacked
     segments = jnp.sum(widths > 0)
     shocks = jax.random.normal(key, joints.covariance.shape[:2])
 

@@ -78,9 +78,8 @@ def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Mode
 def _read_by_solver(problem: Problem, values: Mapping[str, Operand]) -> list[str]:
     """Return the fitted variables that a solve needs. A quantity that it does not need may be infinite."""
     quantities = {name for name, variable in problem.variables.items() if variable.kind == "quantity"}
-    varies_quantity = any(
-        name in quantities for one in (*problem.effects, *problem.noise) for name in one.targets
-    )
+    varied = [effect.targets for effect in problem.effects] + [noise.targets for noise in problem.noise]
+    varies_quantity = any(name in quantities for targets in varied for name in targets)
     fitted = (name for name, value in values.items() if isinstance(value, pt.TensorVariable))
     return [name for name in fitted if varies_quantity or name not in quantities]
 
