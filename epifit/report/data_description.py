@@ -30,6 +30,9 @@ def _counted_noun(stream: Stream) -> str:
     """Return what the stream counts, such as "cases" or "deaths"."""
     if stream.name != "cases":
         return stream.name.replace("_", " ")
+    # A flow such as recovery may only say at which stage the file's cases or deaths are counted.
+    if stream.flows and stream.table.of != ["infections"] and stream.data.name.lower() in ("cases", "deaths"):
+        return "deaths" if stream.table.of == ["deaths"] else stream.data.name.lower()
     if stream.flows:
         return (
             "cases" if stream.table.of == ["infections"] else " and ".join(stream.table.of).replace("_", " ")
