@@ -64,6 +64,8 @@ def test_whatever_is_compiled_in_changes_the_shape(make_problem, table):
         {"seasonal": True},
         {"seasonal": {"harmonics": 2}},
         {"seasonal": {"parameters": "gamma"}},
+        {"noise": True},
+        {"noise": {"parameters": "gamma"}},
     ]
     assert len({CompiledProgram(make_problem(**keys))._key for keys in changes}) == len(changes)
 
