@@ -31,14 +31,17 @@ _WINDOW_DAYS, _SHORT_DAYS = 182.0, 371.0
 _MANY = 30.0
 # The particles of each draw's filter, and of its second attempt after a collapse.
 _PARTICLES, _MORE_PARTICLES = 100, 500
+# The second attempts are left out if their particles would take more turns than this: about 20 s of one core.
+_MOST_TURNS = 8e8
 _BATCH_SIZE = 20
 
 
 class LastStates(NamedTuple):
     """One state for each draw and region, laid out as `Solution.last`. It is NaN if a filter failed.
 
-    Where the particle filter `collapsed` twice, it began again from the Gaussian filter's distribution after
-    the count that it could not follow. The state then rests on that approximation more than is usual.
+    Where the particle filter `collapsed` and more particles were of no help or too slow, it began again from
+    the Gaussian filter's distribution after the count that it could not follow. The state then rests on that
+    approximation more than is usual.
     """
 
     states: Float[np.ndarray, "draw region compartment+process"]
@@ -85,7 +88,8 @@ def last_states(problem: Problem, values: Mapping[str, np.ndarray], seed: Seed) 
         states[rows] = np.where(again[..., None], found.last, states[rows])
         until[rows] = found.collapsed_until
 
-    if len(rows := np.flatnonzero(until.any(axis=1))):
+    rows = np.flatnonzero(until.any(axis=1))
+    if 0 < found.turns[until > 0].sum() * _MORE_PARTICLES <= _MOST_TURNS:
         replace_collapsed(rows, tuple(part[rows] for part in start), _MORE_PARTICLES)
     collapsed = until > 0
     while len(rows := np.flatnonzero(until.any(axis=1))):
