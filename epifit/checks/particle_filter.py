@@ -1,7 +1,7 @@
 """Whether the Gaussian filter, with which a model with noise is fitted, agrees with the particle filter."""
 
 from epifit.checks.fit_warnings import Check, FitWarning
-from epifit.inference.particle_check import TOLERATED
+from epifit.inference.particle_check import OFTEN, TOLERATED
 from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 
@@ -52,12 +52,25 @@ def _check(record: Document, draws: int) -> Check:
         )
         remedy = remedy.format(more=4 * draws)
         return Check(_TITLE, finding, (FitWarning("filter_disagrees", cause, remedy),))
+    if record["collapsed"] >= OFTEN:
+        finding = (
+            f"In {record['collapsed']:.0%} of the particle filter's runs, almost no simulation with whole "
+            "people could explain one of the counts."
+        )
+        cause = (
+            f"The draws could not be checked, and may be wrong. {finding} The draws come from a Gaussian "
+            "filter, which is least accurate at such counts. The particle filter's log likelihood is "
+            "probably too low."
+        )
+        remedy = (
+            "Look for counts that jump from or to almost nothing. If they are late or batched reports, leave "
+            f"them blank or set outliers = true under [observation]. Or {_SPARSE[0].lower()}{_SPARSE[1:]}"
+        )
+        return Check(_TITLE, finding, (FitWarning("filter_unchecked", cause, remedy),))
     cause = (
         "The particle filter is too noisy to tell whether the Gaussian filter's draws are accurate: its "
         f"estimates err by about {record['monte_carlo_sd']:.1f}, and a spread of {TOLERATED:g} matters."
     )
-    if record["collapsed"] >= 0.5:
-        cause += " In most of its runs, almost no particle could explain one of the counts."
     remedy = (
         "The Gaussian filter is usually accurate while dozens are infected. If the series has spells with "
         "hardly any cases, treat the intervals with caution. A shorter series can be checked more closely."

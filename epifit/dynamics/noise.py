@@ -32,6 +32,11 @@ class NoiseStep(NamedTuple):
         average = self.average_decay * z + self.average_with_end * first + self.average_alone * second
         return average + self.offset, self.decay * z + self.end_sd * first
 
+    def shocks(self, z: Operand, average: Operand, end: Operand) -> tuple[Operand, Operand]:
+        """Return the `first` and `second` shocks that lead from `z` to this `average` and `end`."""
+        first = (end - self.decay * z) / self.end_sd
+        return first, (average - self.average_decay * z - self.average_with_end * first) / self.average_alone
+
 
 def noise_step(sd: Operand, memory: Operand, width: Operand, xp: ArrayModule = np) -> NoiseStep:
     """Return the step over a segment of `width` days. The arguments broadcast against each other."""

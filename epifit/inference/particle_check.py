@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
 from epifit.inference.likelihood.particle import ParticleEstimate, particle_filter
@@ -27,10 +27,14 @@ TURNS_A_SECOND = 4e7
 # agree if it is clearly below the second.
 TOLERATED, SERIOUS = 0.5, 1.0
 # The particles of all runs of a first comparison, unless they would take longer than this many seconds.
-_ALL_PARTICLES, _SECONDS = 64_000, 25
+_ALL_PARTICLES, _SECONDS = 64_000, 20
 # A series with more segments than this needs the larger number of particles in each run.
-_LONG, _PARTICLES, _PARTICLES_IF_LONG = 272, 500, 2000
+_LONG, _PARTICLES, _PARTICLES_IF_LONG = 1500, 500, 2000
 _FEWEST_DRAWS, _MOST_DRAWS = 6, 28
+# A disagreement must show in at least this many draws at which the particle filter did not collapse.
+_FEWEST_SOUND = 4
+# The filters are not said to agree if the particle filter collapsed in this proportion of its runs or draws.
+OFTEN = 0.25
 # The runs that are saved together.
 _CHUNK = 200
 
@@ -60,7 +64,11 @@ class ParticleRuns:
 
             found.append(ParticleEstimate(**self.checkpoint.step(f"particles-{step}-{first}", run)))
         self.progress(stage, len(rows), len(rows))
-        return ParticleEstimate(*map(np.concatenate, zip(*found, strict=True)))
+        return _joined(found)
+
+
+def _joined(parts: list[ParticleEstimate]) -> ParticleEstimate:
+    return ParticleEstimate(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def combined(runs: Float[np.ndarray, "run ... region"]) -> tuple[np.ndarray, np.ndarray]:
@@ -75,12 +83,23 @@ def combined(runs: Float[np.ndarray, "run ... region"]) -> tuple[np.ndarray, np.
 class Differences:
     """The particle filter's log likelihood less the Gaussian's at each draw, estimated from several `runs`.
 
-    `variances` are those of the estimates, which come from the particle filter's own randomness.
+    `variances` are those of the estimates, which come from the particle filter's own randomness. Where most
+    runs `collapsed`, they may all have missed the same rare paths, so that the estimate is too low by far
+    more than its variance shows. Such a draw is no evidence that the filters disagree.
     """
 
     estimates: Float[np.ndarray, " draw"]
     variances: Float[np.ndarray, " draw"]
     runs: int
+    collapsed: Bool[np.ndarray, " draw"]
+
+    @cached_property
+    def sound(self) -> "Differences | None":
+        """The draws that did not collapse, if there are enough of them to judge by."""
+        kept = ~self.collapsed
+        if kept.sum() < _FEWEST_SOUND:
+            return None
+        return Differences(self.estimates[kept], self.variances[kept], self.runs, self.collapsed[kept])
 
     @cached_property
     def noise(self) -> float:
@@ -104,13 +123,14 @@ class Differences:
 
     def exceeds(self, sd: float) -> bool:
         """Return whether the true differences clearly vary by more than `sd`."""
-        return self.chance_of_less(sd) > 0.975
+        return self.sound is not None and self.sound.chance_of_less(sd) > 0.975
 
     @property
     def verdict(self) -> Verdict:
         if self.exceeds(TOLERATED):
             return "disagree"
-        return "agree" if self.chance_of_less(SERIOUS) < 0.1 else "too noisy to tell"
+        close = self.chance_of_less(SERIOUS) < 0.1 and self.collapsed.mean() < OFTEN
+        return "agree" if close else "too noisy to tell"
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,16 +166,17 @@ def compare_filters(runs: ParticleRuns, gaussian: Float[np.ndarray, " draw"]) ->
     spread = [runs(2, stage, np.tile(rows, each), particles)]
 
     def differences() -> Differences:
-        found = np.concatenate([one.log_likelihood for one in spread]).reshape(
-            -1, draws, first.turns.shape[1]
-        )
-        estimates, variances = combined(found)
-        return Differences(estimates - gaussian[rows], variances, len(found))
+        found, shape = _joined(spread), (-1, draws, first.turns.shape[1])
+        logs, collapses = found.log_likelihood.reshape(shape), found.collapses.reshape(shape)
+        estimates, variances = combined(logs)
+        collapsed = ((collapses > 0).mean(axis=0) > 0.5).any(axis=-1)
+        return Differences(estimates - gaussian[rows], variances, len(logs), collapsed)
 
-    if (found := differences()).verdict == "too noisy to tell" and found.chance_of_less(TOLERATED) > 0.8:
+    found = differences()
+    if found.verdict == "too noisy to tell" and found.sound and found.sound.chance_of_less(TOLERATED) > 0.8:
         spread.append(runs(3, stage, np.tile(rows, 2 * each), particles))
-    estimate, variance = combined(np.concatenate([one.log_likelihood for one in top]))
-    every = ParticleEstimate(*map(np.concatenate, zip(*top, *spread, strict=True)))
+    estimate, variance = combined(_joined(top).log_likelihood)
+    every = _joined([*top, *spread])
     return Comparison(
         float(gaussian[best]),
         float(estimate),

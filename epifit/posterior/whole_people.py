@@ -62,14 +62,16 @@ def _corrected(
 
 def _record(comparison: Comparison) -> Document:
     differences = comparison.differences
+    # The report gives the spread among the draws on which the verdict rests.
+    shown = (differences.verdict == "disagree" and differences.sound) or differences
     return {
         "filter": _number(comparison.filter),
         "particle": _number(comparison.particle),
         "particle_se": _number(comparison.particle_se),
         "verdict": differences.verdict,
-        "differences": [_number(estimate) for estimate in differences.estimates],
-        "difference_sd": _number(differences.sd),
-        "monte_carlo_sd": _number(np.sqrt(differences.noise)),
+        "differences": [_number(estimate) for estimate in shown.estimates],
+        "difference_sd": _number(shown.sd),
+        "monte_carlo_sd": _number(np.sqrt(shown.noise)),
         "particles": comparison.particles,
         "runs": differences.runs,
         "collapsed": comparison.collapsed,

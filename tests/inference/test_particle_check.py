@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,7 +29,7 @@ GRID = PRIOR.ppf(stats.norm.cdf(np.linspace(-4.5, 4.5, 91)))
 def simulated_differences(sd, noise, rng, draws=28, runs=4):
     """Each run's likelihood is unbiased, and its logarithm has the standard deviation `noise`."""
     logs = rng.normal(-300, sd, (draws, 1)) + rng.normal(-(noise**2) / 2, noise, (runs, draws, 1))
-    return Differences(*combined(logs), runs)
+    return Differences(*combined(logs), runs, np.zeros(draws, bool))
 
 
 @pytest.mark.parametrize(
@@ -53,6 +54,31 @@ def test_a_wrong_verdict_is_rare_at_any_noise(noise, draws, runs):
     for sd, wrong in ((0.3, "disagree"), (1.5, "agree")):
         verdicts = [simulated_differences(sd, noise, rng, draws, runs).verdict for _ in range(100)]
         assert verdicts.count(wrong) <= 10
+
+
+@pytest.mark.parametrize(
+    ("sd", "collapses", "verdict"),
+    [(0, 10, "too noisy to tell"), (0, 28, "too noisy to tell"), (2, 10, "disagree")],
+)
+def test_only_draws_that_did_not_collapse_can_disagree(sd, collapses, verdict):
+    rng = np.random.default_rng(9)
+    found, collapsed = simulated_differences(sd, 0.3, rng), np.arange(28) < collapses
+    biased = replace(found, estimates=found.estimates - collapsed * rng.exponential(10, 28))
+    assert biased.verdict == "disagree"
+    assert replace(biased, collapsed=collapsed).verdict == verdict
+
+
+def test_a_filter_that_always_collapses_alike_does_not_agree():
+    found = simulated_differences(0, 0.1, np.random.default_rng(10))
+    assert replace(found, collapsed=np.ones(28, bool)).verdict == "too noisy to tell"
+
+
+@pytest.mark.parametrize(("collapsed", "serious"), [(0.05, False), (0.9, True)])
+def test_frequent_collapses_get_a_serious_warning(collapsed, serious):
+    record = {"verdict": "too noisy to tell", "failed": 0, "collapsed": collapsed, "differences": [0] * 6}
+    record |= {"difference_sd": 0, "monte_carlo_sd": 3, "correction": {"outcome": "not needed"}}
+    (check,) = check_particle_filter(SimpleNamespace(record={"particle_check": record}, size=4, chains=1))
+    assert [(warning.code, warning.serious) for warning in check.warnings] == [("filter_unchecked", serious)]
 
 
 def test_the_spread_of_the_differences_is_net_of_the_noise():

@@ -6,7 +6,9 @@ import pytest
 from master_equation import Epidemic
 from scipy.special import logsumexp
 
+from epifit.inference.likelihood import particle
 from epifit.inference.likelihood.draws import solve_draws
+from epifit.inference.likelihood.guide import Filtered, guide_from
 from epifit.inference.likelihood.last_states import last_states
 from epifit.inference.likelihood.particle import particle_filter, particle_log_likelihood
 from epifit.inference.prior_draws import prior_draws
@@ -40,6 +42,30 @@ def test_the_particle_filter_gives_the_exact_likelihood(problem_of, epidemic):
     found = particle_log_likelihood(problem_of(epidemic, COUNTS), repeated(epidemic, 200), 1, 500)
     # The standard error is about 0.012, and the leaps' own error about 0.01. The noise changes it by 0.8.
     assert log_mean(found)[0] == pytest.approx(epidemic.log_likelihood(COUNTS), abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_a_surprising_count_is_exact(problem_of):
+    """After a month without a report, nearly all of the twenty people are reported in one week."""
+    counts = [0, 0, 0, 0, 19, 0, 0, 0]
+    found = particle_log_likelihood(problem_of(NOISY, counts), repeated(NOISY, 400), 1, 500)
+    error = np.exp(found - log_mean(found)).std() / np.sqrt(len(found))
+    assert error < 0.05
+    assert log_mean(found)[0] == pytest.approx(NOISY.log_likelihood(counts), abs=0.02 + 3 * error)
+
+
+@pytest.mark.slow
+def test_the_guide_follows_a_surprising_count_at_which_unguided_particles_collapse(problem_of, monkeypatch):
+    large = Epidemic(10**7, 1.1, 7, 0.05, 0.5, infectious=5000, overdispersion=0.005, noise_sd=0.2)
+    problem, values = problem_of(large, [2900, 3200, 3500, 3900, 16000, 24000]), repeated(large, 40)
+    guided = particle_filter(problem, values, 1, 500)
+    monkeypatch.setattr(
+        particle, "guide_from", lambda found, used: guide_from(Filtered(*map(np.zeros_like, found)), used)
+    )
+    unguided = particle_filter(problem, values, 1, 500)
+    assert not guided.collapses.any()
+    assert unguided.collapses.mean() > 0.5
+    assert guided.log_likelihood.std() < unguided.log_likelihood.std() / 4
 
 
 @pytest.mark.slow

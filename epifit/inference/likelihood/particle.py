@@ -1,4 +1,4 @@
-"""The bootstrap particle filter, which estimates the likelihood of a fit with noise with whole people."""
+"""The particle filter, which estimates the likelihood of a fit with noise with whole people."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -14,11 +14,13 @@ from jaxtyping import Float
 from epifit.arrays import Operand
 from epifit.dynamics.jump_process import JumpProcess
 from epifit.dynamics.leaps import Particles, advance_with_turns, whole_people
+from epifit.dynamics.linearisation import Linearisation
 from epifit.dynamics.random_counts import normal_quantile, uniforms
 from epifit.dynamics.vector_field import Values, polynomial_at
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.compile.cache import PyTree, to_device
 from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.guide import UNGUIDED, Filtered, Guide, filtered, guide_from
 from epifit.inference.likelihood.ode import over_regions
 from epifit.inference.likelihood.segments import (
     Report,
@@ -72,8 +74,8 @@ class ParticleEstimate(NamedTuple):
     last: Operand
 
 
-# The particles, their weights, and the result so far.
-_Carry = tuple[Swarm, Array, ParticleEstimate]
+# The particles, their weights given the counts so far and given all counts, and the result so far.
+_Carry = tuple[Swarm, Array, Array, ParticleEstimate]
 
 
 def particle_log_likelihood(
@@ -88,7 +90,10 @@ def particle_filter(
 ) -> ParticleEstimate:
     """Return an independent run for each draw and region, in NumPy. `values` lead with a draw axis."""
     function = partial(_filter_from_start, particles=particles)
-    return ParticleEstimate(*for_each_draw(f"particle filter {particles}", function, problem, values, seed))
+    gaussian = Filtered(*for_each_draw("guide", filtered, problem, values, 0, scalar_loops=True))
+    guide = tuple(guide_from(gaussian, len(problem.edges) - 1))
+    found = for_each_draw(f"particle filter {particles}", function, problem, values, seed, guide)
+    return ParticleEstimate(*found)
 
 
 def for_each_draw(
@@ -136,17 +141,26 @@ def starting_swarm(
 
 
 def move(
-    shape: ModelShape, process: JumpProcess, values: Values, swarm: Swarm, segment: Segments, key: Array
-) -> tuple[Swarm, Float[Array, "process particle"], Array]:
-    """Return the swarm after one segment, its log multipliers, and the turns that the reactions took.
+    shape: ModelShape,
+    process: JumpProcess,
+    values: Values,
+    swarm: Swarm,
+    segment: Segments,
+    key: Array,
+    guide: Guide | None = None,
+) -> tuple[Swarm, Float[Array, "process particle"], Array, Float[Array, " particle"]]:
+    """Return the swarm after one segment, its log multipliers, its turns, and the `guide`'s log weights.
 
     The last counters of `process` must be those of the streams. All have only that segment's events.
     """
     shocking, leaping = jax.random.split(key)
     processes, particles = swarm.noise.shape
-    shocks = _normals(shocking, 2 * processes, particles).reshape(2, processes, particles)
+    shocks, log_weights = _normals(shocking, 2 * processes, particles), jnp.zeros(particles)
+    if guide:
+        chance = uniforms(jax.random.bits(shocking, dtype=jnp.uint64), 2 * processes, particles)
+        shocks, log_weights = guide.shocks(_deviations(shape, guide, swarm), shocks, chance)
     step = jax.tree.map(lambda part: part[:, None], segment.noise)
-    log_multipliers, noise = step.advance(swarm.noise, *shocks)
+    log_multipliers, noise = step.advance(swarm.noise, *shocks.reshape(2, processes, particles))
     inputs = [*segment.inputs, *jnp.exp(log_multipliers)[:, None, :]]
     emptied = jnp.where(np.isin(range(process.size), process.counters)[:, None], 0.0, swarm.y)
     y, turns = advance_with_turns(process, values, emptied, inputs, segment.width, leaping)
@@ -158,35 +172,54 @@ def move(
         + report.scale * (stream.state(params, jnp) if stream.state else next(counters))
         for stream, report, before in zip(shape.streams, segment.reports, swarm.expected, strict=True)
     ]
-    return Swarm(y, noise, jnp.stack(expected)), log_multipliers, turns
+    return Swarm(y, noise, jnp.stack(expected)), log_multipliers, turns, log_weights
 
 
 def filter_swarm(
-    shape: ModelShape, values: Values, segments: Segments, swarm: Swarm, first: ArrayLike, key: Array
+    shape: ModelShape,
+    values: Values,
+    segments: Segments,
+    swarm: Swarm,
+    first: ArrayLike,
+    key: Array,
+    guides: Guide | None = None,
 ) -> ParticleEstimate:
     """Return the filter's result for the counts from segment `first` on, at whose start `swarm` stands."""
     process, particles = jump_process(shape), swarm.y.shape[1]
     running, choosing = jax.random.split(key)
     equal = jnp.full(particles, 1 / particles)
 
+    end = jnp.sum(segments.width > 0)
+
+    def looking_ahead(index: ArrayLike, swarm: Swarm, weights: Array) -> Array:
+        """Return the weights given the counts from this segment on too, as far as the guide knows them."""
+        if not guides:
+            return weights
+        guide = jax.tree.map(lambda part: part[index], guides)
+        logs = jnp.where(index < end, guide.log_look_ahead(_deviations(shape, guide, swarm)), 0.0)
+        ahead = weights * jnp.exp(jnp.maximum(logs - logs.max(), -300))
+        return ahead / ahead.sum()
+
     def step(index: Array, carry: _Carry) -> _Carry:
-        swarm, weights, so_far = carry
-        segment = jax.tree.map(lambda part: part[index], segments)
+        swarm, weights, ahead, so_far = carry
+        segment, guide = jax.tree.map(lambda part: part[index], (segments, guides))
         resampling, moving = jax.random.split(jax.random.fold_in(running, index))
 
         def resampled() -> tuple[Swarm, Array]:
-            chosen = _systematic(weights, resampling, particles)
-            return jax.tree.map(lambda part: part[:, chosen], swarm), equal
+            chances = (1 - UNGUIDED) * ahead + UNGUIDED * weights
+            chosen = _systematic(chances, resampling, particles)
+            return jax.tree.map(lambda part: part[:, chosen], swarm), equal * (weights / chances)[chosen]
 
-        swarm, weights = lax.cond(_effective(weights) < particles / 2, resampled, lambda: (swarm, weights))
-        swarm, _, turns = move(shape, process, values, swarm, segment, moving)
+        swarm, weights = lax.cond(_effective(ahead) < particles / 2, resampled, lambda: (swarm, weights))
+        swarm, _, turns, log_prob = move(shape, process, values, swarm, segment, moving, guide)
         streams = list(zip(shape.streams, segment.reports, swarm.expected, strict=True))
-        log_prob = sum(_log_prob(stream, report, mean, values) for stream, report, mean in streams)
+        log_prob += sum(_log_prob(stream, report, mean, values) for stream, report, mean in streams)
         log_prob = jnp.where(jnp.isnan(swarm.y[0]), jnp.nan, jnp.where(weights > 0, log_prob, -jnp.inf))
         highest = jnp.max(log_prob)
         weights *= jnp.exp(log_prob - highest)
         evidence, weights = highest + jnp.log(weights.sum()), weights / weights.sum()
-        collapsed = _effective(weights) < FEWEST
+        ahead = looking_ahead(index + 1, swarm, weights)
+        collapsed = _effective(ahead) < FEWEST
         for _, report, mean in streams:
             # If the infection has died out in every particle, their weights are equal, but all are wrong.
             collapsed |= (report.count > 0) & (jnp.sum(weights * (mean > 0)) < 0.5)
@@ -196,11 +229,16 @@ def filter_swarm(
             collapsed_until=jnp.where(collapsed, index + 1, so_far.collapsed_until),
             turns=so_far.turns + turns,
         )
-        return swarm, weights, so_far
+        return swarm, weights, ahead, so_far
 
     none = jnp.zeros((), int)
-    start = swarm, equal, ParticleEstimate(jnp.zeros(()), none, none, none, last=())
-    swarm, weights, found = lax.fori_loop(first, jnp.sum(segments.width > 0), step, start)
+    start = (
+        swarm,
+        equal,
+        looking_ahead(first, swarm, equal),
+        ParticleEstimate(jnp.zeros(()), none, none, none, last=()),
+    )
+    swarm, weights, _, found = lax.fori_loop(first, end, step, start)
     last = as_last(shape, swarm)[:, _systematic(weights, choosing, 1)[0]]
     return found._replace(last=jnp.where(jnp.isnan(found.log_likelihood), jnp.nan, last))
 
@@ -214,13 +252,19 @@ def as_last(shape: ModelShape, swarm: Swarm) -> Array:
 
 
 def _filter_from_start(
-    shape: ModelShape, values: Values, data: FitData, key: Array, particles: int
+    shape: ModelShape, values: Values, data: FitData, key: Array, guides: tuple[Array, ...], particles: int
 ) -> ParticleEstimate:
     segments, (starting, running) = segments_of(shape, values, data), jax.random.split(key)
     start, valid = starting_compartments(shape, values, segments)
     start = jnp.where(valid, start, jnp.nan)
     swarm = starting_swarm(shape, jump_process(shape), values, start, starting, particles)
-    return filter_swarm(shape, values, segments, swarm, 0, running)
+    return filter_swarm(shape, values, segments, swarm, 0, running, Guide(*guides))
+
+
+def _deviations(shape: ModelShape, guide: Guide, swarm: Swarm) -> Array:
+    random = Linearisation(jump_process(shape), len(shape.noise), shape.literals).random
+    rows = as_last(shape, swarm)
+    return guide.deviations(jnp.stack([rows[index] for index in random]), swarm.noise)
 
 
 def _log_prob(stream: StreamShape, report: Report, expected: Array, values: Values) -> Array:

@@ -42,7 +42,7 @@ def _path(shape: ModelShape, values: Values, data: FitData, key: Array) -> Solut
     first = starting_swarm(shape, process, values, start, keys[0], 1)
 
     def step(swarm: Swarm, row: tuple[Segments, Array]) -> tuple[Swarm, tuple[Swarm, Array, Array]]:
-        moved = move(shape, process, values, swarm, *row)
+        moved = move(shape, process, values, swarm, *row)[:3]
         return moved[0], moved
 
     *moved, turns = lax.scan(step, first, (segments, keys[1:]))[1]

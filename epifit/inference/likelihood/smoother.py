@@ -31,10 +31,12 @@ class HiddenPath(NamedTuple):
     last: FilterState
 
 
-def draw_path(filter: GaussianFilter, key: Array) -> HiddenPath:
-    """Return a path from the filter's approximation to its distribution given all the counts."""
-    count, processes = len(filter.linearisation.random), len(filter.shape.noise)
-    size, start, widths = count + processes, filter.start(), filter.segments.width
+def filter_forward(filter: GaussianFilter) -> tuple[FilterState, Gaussian, Float[Array, "segment stream 3"]]:
+    """Return the last state, each segment's distribution given the counts up to its end, and `one_step`.
+
+    The normal variables are the noise, the state's deviations at the segment's start, and those of `advance`.
+    """
+    size, start = len(filter.linearisation.random) + len(filter.shape.noise), filter.start()
 
     def advance(state: FilterState, segment: Segments) -> tuple[FilterState, tuple[Gaussian, Array]]:
         # The deviations at the segment's start are carried along as further normal variables.
@@ -53,6 +55,14 @@ def draw_path(filter: GaussianFilter, key: Array) -> HiddenPath:
 
     last, stacked = lax.scan(forward, start, filter.segments)
     joints, one_step = stacked
+    return last, joints, one_step
+
+
+def draw_path(filter: GaussianFilter, key: Array) -> HiddenPath:
+    """Return a path from the filter's approximation to its distribution given all the counts."""
+    count, processes = len(filter.linearisation.random), len(filter.shape.noise)
+    size, start, widths = count + processes, filter.start(), filter.segments.width
+    last, joints, one_step = filter_forward(filter)
     segments = jnp.sum(widths > 0)
     shocks = jax.random.normal(key, joints.covariance.shape[:2])
 
