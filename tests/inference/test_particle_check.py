@@ -162,8 +162,8 @@ def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path,
 @pytest.mark.slow
 def test_draws_that_disagree_and_are_not_corrected_get_a_serious_warning(gaussian, monkeypatch):
     monkeypatch.setattr(particle_correction, "_SECONDS", 0)
-    # Spread evenly over the prior's range, the draws reach where the Gaussian filter is worst.
-    wide = replace(gaussian, values=of_R0(np.random.default_rng(6).uniform(0.3, 3, 4000)))
+    # The Gaussian filter is nearly exact at the first value, and too low by about 1.4 at the second.
+    wide = replace(gaussian, values=of_R0(np.repeat([0.7, 2.5], 2000)))
     checked = with_particle_check(wide, Checkpoint(), silent)
     assert checked.values is wide.values
     (warning,) = check_particle_filter(checked)[0].warnings
