@@ -90,7 +90,7 @@ class EffectReader:
                 )
             targets = " and ".join(noise.targets)
             size = f"standard deviation of the logarithm of {targets} about its long-run level"
-            self._declare(noise.sd, size, "0.1 to 0.8", positive=True, noise=1)
+            self._declare(noise.sd, size, "0.05 to 0.8", positive=True, noise=1)
             memory = f"time in which the correlation of the noise in {targets} falls to 37%"
             self._declare(noise.memory, memory, "3 to 180 days", unit="day", positive=True)
             found.append(noise)
