@@ -60,7 +60,7 @@ def write_noisy_study(folder: Path, weeks: int) -> Path:
 
 
 def write_study(folder: Path, weeks: int, regions: int, noise: bool) -> Path:
-    """The seasonal study, cut to `weeks`, with the same counts in every region. With noise it is simulated."""
+    """The seasonal study, cut to `weeks`, with the same counts in every region; or the noisy one."""
     if noise:
         return write_noisy_study(folder, weeks)
     study = write_seasonal(folder)

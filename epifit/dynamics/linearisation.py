@@ -95,19 +95,17 @@ class Linearisation:
     def slopes(self, values: Values, y: Sequence[Array], levels: Sequence[Array]) -> list[dict[int, Array]]:
         """Return the derivatives of each reaction's rate, leaving out those that are always 0.
 
-        Their keys are indices into the random compartments followed by the multipliers of the noise.
+        Their keys are indices into the random compartments.
         """
-        others = levels[: len(levels) - self.processes]
-        point = [*y, *levels[len(others) :]]
         found: list[dict[int, Array]] = [{} for _ in self._dependence]
-        for key, argument in enumerate([*self.random, *range(len(y), len(point))]):
+        for key, argument in enumerate(self.random):
             direction = self.direction(argument)
 
             def along(*moved: Array, indices: Sequence[int] = tuple(direction)) -> list[Array]:
-                at = dict(enumerate(point)) | dict(zip(indices, moved, strict=True))
-                return self._rates(values, others, list(at.values()))
+                at = dict(enumerate(y)) | dict(zip(indices, moved, strict=True))
+                return self._rates(values, levels, list(at.values()))
 
-            start, tangent = [point[index] for index in direction], list(map(jnp.asarray, direction.values()))
+            start, tangent = [y[index] for index in direction], list(map(jnp.asarray, direction.values()))
             slopes = jax.jvp(along, start, [part.astype(float) for part in tangent])[1]
             for own, slope, (_, arguments) in zip(found, slopes, self._dependence, strict=True):
                 if argument in arguments:

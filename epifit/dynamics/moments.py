@@ -39,13 +39,13 @@ class Moments(NamedTuple):
 
 
 class Propagated(NamedTuple):
-    """The `moments` at the end of a segment, and the derivative of the mean in each noise's log multiplier.
+    """The `moments` at the end of a segment, and the mean at each of the other `points`.
 
     `next_step` is the solver's choice, in days, for the step after this segment.
     """
 
     moments: Moments
-    by_noise: Float[Array, "random process"]
+    points: Float[Array, "point compartment"]
     solved: Bool[Array, ""]
     steps: Float[Array, ""]
     next_step: Float[Array, ""]
@@ -69,53 +69,51 @@ class MomentEquations:
         self,
         values: Values,
         moments: Moments,
+        points: Float[Array, "point compartment"],
         inputs: Sequence[Float[Array, " power"]],
-        multipliers: Float[Array, " process"],
+        multipliers: Float[Array, "1+point process"],
         width: Float[Array, ""],
         first_step: Float[Array, ""],
         tighten: ArrayLike = 1.0,
     ) -> Propagated:
-        """Return the moments after one segment, given the polynomial of each input other than the noise."""
+        """Return the moments after one segment, given the polynomial of each input other than the noise.
+
+        The first row of `multipliers` is for the moments. Only the means are solved from the other `points`,
+        each under its own row, and in the same steps.
+        """
         field, (count, others) = self.linearisation.process.field, moments.cross.shape
+        (solves, processes), size = multipliers.shape, len(moments.mean)
         traced = [name for name in field.needed(values) if name not in self.linearisation.literals]
         columns = np.cumsum([0, *map(len, inputs)])
-        # The derivatives in the noise follow the same equations as `cross`, but for a term of their own.
-        cross = jnp.concatenate([moments.cross, jnp.zeros((count, len(multipliers)))], axis=1)
-        start = [*moments.mean, *(moments.covariance[pair] for pair in self._pairs), *cross.T.ravel()]
+        covariances = (moments.covariance[pair] for pair in self._pairs)
+        start = [*moments.mean, *points.ravel(), *covariances, *moments.cross.T.ravel()]
 
-        def split(y: Sequence[Array]) -> tuple[list[Array], list[list[Array]], list[list[Array]]]:
+        def split(y: Sequence[Array]) -> tuple[list[list[Array]], list[list[Array]], list[list[Array]]]:
             rest = iter(y)
-            mean, packed = (
-                [next(rest) for _ in range(len(moments.mean))],
-                {pair: next(rest) for pair in self._pairs},
-            )
+            means = [[next(rest) for _ in range(size)] for _ in range(solves)]
+            packed = {pair: next(rest) for pair in self._pairs}
             covariance = [[packed[max(i, j), min(i, j)] for i in range(count)] for j in range(count)]
-            return mean, covariance, [[next(rest) for _ in range(count)] for _ in range(cross.shape[1])]
+            return means, covariance, [[next(rest) for _ in range(count)] for _ in range(others)]
 
         def derivatives(
             position: ArrayLike, y: Sequence[Array], constants: Sequence[Array], row: Sequence[Array]
         ) -> list[Operand]:
             given = {name: self._unless_fixed(name, x) for name, x in zip(traced, constants, strict=True)}
-            levels = [*(polynomial_at(row[a:b], position) for a, b in pairwise(columns)), *row[columns[-1] :]]
-            levels = [self._unless_fixed(*pair) for pair in zip(field.changes, levels, strict=True)]
+            shared = [
+                self._unless_fixed(change, polynomial_at(row[a:b], position))
+                for change, (a, b) in zip(field.changes, pairwise(columns), strict=False)
+            ]
+            levels = [[*shared, *row[i : i + processes]] for i in range(columns[-1], len(row), processes)]
             return self._derivatives({**values, **given}, levels, *split(y))
 
         constants = jnp.asarray([values[name] for name in traced], float)
-        row = jnp.concatenate([*inputs, multipliers])
+        row = jnp.concatenate([*inputs, multipliers.ravel()])[None]
         path = integrate(
-            derivatives,
-            0,
-            self.solver,
-            jnp.stack(start),
-            constants,
-            row[None],
-            width[None],
-            tighten,
-            first_step,
+            derivatives, 0, self.solver, jnp.stack(start), constants, row, width[None], tighten, first_step
         )
-        mean, covariance, columns_after = map(jnp.asarray, split(list(path.states[0])))
-        after = Moments(mean, covariance, columns_after[:others].T)
-        return Propagated(after, columns_after[others:].T, path.solved, path.steps, path.next_step)
+        means, covariance, cross = map(jnp.asarray, split(list(path.states[0])))
+        after = Moments(means[0], covariance, cross.T)
+        return Propagated(after, means[1:], path.solved, path.steps, path.next_step)
 
     def _unless_fixed(self, name: str | Change, value: Array) -> Array:
         return lax.stop_gradient(value) if name in self.fixed else value
@@ -123,48 +121,49 @@ class MomentEquations:
     def _derivatives(
         self,
         values: Values,
-        levels: Sequence[Array],
-        mean: list[Array],
+        levels: list[list[Array]],
+        means: list[list[Array]],
         covariance: list[list[Array]],
-        columns: list[list[Array]],
+        cross: list[list[Array]],
     ) -> list[Operand]:
-        """Return the derivatives of the mean, of the distinct covariances, and of each of the `columns`."""
-        random, processes = self.linearisation.random, self.linearisation.processes
-        reactions = self.linearisation.process.reactions(values, mean, levels)
+        """Return the derivatives of the `means`, the distinct covariances, and the columns of `cross`."""
+        random, process = self.linearisation.random, self.linearisation.process
         # XLA repeats cheap arithmetic for every result that reads it, but never a division. So dividing by
         # a 1 that it cannot foresee has each rate and slope computed once, which more than halves the work.
-        one = lax.stop_gradient(levels[-1] / levels[-1])
-        rates, slopes = jax.tree.map(
-            lambda value: value / one,
-            ([reaction.rate for reaction in reactions], self.linearisation.slopes(values, mean, levels)),
+        one = lax.stop_gradient(levels[0][-1] / levels[0][-1])
+        solves = [
+            [reaction._replace(rate=reaction.rate / one) for reaction in process.reactions(values, *own)]
+            for own in zip(means, levels, strict=True)
+        ]
+        slopes = jax.tree.map(
+            lambda slope: slope / one, self.linearisation.slopes(values, means[0], levels[0])
         )
-        drift: list[list[Operand]] = [[] for _ in mean]
         jacobian: _Terms = defaultdict(list)
         diffusion: _Terms = defaultdict(list)
-        for reaction, rate, own_slopes in zip(reactions, rates, slopes, strict=True):
-            for index, change in reaction.changes.items():
-                drift[index].append(_signed(change, rate))
+        for reaction, own_slopes in zip(solves[0], slopes, strict=True):
             changes = {random.index(i): change for i, change in reaction.changes.items() if i in random}
             for i, change in changes.items():
                 for j, slope in own_slopes.items():
                     jacobian[i, j].append(_signed(change, slope))
                 for j, other in changes.items() if reaction.whole else ():
-                    diffusion[i, j].append(_signed(change * other, rate))
+                    diffusion[i, j].append(_signed(change * other, reaction.rate))
         entries = {pair: _total(terms) for pair, terms in jacobian.items()}
 
         def product(i: int, column: Sequence[Array]) -> list[Operand]:
             return [entries[i, j] * value for j, value in enumerate(column) if (i, j) in entries]
 
-        found = [*map(_total, drift)]
-        for i, j in self._pairs:
-            found.append(_total([*product(i, covariance[j]), *product(j, covariance[i]), *diffusion[i, j]]))
-        # `noise` counts back from the last multiplier, and is below -processes for the columns of `cross`.
-        for noise, column in enumerate(columns, -len(columns)):
-            for i in range(len(random)):
-                pair = i, len(random) + processes + noise
-                forcing = [entries[pair] * levels[noise]] if noise >= -processes and pair in entries else []
-                found.append(_total([*product(i, column), *forcing]))
-        return found
+        return [
+            *(
+                _total([_signed(one.changes[i], one.rate) for one in reactions if i in one.changes])
+                for reactions in solves
+                for i in range(process.size)
+            ),
+            *(
+                _total([*product(i, covariance[j]), *product(j, covariance[i]), *diffusion[i, j]])
+                for i, j in self._pairs
+            ),
+            *(_total(product(i, column)) for column in cross for i in range(len(random))),
+        ]
 
 
 def _signed(sign: int, term: Operand) -> Operand:

@@ -223,3 +223,35 @@ def test_the_plain_pymc_model_has_the_density_and_gradient_that_a_fit_samples(ma
     assert model.compile_logp()(point) == pytest.approx(value)
     assert model.compile_dlogp()(point) == pytest.approx(gradient)
     assert np.isfinite(value)
+
+
+@pytest.mark.slow
+def test_the_likelihood_is_highest_at_the_true_transmission_on_average(make_problem, table):
+    """The slope at the truth must have the mean 0. A latent stage makes growth concave in beta."""
+    from epifit.inference.likelihood.people import simulate_people
+    from epifit.inference.prior_draws import prior_draws
+    from epifit.problem.data import data_of, pad
+
+    known = RATES | {
+        "latent_period": 4,
+        "omega": 0.003,
+        "initial_E": 100,
+        "noise_sd": 0.4,
+        "noise_memory": 20,
+    }
+    del known["R0"]
+    study = {"model": "seir", "noise": True, "set": known, "priors": {"R0": "1.2 to 2"}}
+    problem, rng = make_problem(population=2e5, data=table(np.ones(104)), **study), np.random.default_rng(2)
+    truth, shape = prior_draws(problem, 1000, rng), shape_of(problem)
+    counts = likelihood_of(shape).simulate(problem, truth, simulate_people(problem, truth, 2), rng)["cases"]
+    data = data_of(problem, shape)
+
+    def log_prob(factor, values, counts):
+        own = data._replace(counts=(data.counts[0]._replace(counts=counts),))
+        return likelihood_of(shape).log_prob(values | {"beta": factor * values["beta"]}, own)
+
+    with jax_settings():
+        slope, counts = jax.jit(jax.grad(log_prob)), pad(counts, shape.segments, axis=2)
+        slopes = [slope(1.0, {name: x[row] for name, x in truth.items()}, counts[row]) for row in range(1000)]
+    # In units of the posterior's standard deviation, with a standard error of 0.03.
+    assert np.mean(slopes) / np.std(slopes) == pytest.approx(0, abs=0.15)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
@@ -82,7 +81,7 @@ class GaussianFilter:
             given.rtol * _TOLERANCE_FACTOR,
             given.atol * _TOLERANCE_FACTOR,
             _SPARE_STEPS + given.max_steps // self.shape.segments,
-            self.process.size + len(self.linearisation.random),
+            (1 + 2 * len(self.shape.noise)) * self.process.size + len(self.linearisation.random),
         )
         equations = MomentEquations(self.linearisation, solver, fixed_in(self.shape, self.data))
         return Prediction(equations, self.shape.streams, self.values, self.tighten)

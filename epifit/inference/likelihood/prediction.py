@@ -1,10 +1,15 @@
 """The Gaussian filter's step over one segment, before that segment's counts are seen.
 
-Chance has two sources, and each is carried forward on the scale on which it is nearly linear. Demographic
-noise adds people, so the linear noise approximation carries the mean and covariance of the compartments
-themselves. Environmental noise multiplies them, so it is added afterwards to their logarithms. The two scales
-are joined by giving each compartment the log-normal distribution with its mean and variance, and keeping the
-correlations.
+Chance has two sources, and each is carried forward on the scale on which it is nearly linear.
+
+Environmental noise multiplies the compartments. The part of their logarithms that goes with the segment's
+noise is taken out by regression, and the equations are solved with it one standard deviation up and down. The
+difference between those two solves gives the slope of each logarithm, and their mean gives its curvature.
+Without the curvature, growth is overestimated, and R0 comes out too low.
+
+Demographic noise adds people. So the rest of the uncertainty is carried by the linear noise approximation, as
+the mean and covariance of the compartments themselves. The two scales are joined by giving each compartment
+the log-normal distribution with its mean and variance, and keeping the correlations.
 
 The matrices are tiny. They are multiplied and indexed element by element, because a library call or a scatter
 would stop XLA from compiling the sampler's loop as one function.
@@ -30,6 +35,10 @@ from epifit.problem.streams import StreamShape
 
 # The largest variance of a compartment, over its mean squared.
 _MAX_RELATIVE_VARIANCE = 1e6
+# A compartment that holds less than this is empty, and so is a variance.
+_EMPTY = 1e-30
+# The most that a standard deviation of the noise changes a logarithm. Only rounding near 0 comes close.
+_MAX_CHANGE = 8.0
 
 
 class Gaussian(NamedTuple):
@@ -59,104 +68,120 @@ class Prediction:
         The normal variables gain the log multiplier of each noise, and then the logarithm of the expected
         count of each stream that reads a state.
         """
-        linearisation, noise = self.equations.linearisation, segment.noise
+        linearisation = self.equations.linearisation
         count, processes = len(linearisation.random), linearisation.processes
+        normal, covariance = _with_noise(before, segment.noise)
+        directions, covariance = _regressed_on_last(covariance, processes)
+
         # A counter is emptied when its period begins, and holds events while the equations are solved.
         counted = [one for stream, one in zip(self.streams, segment.reports, strict=True) if not stream.state]
         others = jnp.ones(linearisation.process.counters.start)
         scale = jnp.concatenate([others, jnp.asarray([one.scale for one in counted], float)])
         kept = jnp.concatenate([others, jnp.asarray([~one.restarts for one in counted], float)])
-        moments = self._as_moments(before._replace(mean=before.mean * kept / scale))
-
-        z, z_variance = before.normal[:processes], diagonal(before.covariance)[count : count + processes]
-        log_multipliers = noise.average_decay * z + noise.offset
-        variances = noise.average_decay**2 * z_variance + noise.average_with_end**2 + noise.average_alone**2
-        multipliers = jnp.exp(log_multipliers + variances / 2)
+        shifts = jnp.concatenate([jnp.zeros_like(directions[:1]), directions, -directions])
+        factors = jnp.exp(shifts[:, :count] - (directions[:, :count] ** 2).sum(axis=0, keepdims=True) / 2)
+        means = jnp.stack([linearisation.moved(before.mean * kept / scale, own) for own in factors])
+        multipliers = jnp.exp(normal[None, -processes:] + shifts[:, -processes:])
+        moments = self._as_moments(means[0], covariance[:-processes, :-processes])
         found = self.equations.propagate(
-            self.values, moments, segment.inputs, multipliers, segment.width, first_step, self.tighten
+            self.values,
+            moments,
+            means[1:],
+            segment.inputs,
+            multipliers,
+            segment.width,
+            first_step,
+            self.tighten,
         )
-        mean = jnp.maximum(found.moments.mean, 0)
-        amounts, covariance, cross, by_noise = self._with_readings(mean, found, multipliers, segment)
+        means = jnp.maximum(jnp.concatenate([found.moments.mean[None], found.points]), 0)
+        amounts, own, cross = self._with_readings(means, found.moments, multipliers, segment)
 
-        amount_variances = jnp.maximum(diagonal(covariance), 0)
-        inverse = lax.rsqrt(amounts**2 + amount_variances / _MAX_RELATIVE_VARIANCE + 1e-60)
-        to_log = inverse * jnp.sqrt(_over_argument(jnp.log1p, amount_variances * inverse**2))
-        logs, cross = covariance * outer(to_log, to_log), cross * to_log[:, None]
-        joint = jnp.block([[logs, cross], [cross.T, before.covariance[count:, count:]]])
-        joint, added = _with_noise(joint, by_noise * inverse[:, None], noise)
+        variances = jnp.maximum(diagonal(own), 0)
+        inverse = lax.rsqrt(amounts[0] ** 2 + variances / _MAX_RELATIVE_VARIANCE + _EMPTY**2)
+        to_log = inverse * jnp.sqrt(_over_argument(jnp.log1p, variances * inverse**2))
+        logs, cross = own * outer(to_log, to_log), jnp.pad(cross * to_log[:, None], ((0, 0), (0, processes)))
+        joint = jnp.block([[logs, cross], [cross.T, covariance[count:, count:]]])
+        changes = jnp.log((amounts[1:] + _EMPTY) / (amounts[:1] + _EMPTY))
+        up, down = jnp.split(jnp.clip(changes, -_MAX_CHANGE, _MAX_CHANGE), 2)
+        slopes, curvature = (up - down) / 2, (up + down).sum(axis=0)
+        for direction in jnp.concatenate([slopes, directions[:, count:]], axis=1):
+            joint += outer(direction, direction)
 
-        # The noise leaves each median where it was, and so raises the mean.
-        mean = linearisation.moved(mean * scale, jnp.exp(added[:count] / 2))
-        readings = jnp.log(jnp.maximum(amounts[count:], 0) + MINIMUM_MEAN) - diagonal(logs)[count:] / 2
-        normal = jnp.concatenate([noise.decay * z, before.normal[processes:], log_multipliers, readings])
-        if len(readings):
-            order = [*range(count), *range(len(amounts), len(joint)), *range(count, len(amounts))]
+        mean = linearisation.moved(
+            means[0] * scale, jnp.exp((curvature + (slopes**2).sum(axis=0))[:count] / 2)
+        )
+        if (size := amounts.shape[1]) > count:
+            readings = jnp.log(amounts[0] + MINIMUM_MEAN) + (curvature - diagonal(logs)) / 2
+            normal = jnp.concatenate([normal, readings[count:]])
+            order = [*range(count), *range(size, len(joint)), *range(count, size)]
             for _ in ("rows", "columns"):
                 joint = jnp.stack([joint[index] for index in order], axis=1)
         return Gaussian(mean, normal, joint), found
 
-    def _random(self, mean: Float[Array, " compartment"]) -> Float[Array, " random"]:
-        return jnp.stack([mean[index] for index in self.equations.linearisation.random])
+    def _random(self, means: Float[Array, "... compartment"]) -> Float[Array, "... random"]:
+        return jnp.stack([means[..., index] for index in self.equations.linearisation.random], axis=-1)
 
-    def _as_moments(self, gaussian: Gaussian) -> Moments:
-        count, covariance = len(self.equations.linearisation.random), gaussian.covariance
-        from_log = self._random(gaussian.mean) * jnp.sqrt(
-            _over_argument(jnp.expm1, diagonal(covariance)[:count])
-        )
+    def _as_moments(self, mean: Array, covariance: Array) -> Moments:
+        count = len(self.equations.linearisation.random)
+        from_log = self._random(mean) * jnp.sqrt(_over_argument(jnp.expm1, diagonal(covariance)[:count]))
         own, cross = covariance[:count, :count], covariance[:count, count:]
-        return Moments(gaussian.mean, own * outer(from_log, from_log), cross * from_log[:, None])
+        return Moments(mean, own * outer(from_log, from_log), cross * from_log[:, None])
 
     def _with_readings(
-        self, mean: Array, found: Propagated, multipliers: Array, segment: Segments
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return the mean, `covariance`, `cross` and `by_noise` of the random compartments.
+        self, means: Array, moments: Moments, multipliers: Array, segment: Segments
+    ) -> tuple[Array, Array, Array]:
+        """Return the random compartments in each solve, and their `covariance` and `cross`.
 
-        After theirs come the rows of the expected count of each stream that reads a state.
+        After them comes the expected count of each stream that reads a state.
         """
         linearisation, process = self.equations.linearisation, self.equations.linearisation.process
-        (_, covariance, cross), by_noise = found.moments, found.by_noise
         read = [(s.state, one.scale) for s, one in zip(self.streams, segment.reports, strict=True) if s.state]
         if not read:
-            return self._random(mean), covariance, cross, by_noise
-        levels = [*(polynomial_at(list(row), 1.0) for row in segment.inputs), *multipliers]
-        params = process.field.parameters_at(self.values, levels, jnp)
+            return self._random(means), moments.covariance, moments.cross
 
-        def expected(y: list[Array]) -> Array:
-            return jnp.stack([state(params | process.states(y), jnp) * scale for state, scale in read])
+        def expected(y: list[Array], noise: Array) -> Array:
+            levels = [*(polynomial_at(list(row), 1.0) for row in segment.inputs), *noise]
+            params = process.field.parameters_at(self.values, levels, jnp) | process.states(y)
+            return jnp.stack([state(params, jnp) * scale for state, scale in read])
 
-        slopes, directions = (
-            jax.jacfwd(expected)(list(mean)),
-            map(linearisation.direction, linearisation.random),
-        )
+        slopes = jax.jacfwd(expected)(list(means[0]), multipliers[0])
+        directions = map(linearisation.direction, linearisation.random)
         along = [sum(sign * slopes[index] for index, sign in one.items()) for one in directions]
         rows = jnp.concatenate([jnp.eye(len(along)), jnp.stack(along, axis=1)])
-        amounts = jnp.concatenate([self._random(mean), expected(list(mean))])
-        covariance = _product(rows, _product(rows, covariance).T)
-        return amounts, covariance, _product(rows, cross), _product(rows, by_noise)
+        readings = jnp.maximum(jax.vmap(expected)(list(means.T), multipliers), 0)
+        covariance = _product(rows, _product(rows, moments.covariance).T)
+        return (
+            jnp.concatenate([self._random(means), readings], axis=1),
+            covariance,
+            _product(rows, moments.cross),
+        )
 
 
-def _with_noise(
-    joint: Float[Array, "variable variable"], elasticity: Float[Array, "log process"], noise: NoiseStep
-) -> tuple[Array, Float[Array, " log"]]:
-    """Return the covariance after the noise has moved, and the variance that each logarithm has gained.
-
-    The variables are the logarithms, the noise, and any others. The segment's log multipliers are appended,
-    and each logarithm gains its `elasticity` times them.
-    """
-    (logs, processes), size = elasticity.shape, len(joint)
-    joint, added = jnp.pad(joint, (0, processes)), jnp.zeros(logs)
+def _with_noise(before: Gaussian, noise: NoiseStep) -> tuple[Array, Array]:
+    """Return `normal` and `covariance` with the noise at the segment's end, and its log multipliers."""
+    processes, size = len(noise.decay), len(before.covariance)
+    first, z = size - len(before.normal), before.normal[:processes]
+    joint = jnp.pad(before.covariance, (0, processes))
     for k in range(processes):
-        end, multiplier = (np.arange(size + processes) == first + k for first in (logs, size))
-        with_average = jnp.pad(elasticity[:, k], (0, size + processes - logs)) + multiplier
+        end, multiplier = (np.arange(size + processes) == start + k for start in (first, size))
         # What each variable gains for a unit of the noise at the start, and for each of the two shocks.
-        by_start = noise.average_decay[k] * with_average + (noise.decay[k] - 1) * end
-        by_first = noise.average_with_end[k] * with_average + noise.end_sd[k] * end
-        by_second = noise.average_alone[k] * with_average
-        row = joint[logs + k] + joint[logs + k, logs + k] / 2 * by_start
+        by_start = noise.average_decay[k] * multiplier + (noise.decay[k] - 1) * end
+        by_first = noise.average_with_end[k] * multiplier + noise.end_sd[k] * end
+        by_second = noise.average_alone[k] * multiplier
+        row = joint[first + k] + joint[first + k, first + k] / 2 * by_start
         joint += outer(by_start, row) + outer(row, by_start) + outer(by_first, by_first)
         joint += outer(by_second, by_second)
-        added += (2 * by_start * row + by_first**2 + by_second**2)[:logs]
-    return joint, added
+    log_multipliers = noise.average_decay * z + noise.offset
+    return jnp.concatenate([noise.decay * z, before.normal[processes:], log_multipliers]), joint
+
+
+def _regressed_on_last(covariance: Array, count: int) -> tuple[Float[Array, "count variable"], Array]:
+    """Return the loadings on standard normals that decide the last `count` variables, and what they leave."""
+    loadings = []
+    for index in range(-count, 0):
+        loadings.append(covariance[index] * lax.rsqrt(jnp.maximum(covariance[index, index], _EMPTY)))
+        covariance -= outer(loadings[-1], loadings[-1])
+    return jnp.stack(loadings), covariance
 
 
 def _over_argument(function: Callable[[Array], Array], x: Array) -> Array:
