@@ -48,10 +48,10 @@ def count_update(stream: StreamShape, values: Values, centre: Array, sd: Array, 
         if suppressed:
             counts = parts(u[None])[part][1]
             return counts.log_prob_below(jnp.full_like(u, below), stream.censored_below, jnp) - u**2 / 2
-        return parts(u)[part][1].log_prob(report.count, jnp) - u**2 / 2
+        return parts(u)[part][1].log_prob(report.reported, jnp) - u**2 / 2
 
     def update(suppressed: bool) -> Update:
-        typical = below / 2 if suppressed else report.count + 0.5
+        typical = below / 2 if suppressed else report.reported + 0.5
         typical /= report.trials + 1 if stream.likelihood == "binomial" else 1
         # A mixture may have two modes, so each of its parts gets nodes of its own.
         nodes, terms = [], []

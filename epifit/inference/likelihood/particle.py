@@ -222,7 +222,7 @@ def filter_swarm(
         collapsed = _effective(ahead) < FEWEST
         for _, report, mean in streams:
             # If the infection has died out in every particle, their weights are equal, but all are wrong.
-            collapsed |= (report.count > 0) & (jnp.sum(weights * (mean > 0)) < 0.5)
+            collapsed |= (report.reported > 0) & (jnp.sum(weights * (mean > 0)) < 0.5)
         so_far = so_far._replace(
             log_likelihood=so_far.log_likelihood + evidence,
             collapses=so_far.collapses + collapsed,
@@ -272,7 +272,7 @@ def _log_prob(stream: StreamShape, report: Report, expected: Array, values: Valu
     mean = observation.bounded_mean(stream, expected, jnp)
 
     def of_count() -> Array:
-        return observation.distribution(stream, mean, values, report.trials).log_prob(report.count, jnp)
+        return observation.distribution(stream, mean, values, report.trials).log_prob(report.reported, jnp)
 
     def of_suppressed() -> Array:
         counts = observation.distribution(stream, mean[None], values)

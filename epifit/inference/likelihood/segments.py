@@ -27,7 +27,7 @@ class Report(NamedTuple):
     restarts: Bool[Array, " segment"]
     ends: Bool[Array, " segment"]
     scale: Float[Array, " segment"]
-    count: Float[Array, " segment"]
+    reported: Float[Array, " segment"]
     observed: Bool[Array, " segment"]
     below: Float[Array, " segment"]
     trials: Float[Array, " segment"]
