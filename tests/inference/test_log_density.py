@@ -146,7 +146,7 @@ class Outbreak:
         def rates(t, y, middle):
             p, waiting = SimpleNamespace(**self.parameters(v, t, middle)), y[4:7]
             p.doses = self.doses[int((middle - 9) // 9)] / 9 if 9 < middle < 36 else 0
-            (X, Y, V, C), (Xd, Yd) = y[:4], y[11:]
+            (X, Y, V, C), (Xd, Yd) = y[:4], y[11:13]
             dX, dY, dV, dC, dXd, dYd, new = textbook.dosed_carrier_vaccination(
                 p, X - Xd, Y - Yd, V, C, Xd, Yd
             )
@@ -156,14 +156,14 @@ class Outbreak:
             counted = share * leaving[-1], 0.4 * p.alpha * Y, new + imported, C * (p.lam * X + p.nu1 * V)
             states = dX + dXd - imported, dY + dYd + imported, dV, dC
             dosed = dXd - imported * Xd / X, dYd + imported * Xd / X
-            return *states, *(-np.diff([new + imported, *leaving])), *counted, *dosed
+            return *states, *(-np.diff([new + imported, *leaving])), *counted, *dosed, imported
 
-        start = np.array([1e5 - 50, 50, 0, 300, *np.zeros(9)])
+        start = np.array([1e5 - 50, 50, 0, 300, *np.zeros(10)])
         start[4:7] = rates(-12, start, -11.5)[9] * v["delay"] / 3
         path = textbook.follow(rates, start, np.arange(-12, 85), rtol=1e-10)
         day = path[12:]
         means = np.diff(day[::7, 7]), np.diff(day[::21, 8]), 0.1 * day[[13, 23, 33], 3]
-        return (*means, day[[40, 80], 2] / day[[40, 80], :3].sum(axis=1)), path[-1, 9:11]
+        return (*means, day[[40, 80], 2] / day[[40, 80], :3].sum(axis=1)), path[-1, [9, 10, 13]]
 
     def log_likelihoods(self, v, cases, deaths, traps, survey):
         def mixture(cell, mean):
