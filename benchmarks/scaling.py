@@ -30,7 +30,8 @@ SIZES = {
     "length with noise": ((500, 1, True), (5000, 1, True)),
 }
 # Ten times the size costs 10 times as much if growth is linear, and 100 times if it is quadratic.
-MOST_GROWTH = 15
+# The limits are for a gradient's time, its memory and the peak. Padding can double a gradient's memory.
+MOST_GROWTH = np.array([15, 20, 15])
 MOST_MEGABYTES = 2000
 MOST_SECONDS = 150
 
