@@ -2,9 +2,6 @@
 
 `prediction.py` carries the distribution over a segment. A count then updates one logarithm by quadrature, and
 the rest by regression on that one.
-
-cuthbert's Gaussian filters, which dynestyx wraps, linearise the observation instead, which fails at counts
-of 0, and factorise a matrix in every step.
 """
 
 from dataclasses import dataclass
