@@ -16,7 +16,7 @@ from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.base import PATH_KEY, ByStream, Solution
 from epifit.inference.likelihood.gaussian_filter import GaussianFilter
 from epifit.inference.likelihood.ode import OdeLikelihood, infection_totals, over_regions
-from epifit.inference.likelihood.segments import Report, jump_process, noise_variables, segments_of
+from epifit.inference.likelihood.segments import jump_process, noise_variables, segments_of
 from epifit.inference.likelihood.smoother import HiddenPath, draw_path
 from epifit.problem.data import FitData
 from epifit.problem.problem import Problem
@@ -103,10 +103,10 @@ def _as_solution(filter: GaussianFilter, path: HiddenPath) -> Solution:
     states, undosed = jnp.split(columns, [len(shape.structure.states)], axis=1)
     counters, read = iter(path.compartments[1:, process.counters.start :].T), iter(path.read.T)
     expected = tuple(
-        observation.bounded_mean(stream, _by_period(report, next(read if stream.state else counters)), jnp)
+        observation.bounded_mean(stream, report.by_period(next(read if stream.state else counters)), jnp)
         for stream, report in zip(shape.streams, segments.reports, strict=True)
     )
-    one_step = tuple(_by_period(report, path.one_step[:, i]) for i, report in enumerate(segments.reports))
+    one_step = tuple(report.by_period(path.one_step[:, i]) for i, report in enumerate(segments.reports))
     solved = path.last.solved & jnp.isfinite(path.compartments).all()
     stopped = process.states(list(path.last.gaussian.mean))
     stop = [
@@ -127,11 +127,6 @@ def _as_solution(filter: GaussianFilter, path: HiddenPath) -> Solution:
         last,
         one_step,
     )
-
-
-def _by_period(report: Report, rows: Float[Array, "segment ..."]) -> Float[Array, "period ..."]:
-    """Return the row of the segment that ends each period."""
-    return jnp.zeros_like(rows).at[jnp.where(report.ends, report.period, len(rows))].set(rows, mode="drop")
 
 
 def _infections(filter: GaussianFilter, path: HiddenPath) -> Float[Array, "segment 3"]:

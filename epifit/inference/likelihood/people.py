@@ -53,8 +53,7 @@ def _path(shape: ModelShape, values: Values, data: FitData, key: Array) -> Solut
     states, undosed = jnp.split(compartments, [len(shape.structure.states)], axis=1)
     expected = []
     for stream, report, running in zip(shape.streams, segments.reports, path.expected.T, strict=True):
-        by_period = jnp.zeros(shape.segments).at[report.period].add(jnp.where(report.ends, running, 0.0))
-        expected.append(observation.bounded_mean(stream, by_period, jnp))
+        expected.append(observation.bounded_mean(stream, report.by_period(running), jnp))
     finished = jnp.sum(jnp.isfinite(path.y).all(axis=1))
     days = jnp.sum(jnp.where(jnp.arange(shape.segments) < finished, segments.width, 0.0))
     return Solution(

@@ -32,6 +32,10 @@ class Report(NamedTuple):
     below: Float[Array, " segment"]
     trials: Float[Array, " segment"]
 
+    def by_period(self, rows: Float[Array, "segment ..."]) -> Float[Array, "period ..."]:
+        """Return the row of the segment that ends each period."""
+        return jnp.zeros_like(rows).at[jnp.where(self.ends, self.period, len(rows))].set(rows, mode="drop")
+
 
 class Segments(NamedTuple):
     """Every array leads with the segments, including their padding, where `width` is 0.
