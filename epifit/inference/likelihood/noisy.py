@@ -33,10 +33,15 @@ class NoisyLikelihood:
     shape: ModelShape
 
     def log_prob(self, values: Values, data: FitData) -> Float[Array, ""]:
+        return self.log_prob_by_region(values, data).sum()
+
+    def log_prob_by_region(self, values: Values, data: FitData) -> Float[Array, " region"]:
+        """Return the log likelihood of each region's counts. The sampler of a joint fit needs them apart."""
+
         def of_region(own: Values, data: FitData) -> Array:
             return GaussianFilter(self.shape, own, data).log_likelihood()
 
-        return over_regions(self.shape, of_region, values, data).sum()
+        return over_regions(self.shape, of_region, values, data)
 
     def trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
         def of_region(own: Values, data: FitData, key: Array) -> Solution:
