@@ -17,7 +17,7 @@ from epifit.models.values import Fixed, Prior
 from epifit.models.variables import Source, Variable
 from epifit.problem.effects import Effect, Trend
 from epifit.problem.noise import LONGEST_SEGMENT, Noise, NoisePath
-from epifit.problem.schema import Specification
+from epifit.problem.schema import Specification, band_keys
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import Clock, segment_edges
 from epifit.surveillance import Cases
@@ -66,6 +66,10 @@ class Inputs:
     is still solved in that way, since that is what its draws were fitted to.
 
     `spec` already has the tables of the disease's `preset`, whose values and priors act as defaults.
+
+    Row r and column s of `coupling` is how much one person of region r meets people of region s, in the order
+    of `populations`. Its diagonal is 0, and the population-weighted mean of its row sums is 1. `notes` say
+    what was assumed in reading the files of coupling and of age groups.
     """
 
     structure: Structure
@@ -76,16 +80,22 @@ class Inputs:
     later: Mapping[str, Mapping[str, Cases]] = field(default_factory=dict, kw_only=True)
     repeated_doses: bool = False
     preset: Preset | None = None
+    coupling: np.ndarray | None = field(default=None, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def digest(self) -> str:
         """Return a hash of all that the posterior depends on."""
         tables = self.spec.document(exclude={"seed", "analysis", "sampler", "population"}, files=False)
+        # The matrix stands for the table, which names a file.
+        tables.get("regions", {}).pop("coupling", None)
         digest = hashlib.sha256(
             json.dumps([self.structure.text, tables, list(self.populations.items())]).encode()
         )
         digest.update(b"repeated doses" * self.repeated_doses)
         digest.update(self.preset.text.encode() if self.preset else b"")
-        for key, _, _ in self.spec.sources():
+        digest.update(b"" if self.coupling is None else np.asarray(self.coupling, float).tobytes())
+        digest.update(json.dumps(self.notes).encode() if self.notes else b"")
+        for key in (own for one, _, _ in self.spec.sources() for own in (one, *band_keys(self.series, one))):
             for region, cases in self.series[key].items():
                 digest.update(json.dumps([key, region, str(cases.origin), len(cases)]).encode())
                 digest.update(
@@ -251,7 +261,9 @@ class Problem:
         series = {key: {"": by.get(name) or by[""]} for key, by in self.inputs.series.items()}
         return replace(
             self,
-            inputs=replace(self.inputs, series=series, populations={"": self.inputs.populations[name]}),
+            inputs=replace(
+                self.inputs, series=series, populations={"": self.inputs.populations[name]}, coupling=None
+            ),
             regions=(),
             streams=tuple(stream.region(index) for stream in self.streams),
             effects=tuple(effect.region(index) for effect in self.effects),

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -49,6 +49,26 @@ def _as_holidays(value: object) -> object:
 
 def _differs(value: object, default: object) -> bool:
     return default is None or bool(value != default)
+
+
+def _as_coupling(value: object) -> object:
+    if isinstance(value, bool | int | float):
+        raise ValueError(
+            'Give a matrix, as in coupling = "travel.csv", or coupling = { coordinates = "places.csv" }. '
+            "The strength of the coupling goes under [set] or [priors]"
+        )
+    return value if value is None or isinstance(value, Mapping | CouplingConfig) else {"file": value}
+
+
+def band_keys(keys: Iterable[str], key: str) -> dict[str, str]:
+    """Return those of `keys` that are age bands of the series `key`, each with the label of its band.
+
+    Examples
+    --------
+    >>> band_keys(["data", "data[0-4]", "data[5+]", "doses"], "data")
+    {'data[0-4]': '0-4', 'data[5+]': '5+'}
+    """
+    return {own: own[len(key) + 1 : -1] for own in keys if own.startswith(f"{key}[")}
 
 
 class DataFile(ReaderOptions):
@@ -143,6 +163,22 @@ class PopulationFile(Config):
     population: str | None = None
 
 
+class CouplingConfig(Config):
+    """A matrix in `file`, or a gravity model from `coordinates`. Each is a path or a DataFrame."""
+
+    file: Any = None
+    coordinates: Any = None
+    power: float = Field(default=2.0, ge=0, le=10)
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> "CouplingConfig":
+        if (self.file is None) == (self.coordinates is None):
+            raise ValueError("Give either `file`, for a matrix, or `coordinates`, for a gravity model")
+        if self.file is not None and self.power != type(self).model_fields["power"].default:
+            raise ValueError("`power` belongs to a gravity model. Remove it, or give `coordinates`")
+        return self
+
+
 class RegionsConfig(Config):
     column: str | None = None
     names: Names = Field(default_factory=list)
@@ -150,6 +186,7 @@ class RegionsConfig(Config):
     shared: Names = Field(default_factory=list)
     pooled: Names = Field(default_factory=list)
     separate: Names = Field(default_factory=list)
+    coupling: Annotated[CouplingConfig | None, BeforeValidator(_as_coupling)] = None
 
 
 class AnalysisConfig(Config):

@@ -15,7 +15,7 @@ from epifit.files import write_atomically
 from epifit.inference.mcmc.checkpoint import Checkpoint
 from epifit.workflow.store.folder import Folder, lock_folder, new_seed
 from epifit.workflow.study.pipes import buffer_pipes
-from epifit.workflow.study.schema import Study, named_files
+from epifit.workflow.study.schema import STRATA_FILES, Study, named_files
 from epifit.workflow.study.write import WORKFLOW, make_portable, workflow_file
 
 if TYPE_CHECKING:
@@ -112,6 +112,8 @@ def fit_into(
     """Fit a study, write the results to `out`, and return the fit. An interrupted run is resumed."""
     began = time.perf_counter()
     check_folder(study, out, RESULTS, TABLE)
+    # A pipe cannot be read a second time, for the copy that `workflow.toml` names.
+    study = buffer_pipes(study, only=STRATA_FILES)
     problem = _load_problem(study)
 
     from epifit.workflow.progress import progress_bar

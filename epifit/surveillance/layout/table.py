@@ -13,6 +13,7 @@ from epifit.surveillance.cells.date_parts import is_time
 from epifit.surveillance.cells.numbers import is_count
 from epifit.surveillance.cells.vocabulary import folded, has_value, simplified, words
 from epifit.surveillance.context import ReaderContext
+from epifit.surveillance.files.grid import Grid
 from epifit.surveillance.files.sources import Source, load_grid
 from epifit.surveillance.layout.headers import check_widths, column_names, is_hxl, numbered_run, split_header
 from epifit.surveillance.messages import quoted
@@ -105,7 +106,11 @@ def filled_down(cells: Cells) -> Cells:
 
 def load_table(source: Source, context: ReaderContext) -> Table:
     """Return the table in a source, with its header located and its empty rows and columns removed."""
-    grid = load_grid(source, context)
+    return table_of(load_grid(source, context), context)
+
+
+def table_of(grid: Grid, context: ReaderContext) -> Table:
+    """Return the table in a grid, as `load_table` does."""
     kept = [i for i, row in enumerate(grid.rows) if any(row)]
     grid = replace(grid, rows=[grid.rows[i] for i in kept], row_numbers=[grid.row_numbers[i] for i in kept])
     if not grid.rows:

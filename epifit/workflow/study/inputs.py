@@ -10,6 +10,7 @@ from epifit.models import load_structure
 from epifit.models.toml_files import Document, validate
 from epifit.problem.schema import DataFile, RegionsConfig, Specification
 from epifit.surveillance import Cases, places, read_cases, read_survey, read_values
+from epifit.workflow.study.coupling import load_coupling
 from epifit.workflow.study.populations import load_populations
 from epifit.workflow.study.schema import Study
 
@@ -42,10 +43,11 @@ def load_inputs(study: Study) -> "Inputs":
             for region in ([""] if shared else regions)
         }
     populations = load_populations(study, regions)
+    coupling, notes = load_coupling(study.regions, populations)
     # Imported last, so that bad data are refused without waiting for JAX.
     from epifit.problem.problem import Inputs
 
-    return Inputs(structure, spec, series, populations, preset=preset)
+    return Inputs(structure, spec, series, populations, preset=preset, coupling=coupling, notes=notes)
 
 
 def _with_preset(study: Study, preset: Preset, model: str) -> Specification:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from epifit.errors import InputError, choose_from, nearest
 from epifit.models.toml_files import validate
@@ -28,7 +28,11 @@ def load_populations(study: Study, regions: Sequence[str]) -> dict[str, float]:
             "Each region needs its own population. "
             'Give population = { file = "people.csv" }, or a table of names.'
         )
-    matched = match_populations(regions, table, study.regions.population_names, "regions")
+    spellings = study.regions.population_names
+    if study.regions.coupling:
+        # A spelling may be meant for the file of the coupling alone.
+        spellings = {place: name for place, name in spellings.items() if find_place(name, table)}
+    matched = match_populations(regions, table, spellings, "regions")
     return {name: _population_size(size, f"The population of {name}") for name, size in matched.items()}
 
 
@@ -51,8 +55,8 @@ def match_populations(
     `spellings` maps a place to its name in the table, where the two differ. It is the key `population_names`
     of the study's table `section`, which the error for an unmatched place refers to.
     """
-    wanted = {place: spellings.get(_find(place, spellings) or place, place) for place in places}
-    matches = {place: _find(name, table) for place, name in wanted.items()}
+    wanted = {place: spelling_of(place, spellings) for place in places}
+    matches = {place: find_place(name, table) for place, name in wanted.items()}
     if unmatched := [place for place, name in matches.items() if name is None]:
         unused = [name for name in table if name not in matches.values()]
         guesses = {place: nearest(wanted[place], unused) for place in unmatched}
@@ -65,8 +69,13 @@ def match_populations(
     return {place: table[name] for place, name in matches.items() if name is not None}
 
 
-def _find(name: str, table: Mapping[str, object]) -> str | None:
-    """Return the key of `table` that is `name`, or else the first that differs only in case or spaces."""
+def spelling_of(place: str, spellings: Mapping[str, str]) -> str:
+    """Return the name that `population_names` gives a place, or else the place's own."""
+    return spellings.get(find_place(place, spellings) or place, place)
+
+
+def find_place(name: str, table: Collection[str]) -> str | None:
+    """Return the entry of `table` that is `name`, or else the first that differs only in case or spaces."""
     if name in table:
         return name
     wanted = folded(name)
@@ -78,7 +87,7 @@ def _population_of_selected_place(study: Study, table: PopulationTable) -> objec
     # Columns that are added up may be several places, so none of them gives the population.
     column = study.data.count if isinstance(study.data.count, str) else ""
     selected = [*(study.data.where or {}).values(), column]
-    matches = [match for name in selected if (match := _find(name, table)) is not None]
+    matches = [match for name in selected if (match := find_place(name, table)) is not None]
     if len(set(matches)) != 1:
         raise InputError(
             "The populations do not name the place that the data are for. "

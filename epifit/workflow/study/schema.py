@@ -25,6 +25,8 @@ ModelSource: TypeAlias = Any
 # A date, its text, or for data without dates the number of a day.
 Day: TypeAlias = dt.date | str | float
 Key = TypeVar("Key")
+# The keys under which `Study.map_files` gives the files of coupled regions and of age groups.
+STRATA_FILES = frozenset({"coupling", "coordinates", "ages", "contacts"})
 
 
 def _as_each(value: object) -> object:
@@ -120,15 +122,19 @@ class Study(Specification):
         return cast(Study, _replace_nested(self, replacements))
 
     def map_files(self, change: Callable[[str, object], object]) -> "Study":
-        """Return a copy with `change(key, file)` in place of each file: series, populations, models, preset.
+        """Return a copy with `change(key, file)` in place of each file: series, tables, models and preset.
 
-        `key` is that of the series in `sources`, "population", "model" or "disease". `file` is as the user
-        gave it: a path, an object in memory, or a mapping of regions to those. Built-in models and presets
-        are left as they are.
+        `key` is that of the series in `sources`, "population", "model", "disease" or one of `STRATA_FILES`.
+        `file` is as the user gave it: a path, an object in memory, or a mapping of regions to those. Built-in
+        models and presets are left as they are.
         """
 
         def change_model(model: object) -> object:
             return model if isinstance(model, str) and model in builtin_names() else change("model", model)
+
+        def change_keys(table: BaseModel, **keys: str) -> BaseModel:
+            files = {name: file for name in keys if (file := getattr(table, name)) is not None}
+            return table.model_copy(update={name: change(keys[name], file) for name, file in files.items()})
 
         study = self.map_series(
             lambda key, source: source.model_copy(update={"file": change(key, source.file)})
@@ -136,6 +142,9 @@ class Study(Specification):
         changes: dict[str, object] = {}
         if isinstance(self.population, Mapping) and "file" in self.population:
             changes["population"] = {**self.population, "file": change("population", self.population["file"])}
+        if self.regions and self.regions.coupling:
+            coupling = change_keys(self.regions.coupling, file="coupling", coordinates="coordinates")
+            changes["regions"] = self.regions.model_copy(update={"coupling": coupling})
         if self.model is not None:
             changes["model"] = change_model(self.model)
         if self.disease is not None:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from epifit.diseases import Preset
 from epifit.models import Model, Structure
 from epifit.models.toml_files import Document, parse_document, validate
@@ -62,6 +64,8 @@ def serialise(study: Study, inputs: Inputs) -> Document:
         "populations": dict(inputs.populations),
         "series": _mapped(encode, inputs.series),
         **({"later": _mapped(encode, inputs.later)} if inputs.later else {}),
+        **({} if inputs.coupling is None else {"coupling": inputs.coupling.tolist()}),
+        **({"notes": list(inputs.notes)} if inputs.notes else {}),
     }
 
 
@@ -75,5 +79,13 @@ def deserialise(record: Document, source: str) -> tuple[Study, Inputs]:
     series, later = _mapped(decode, record["series"]), _mapped(decode, record.get("later", {}))
     structure = Structure.from_text(record["model"], source)
     preset = Preset.from_text(record["preset"], source) if "preset" in record else None
-    spec = study.specification()
-    return study, Inputs(structure, spec, series, record["populations"], preset=preset, later=later)
+    return study, Inputs(
+        structure,
+        study.specification(),
+        series,
+        record["populations"],
+        preset=preset,
+        later=later,
+        coupling=np.array(record["coupling"], float) if "coupling" in record else None,
+        notes=tuple(record.get("notes", ())),
+    )

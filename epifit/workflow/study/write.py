@@ -1,6 +1,8 @@
 """Write `workflow.toml`, the study file that repeats a run from any working directory."""
 
+import csv
 import hashlib
+import io
 import os
 import re
 from collections.abc import Mapping
@@ -12,7 +14,10 @@ from epifit.errors import InputError
 from epifit.models import load_structure
 from epifit.models.toml_files import parse_document, read_document
 from epifit.problem.schema import DataFile
+from epifit.surveillance.context import ReaderContext
+from epifit.surveillance.options import ReaderOptions
 from epifit.workflow.study.pipes import BufferedPipe
+from epifit.workflow.study.populations import spelling_of
 from epifit.workflow.study.schema import BUNDLED, ModelSource, Study, checked_study, study_text
 
 if TYPE_CHECKING:
@@ -62,14 +67,19 @@ def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[
             return copy("model.toml", load_structure(cast(ModelSource, file)).text.encode())
         if isinstance(file, BufferedPipe):
             return copy(f"{key}.txt", file.getvalue())
-        assert isinstance(file, str)
+        if not isinstance(file, str):
+            return copy(f"{key}.csv", _frame_csv(file))
         return copy(Path(file).name if file.isprintable() else key, Path(file).read_bytes())
 
     study = study.map_series(copy_parsed_series)
     population_file = study.population.get("file") if isinstance(study.population, Mapping) else None
     if inputs is not None and not _is_permanent(population_file):
-        regions = study.regions and study.regions.model_copy(update={"population_names": {}})
-        population = inputs.populations.get("") or dict(inputs.populations)
+        # The file of a coupling may need the spellings still.
+        spellings = study.regions.population_names if study.regions and study.regions.coupling else {}
+        regions = study.regions and study.regions.model_copy(update={"population_names": spellings})
+        population = inputs.populations.get("") or {
+            spelling_of(name, spellings): size for name, size in inputs.populations.items()
+        }
         study = study.model_copy(update={"population": population, "regions": regions})
     already_copied = [os.fspath(folder / name) for name in copies]
     return study.map_files(copy_file), copies
@@ -92,6 +102,16 @@ def _csv(cases: "Cases") -> bytes:
 
     frame = cases.to_frame().map(lambda cell: number(cell) if isinstance(cell, float) else cell, "ignore")
     return frame.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _frame_csv(frame: object) -> bytes:
+    """Return a DataFrame as CSV in which the reader finds the same cells."""
+    from epifit.surveillance.files.sources import Source, load_grid
+
+    grid = load_grid(cast(Source, frame), ReaderContext("the table", ReaderOptions()))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([grid.header or (), *grid.rows])
+    return text.getvalue().encode()
 
 
 def workflow_file(study: Study, folder: Path) -> dict[str, bytes]:
