@@ -3,21 +3,25 @@
 import copy
 import os
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import tomli_w
 
 from epifit.arrays import ArrayModule, Operand
 from epifit.errors import InputError, choose_from
-from epifit.models import declarations
+from epifit.models import declarations, written_out
+from epifit.models.age_groups import AgeGroups
+from epifit.models.ages import Ages
 from epifit.models.conditions import Condition, parse_conditions
 from epifit.models.declarations import Flow
 from epifit.models.equilibria import Reduction, parse_reduction
 from epifit.models.expressions import model_size_limit
-from epifit.models.schema import ModelFile
+from epifit.models.group_differences import ByBand, read_differences
+from epifit.models.schema import ModelFile, ParameterConfig, QuantityConfig
 from epifit.models.scope import Scope
 from epifit.models.stages import staged_states, with_stages
 from epifit.models.toml_files import parse_document, read_document, validate
@@ -80,12 +84,13 @@ class Structure(Scope):
     """A checked model with its flows. Two structures are equal if their TOML text is equal.
 
     `source` names the model's file in error messages. `written` is that file as it was given, whereas `file`
-    has a state for each stage.
+    has a state for each stage. With `ages`, the states and the flows are written out for every age group.
     """
 
     flows: tuple[Flow, ...] = field(repr=False)
     source: str
     written: ModelFile = field(repr=False)
+    ages: Ages | None = field(default=None, repr=False)
 
     @classmethod
     def declare(cls, document: Mapping[str, object], source: str) -> "Structure":
@@ -108,20 +113,68 @@ class Structure(Scope):
         totals = {name: self.variables[name] for name in self.initials if name in file.quantities}
         return Structure(file, states, variables | totals, definitions, flows, self.source, self.written)
 
+    def by_age(
+        self, groups: AgeGroups, values: ByBand | None = None, factors: ByBand | None = None
+    ) -> "Structure":
+        """Return the model split into these groups. Some bands may have their own `values` or `factors`."""
+        values, factors = values or {}, factors or {}
+        differences = read_differences(self, self.transmission, groups, values, factors)
+        ages, added = Ages(self, self.flows, groups, values, factors, differences), differences.variables
+        parameters = {name: ParameterConfig() for name in added if added[name].kind == "parameter"}
+        quantities = {name: QuantityConfig() for name in added if name not in parameters}
+        file = self.file.model_copy(
+            update={
+                "parameters": self.file.parameters | parameters,
+                "quantities": self.file.quantities | quantities,
+                "transmission": list(self.transmission),
+                # These tables describe the model without ages.
+                "equilibria": None,
+                "conditions": None,
+            }
+        )
+        states, variables = written_out.states_of(ages), written_out.variables_of(ages)
+        return Structure(
+            file, states, variables, {}, written_out.flows_of(ages), self.source, self.written, ages
+        )
+
+    @property
+    def unstratified(self) -> "Structure":
+        """Return the model without any age groups."""
+        return cast(Structure, self.ages.model) if self.ages else self
+
     def initials_of(self, states: Collection[str]) -> list[str]:
-        """Return the variables that can give the start of these states, with the totals of any stages."""
+        """Return the variables that can give the start of these states, and of their totals."""
+        if self.ages:
+            whole = [name for name in self.ages.model.hosts if self.ages.name(name, 0) in states]
+            return [*(f"initial_{name}" for name in states), *self.unstratified.initials_of(whole)]
         totals = (name for name, stages in staged_states(self.written).items() if stages[0] in states)
         return [f"initial_{name}" for name in (*states, *totals)]
 
     @classmethod
     def from_text(cls, text: str, source: str = "model") -> "Structure":
         """Return the structure of a model in TOML text, such as `Structure.text`."""
-        return cls.declare(parse_document(text, source), source)
+        document = parse_document(text, source)
+        table = document.pop("ages", None)
+        structure = cls.declare(document, source)
+        if table is None:
+            return structure
+        contacts = tuple(map(tuple, table["contacts"]))
+        groups = AgeGroups(tuple(table["names"]), tuple(table["edges"]), tuple(table["people"]), contacts)
+        return structure.by_age(groups, table["set"], table["scale"])
 
     @cached_property
     def text(self) -> str:
-        """Return the model as the text of one TOML file, without the keys that have default values."""
-        return tomli_w.dumps(self.written.model_dump(by_alias=True, exclude_defaults=True) | {"format": 1})
+        """Return the model as the text of one TOML file, without the keys that have default values.
+
+        Any age groups follow as a table that `from_text` reads, but that a model file cannot have.
+        """
+        document = self.written.model_dump(by_alias=True, exclude_defaults=True) | {"format": 1}
+        if self.ages:
+            document["ages"] = asdict(self.ages.groups) | {
+                "set": self.ages.values,
+                "scale": self.ages.factors,
+            }
+        return tomli_w.dumps(document)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self.text == other.text
