@@ -44,7 +44,7 @@ def eligible_states(structure: Structure) -> tuple[str, ...]:
 
 def is_off(flow: Flow, params: Mapping[str, Operand]) -> bool:
     """Return whether a factor of the flow's rate is known to be 0 before anything is solved."""
-    return any(isinstance(params[name], float) and params[name] == 0 for name in factors(flow.rate))
+    return any(isinstance(params.get(name), float) and params[name] == 0 for name in factors(flow.rate))
 
 
 def repeated_dose_rate(

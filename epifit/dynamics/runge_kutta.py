@@ -36,7 +36,14 @@ class Method(Protocol):
         """Return the cotangents of the states, constants and inputs, from `bar`, that of the result."""
 
 
+def _whole(vector: Array) -> list[Array]:
+    return [vector]
+
+
 def _stack(scalars: Scalars) -> Array:
+    """Return the vector of these scalars, or the one vector that stands in their place."""
+    if len(scalars) == 1 and np.ndim(scalars[0]):
+        return scalars[0]
     return jnp.stack([jnp.asarray(value, float) for value in scalars]) if len(scalars) else jnp.zeros(0)
 
 
@@ -63,10 +70,11 @@ class Explicit:
     error_order = 5
     stages = 6
 
-    def __init__(self, field: Field, counted: int) -> None:
+    def __init__(self, field: Field, counted: int, arrays: bool = False) -> None:
         import diffrax
 
         self.field, self.counted, self.tableau = field, counted, diffrax.Tsit5.tableau
+        self.split = _whole if arrays else list
 
     def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
         width, constants, inputs = args
@@ -81,7 +89,7 @@ class Explicit:
                 points.append(points[0] + advance(self.tableau.a_lower[stage - 1]))
             position = (t0 + float(fraction) * (t1 - t0)) / width
             slopes.append(
-                _stack(self.field(position, list(points[-1][: len(y)]), list(constants), list(inputs)))
+                _stack(self.field(position, *map(self.split, (points[-1][: len(y)], constants, inputs))))
             )
         # The seventh stage is the solution itself; its slope serves only the error estimate.
         return points[-1], advance(self.tableau.b_error), jnp.stack(points[:-1])[:, : len(y)]
@@ -101,9 +109,9 @@ class Explicit:
             # Differentiated as scalars: transposing slices of arrays makes XLA emit far slower code.
             _, pull = jax.vjp(
                 lambda *values: [jnp.asarray(rate, float) for rate in self.field(position, *values)],
-                *map(list, (stages[stage], constants, inputs)),
+                *map(self.split, (stages[stage], constants, inputs)),
             )
-            bars = [_stack(part) for part in pull(list((t1 - t0) * slope_bars[stage]))]
+            bars = [_stack(part) for part in pull(self.split((t1 - t0) * slope_bars[stage]))]
             point_bar = jnp.concatenate([bars[0], jnp.zeros(self.counted)])
             slope_bars += jnp.asarray(weights)[stage][:, None] * point_bar[None, :]
             return slope_bars, *(total + part for total, part in zip(totals, bars, strict=True))
@@ -173,13 +181,14 @@ class Implicit:
     error_order = 5
     stages = 1
 
-    def __init__(self, field: Field, counted: int, rtol: Operand, atol: Operand) -> None:
+    def __init__(self, field: Field, counted: int, arrays: bool, rtol: Operand, atol: Operand) -> None:
         import diffrax
         import optimistix as optx
 
         def vector_field(t: ArrayLike, y: Array, args: Arguments) -> Array:
             width, constants, inputs = args
-            return _stack(field(t / width, list(y[: len(y) - counted]), list(constants), list(inputs)))
+            parts = map(_whole if arrays else list, (y[: len(y) - counted], constants, inputs))
+            return _stack(field(t / width, *parts))
 
         self.counted, self.term = counted, diffrax.ODETerm(vector_field)
         self.solver = diffrax.Kvaerno5(

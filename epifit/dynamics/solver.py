@@ -26,7 +26,8 @@ from epifit.dynamics.runge_kutta import Explicit, ExplicitInLoop, Field, Implici
 class Solver:
     """The settings of the ODE solver. `max_steps` counts accepted and rejected steps.
 
-    If `controlled` is a number, the tolerances apply only to that many of the first states.
+    If `controlled` is a number, the tolerances apply only to that many of the first states. With
+    `arrays`, each argument of a field, and its result, is a list of one vector in place of many scalars.
     """
 
     method: Literal["explicit", "explicit in a loop", "implicit"] = "explicit"
@@ -34,6 +35,7 @@ class Solver:
     atol: float = 1e-9
     max_steps: int = 10_000
     controlled: int | None = None
+    arrays: bool = False
 
 
 class Path(NamedTuple):
@@ -77,8 +79,12 @@ def integrate(
 
 def _method(field: Field, counted: int, solver: Solver, tolerances: Array) -> Method:
     if solver.method == "implicit":
-        return Implicit(field, counted, *tolerances[:2])
-    return (Explicit if solver.method == "explicit" else ExplicitInLoop)(field, counted)
+        return Implicit(field, counted, solver.arrays, *tolerances[:2])
+    return (
+        Explicit(field, counted, solver.arrays)
+        if solver.method == "explicit"
+        else ExplicitInLoop(field, counted)
+    )
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))

@@ -11,16 +11,26 @@ from jaxtyping import Bool, Float
 # Days. Far beyond a lifetime, yet short enough that a conserved total does not drift by rounding.
 _LONGEST = 1e7
 _MAX_STEPS = 600
+_FIXED_POINT_STEPS = 12
+# Beyond this many states, a linear system is better left to LAPACK.
+_SMALL = 24
 
 
 def steady_state(
-    derivative: Callable[[Array], Array], y0: Float[Array, " state"], invading: Bool[np.ndarray, " state"]
+    derivative: Callable[..., Array],
+    y0: Float[Array, " state"],
+    invading: Bool[np.ndarray, " state"],
+    linear: Bool[np.ndarray, " state"] | None = None,
 ) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
     """Return the steady state that `y0` reaches by ever longer implicit Euler steps, and whether it does.
 
     Newton's method alone may converge to the unstable disease-free state. Here a step that would flip the
     sign of an `invading` state is refused and shortened, so an infection that can grow does grow. Each step
     keeps conserved totals, such as a closed population's size.
+
+    With many states, short steps cost too much. Then `derivative(y, others)` must be linear in the `linear`
+    states of `y`, with the rates per head taken at `others`. A few steps towards the fixed point of those
+    rates come first, and long steps are tried at once.
     """
     identity = jnp.eye(len(y0))
     frozen, consts = jax.closure_convert(derivative, y0)
@@ -38,7 +48,10 @@ def steady_state(
         y = jnp.where(good, jnp.maximum(y + change, 0.0), y)
         return y, jnp.where(good, jnp.minimum(2 * h, _LONGEST), h / 4), count + 1, rested
 
-    start = lax.stop_gradient(y0), jnp.ones(()), jnp.zeros((), int), jnp.asarray(False)
+    near, first = lax.stop_gradient(y0), 1.0
+    if linear is not None:
+        near, first = _towards_fixed_point(derivative, near, linear), _LONGEST
+    start = near, jnp.full((), first, float), jnp.zeros((), int), jnp.asarray(False)
     y, _, _, rested = lax.while_loop(lambda carry: (carry[2] < _MAX_STEPS) & ~carry[3], attempt, start)
     y = jnp.where(rested, y, lax.stop_gradient(y0))
     last = jnp.where(rested, matrix(y, _LONGEST), identity)
@@ -48,13 +61,28 @@ def steady_state(
     return lax.fori_loop(0, 4, lambda _, y: y + _solve(last, derivative(y)), y), rested
 
 
+def _towards_fixed_point(derivative: Callable[..., Array], y: Array, linear: np.ndarray) -> Array:
+    """Return `y` after steps that each take the `linear` states to rest under the last rates per head."""
+    held, consts = jax.closure_convert(derivative, y, y)
+    fixed = lax.stop_gradient(consts)
+
+    def step(_: Array, y: Array) -> Array:
+        slopes = jax.jacfwd(held)(y, y, *fixed) * linear[:, None]
+        after = y + _solve(jnp.eye(len(y)) / _LONGEST - slopes, held(y, y, *fixed) * linear)
+        return jnp.where(jnp.isfinite(after).all(), jnp.maximum(after, 0.0), y)
+
+    return lax.fori_loop(0, _FIXED_POINT_STEPS, step, y)
+
+
 def _solve(matrix: Array, vector: Array) -> Array:
     """Return the solution of a linear system. A LAPACK call would split the compiled loop around it.
 
-    This is Gauss-Jordan elimination without pivoting. A step that this spoils is not finite or not positive,
-    and is refused.
+    So a small one is solved by Gauss-Jordan elimination without pivoting. A step that this spoils is not
+    finite or not positive, and is refused.
     """
     size = len(vector)
+    if size > _SMALL:
+        return jnp.linalg.solve(matrix, vector)
     table = jnp.concatenate([matrix, vector[:, None]], axis=1)
     for pivot in range(size):
         row = (table[pivot] / table[pivot, pivot])[None, :]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -19,6 +19,7 @@ from epifit.dynamics.steady_state import steady_state
 from epifit.models import Structure
 from epifit.models.declarations import Flow
 from epifit.models.expressions import parse_expression
+from epifit.models.group_flows import group_flows
 from epifit.models.parameter_change import (
     ParameterChange,
     affected_by,
@@ -26,11 +27,13 @@ from epifit.models.parameter_change import (
     dependent_parameters,
 )
 from epifit.models.variables import Variable
+from epifit.models.written_out import in_groups, rate_per_head
 
 # Parameters, quantities and states by name.
 Values = Mapping[str, Operand]
 
 IMPORTS = Variable("imports", "parameter", "infections from outside, if all were susceptible", "people/day")
+COUPLING = "coupling"
 
 # The positions in a segment, from 0 to 1, at which a smooth input is given. The solver follows the cubic
 # through those four values.
@@ -40,10 +43,15 @@ _TO_CUBIC = np.linalg.inv(np.vander(SMOOTH_NODES, increasing=True)).T
 
 @dataclass(frozen=True)
 class Change:
-    """What one time-varying input does: it `set`s its targets, `scale`s them, or is the `doses` a day."""
+    """What one time-varying input does: it `set`s its targets, `scale`s them, or is the `doses` a day.
 
-    kind: Literal["set", "scale", "doses"]
+    It may also be the force of infection that comes from `elsewhere`, for the flow with this `index` among
+    the model's `infections`.
+    """
+
+    kind: Literal["set", "scale", "doses", "elsewhere"]
     targets: tuple[str, ...] = ()
+    index: int | None = None
 
 
 @dataclass(frozen=True)
@@ -76,25 +84,43 @@ class Trajectory(NamedTuple):
     waiting: Float[Array, "segment stage"]
 
 
-def import_flow(structure: Structure) -> Flow:
-    """Return the flow of imported infections.
+@lru_cache(maxsize=64)
+def import_flows(structure: Structure) -> tuple[Flow, ...]:
+    """Return the flow of imported infections, or with age groups that of each group.
 
     It falls with the proportion susceptible, so S stays positive.
     """
-    first = structure.infections[0]
-    text = f"imports * {first.source} / ({' + '.join(structure.hosts)})" if first.source else "imports"
+    model = structure.unstratified
+    first = model.infections[0]
+    text = f"imports * {first.source} / ({' + '.join(model.hosts)})" if first.source else "imports"
     rate = parse_expression(text, where="imports")
-    return Flow("imports", first.source, first.target, rate, rate, new_infection=True, disease_death=False)
+    flow = Flow("imports", first.source, first.target, rate, rate, new_infection=True, disease_death=False)
+    return tuple(in_groups(structure.ages, *group_flows(model, [flow]))) if structure.ages else (flow,)
+
+
+def imported_infections(structure: Structure) -> Accumulator:
+    """Return the accumulator of the infections that come from outside the model."""
+    return Accumulator(tuple(flow.name for flow in import_flows(structure)))
 
 
 def all_infections(structure: Structure) -> Accumulator:
     """Return the accumulator of every flow that infects people, imports included."""
-    return Accumulator((*(flow.name for flow in structure.infections), "imports"))
+    return Accumulator(tuple(flow.name for flow in (*structure.infections, *import_flows(structure))))
 
 
-def polynomials(level: Float[Array | np.ndarray, "segment node"]) -> Float[Array, "segment power"]:
+def from_elsewhere(structure: Structure) -> tuple[Change, ...]:
+    """Return the inputs through which one region on its own feels the force of infection of the others."""
+    return tuple(Change("elsewhere", index=index) for index in range(len(structure.infections)))
+
+
+def elsewhere_name(index: int | None) -> str:
+    """Return the name that one of those inputs has among the parameters."""
+    return f"elsewhere {index}"
+
+
+def polynomials(level: Float[Array | np.ndarray, "... node"]) -> Float[Array, "... power"]:
     """Return the coefficients, lowest power first, of a constant or a cubic through `SMOOTH_NODES`."""
-    return jnp.asarray(level if level.shape[1] == 1 else level @ _TO_CUBIC)
+    return jnp.asarray(level if level.shape[-1] == 1 else level @ _TO_CUBIC)
 
 
 def polynomial_at(coefficients: Sequence[Array], position: ArrayLike) -> Array:
@@ -132,17 +158,17 @@ class VectorField:
         """The names of the model's states, followed by those of their undosed parts."""
         return (*self.structure.states, *(self.first_doses.undosed.values() if self.first_doses else ()))
 
-    def undosed_at_start(self, y0: Float[Array, " state"]) -> Float[Array, " eligible"]:
+    def undosed_at_start(self, y0: Float[Array, "... state"]) -> Float[Array, "... eligible"]:
         """Return the undosed parts of a starting state, in which only vaccinated states have had a dose."""
         eligible = self.first_doses.undosed if self.first_doses else ()
-        return jnp.asarray(
-            [y for name, y in zip(self.structure.states, y0, strict=True) if name in eligible], float
-        )
+        kept = np.array([False, *(name in eligible for name in self.structure.states), False])
+        runs = np.flatnonzero(np.diff(kept)).reshape(-1, 2).tolist()
+        return jnp.concatenate([y0[..., first:end] for first, end in [(0, 0), *runs]], axis=-1)
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
-        """The model's flows, followed by that of imported infections."""
-        return (*self.structure.flows, import_flow(self.structure))
+        """The model's flows, followed by those of imported infections."""
+        return (*self.structure.flows, *import_flows(self.structure))
 
     @cached_property
     def varying(self) -> frozenset[str]:
@@ -168,23 +194,36 @@ class VectorField:
         changes = [
             ParameterChange(change.kind, name, level)
             for change, level in zip(self.changes, levels, strict=True)
-            if change.kind != "doses"
+            if change.kind == "set" or change.kind == "scale"
             for name in change.targets
         ]
-        return apply_fitted_effects(self.variables, values, changes, xp=xp)
+        pairs = zip(self.changes, levels, strict=True)
+        elsewhere = {
+            elsewhere_name(change.index): level for change, level in pairs if change.kind == "elsewhere"
+        }
+        return apply_fitted_effects(self.variables, values, changes, xp=xp) | elsewhere
 
     def rates(self, params: Values, xp: ArrayModule = np) -> dict[str, Operand]:
         """Return each flow's rate per day without doses. `params` has the parameters and the states.
 
         Flows that are known to be off are left out.
         """
-        return {flow.name: flow.rate(params, xp) for flow in self.flows if not is_off(flow, params)}
+        rates = {flow.name: flow.rate(params, xp) for flow in self.flows if not is_off(flow, params)}
+        for index, flow in enumerate(self.structure.infections):
+            if (force := params.get(elsewhere_name(index))) is not None and flow.name in rates:
+                rates[flow.name] = rates[flow.name] + params[str(flow.source)] * force
+        return rates
+
+    def forces(self, params: Values, xp: ArrayModule = np) -> list[Operand]:
+        """Return the rate per head of each flow that infects people, as the region itself causes it."""
+        flows = self.structure.infections
+        return [0.0 if is_off(flow, params) else rate_per_head(flow)(params, xp) for flow in flows]
 
     def with_doses(
         self, rates: Values, params: Values, levels: Sequence[Operand], xp: ArrayModule = np
     ) -> dict[str, Operand]:
         """Return `rates` with the effect of any doses among `levels`. `params` has every compartment."""
-        doses = self._doses(levels)
+        doses = self.doses(levels)
         if doses is None:
             return dict(rates)
         if self.first_doses:
@@ -200,11 +239,12 @@ class VectorField:
     ) -> list[Transition]:
         """Return all that moves between compartments, with the arguments of `with_doses`."""
         if self.first_doses:
-            return self.first_doses.transitions(self.flows, rates, params, self._doses(levels), xp)
+            return self.first_doses.transitions(self.flows, rates, params, self.doses(levels), xp)
         rates = self.with_doses(rates, params, levels, xp)
         return [Transition(f.source, f.target, rates[f.name], f.name) for f in self.flows if f.name in rates]
 
-    def _doses(self, levels: Sequence[Operand]) -> Operand | None:
+    def doses(self, levels: Sequence[Operand]) -> Operand | None:
+        """Return the doses a day among `levels`, or None if no input is of doses."""
         pairs = zip(self.changes, levels, strict=True)
         return next((level for change, level in pairs if change.kind == "doses"), None)
 

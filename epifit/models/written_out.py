@@ -12,7 +12,7 @@ from epifit.models.ages import Ages, Values
 from epifit.models.declarations import Flow, State
 from epifit.models.expressions import Expression
 from epifit.models.group_flows import is_birth, is_shared
-from epifit.models.rewriting import Term, replaced, total
+from epifit.models.rewriting import Term, per_head, replaced, total
 from epifit.models.variables import Variable, derivation
 
 
@@ -33,6 +33,16 @@ class GroupRate(Expression):
 
     def __call__(self, values: Values, xp: ArrayModule = np) -> Operand:
         return self.common(self.ages.as_scalars(values, [self.group], self.common.names, xp)[0], xp)
+
+
+def rate_per_head(flow: Flow) -> Expression:
+    """Return the rate of any flow divided by its source, also if it is written out for an age group."""
+    rate = flow.rate
+    found = per_head(rate, str(flow.source))
+    if not isinstance(rate, GroupRate):
+        return found
+    state = next(name for name in rate.ages.model.hosts if rate.ages.name(name, rate.group) == flow.source)
+    return replace(rate, text=found.text, tree=found.tree, common=per_head(rate.common, state))
 
 
 def states_of(ages: Ages) -> dict[str, State]:

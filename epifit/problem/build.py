@@ -6,14 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from epifit.dynamics.vector_field import IMPORTS
+from epifit.dynamics.vector_field import COUPLING, IMPORTS
 from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.declarations import factors
 from epifit.models.expressions import Expression, parse_expression
 from epifit.models.values import Fixed, Prior, Setting
 from epifit.models.variables import Variable, check_names, derivation
+from epifit.problem.age_checks import check_ages
+from epifit.problem.age_streams import as_total, read_bands, with_gaps_of
 from epifit.problem.at_risk import AT_RISK, at_risk_note, limit_to_those_at_risk, typical_proportion
+from epifit.problem.coupling import coupling_variable
 from epifit.problem.dose_checks import check_takes_doses
 from epifit.problem.late_reports import allow_for_late_reports
 from epifit.problem.pooling import pooled_by_default, sharing_of
@@ -52,6 +55,10 @@ def build_problem(inputs: Inputs) -> Problem:
     given = _given(spec)
     given["population"] = populations
     variables = _variables(structure, streams, populations, bool(spec.noise))
+    if inputs.coupling is not None:
+        variables[COUPLING] = coupling_variable(inputs)
+    elif COUPLING in given and COUPLING not in variables:
+        raise InputError(f"{COUPLING} is given, but no regions are coupled. Add `coupling` under [regions].")
     entries = inputs.preset.variables(structure.name) if inputs.preset else {}
     at_risk = AT_RISK not in variables and (AT_RISK in given or AT_RISK in entries)
     if at_risk:
@@ -122,6 +129,7 @@ def build_problem(inputs: Inputs) -> Problem:
         },
     )
     _check_varied(problem)
+    notes += check_ages(problem)
     if spec.doses and not inputs.repeated_doses:
         check_takes_doses(structure, problem.constants)
     problem = replace(
@@ -160,8 +168,10 @@ def _streams(
     for name, key, table in inputs.spec.observations():
         stream = read_stream(name, table, panels[key], panels.get(f"{name}.trials"), inputs.structure, clock)
         # Noise can follow a false zero with a fall in transmission, which a smooth curve cannot.
-        stream, own = allow_for_late_reports(stream, regions, clock, suggest=bool(inputs.spec.noise))
-        streams.append(stream)
+        kept, own = allow_for_late_reports(stream, regions, clock, suggest=bool(inputs.spec.noise))
+        bands = read_bands(name, key, table, panels, inputs.structure, clock)
+        streams += [kept] if not bands else [] if streams else [as_total(kept, bands)]
+        streams += [with_gaps_of(band, stream, kept) for band in bands]
         notes += own
     return tuple(streams), notes
 
@@ -179,7 +189,7 @@ def _span(spec: Specification, streams: tuple[Stream, ...], clock: Clock) -> tup
 
 def _check_totals(problem: Problem, populations: np.ndarray) -> Iterator[str]:
     """Refuse more cases than people. Where people can be infected again, a large total is only suspect."""
-    structure = problem.structure
+    structure = problem.structure.unstratified
     returns = any(
         flow.source and flow.target in structure.with_role("susceptible")
         for flow in structure.flows
@@ -236,7 +246,8 @@ def _variables(
         variables[initial] = replace(
             variables[initial], formula=parse_expression(f"{INITIAL_PREVALENCE} * population", where=initial)
         )
-    for variable in (variable for stream in streams for variable in stream.variables()):
+    families = {stream.family: stream for stream in streams}
+    for variable in (variable for stream in families.values() for variable in stream.variables()):
         if variable.name in variables:
             raise InputError(f"The model and a stream both have a {variable.name!r}. Rename one of them.")
         variables[variable.name] = variable

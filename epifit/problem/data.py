@@ -46,7 +46,7 @@ class FitData(NamedTuple):
 
     `constants` are the known variables, and have a region axis where they differ by region. `widths` are the
     days in each segment, and are 0 in the padding. `designs` has each effect's design at the nodes that the
-    solver needs, and `middle_designs` in the middle of each segment.
+    solver needs, and `middle_designs` in the middle of each segment. `coupling` is that of `Inputs`.
     """
 
     constants: dict[str, np.ndarray]
@@ -55,6 +55,7 @@ class FitData(NamedTuple):
     middle_designs: tuple[Operand, ...]
     periods: tuple[Periods, ...]
     counts: tuple[Counts, ...]
+    coupling: Float[np.ndarray, "region region"] | None = None
 
 
 def data_of(problem: Problem, shape: ModelShape) -> FitData:
@@ -82,6 +83,7 @@ def data_of(problem: Problem, shape: ModelShape) -> FitData:
         tuple(design(effect, index, MIDDLE) for index, effect in enumerate(problem.effects)),
         tuple(periods_of(stream, problem.clock, edges, size) for stream in problem.streams),
         tuple(_counts(stream, size) for stream in problem.streams),
+        problem.inputs.coupling,
     )
 
 
@@ -99,7 +101,12 @@ def periods_of(stream: Stream, clock: Clock, edges: np.ndarray, size: int) -> Pe
 
 def _counts(stream: Stream, size: int) -> Counts:
     data = stream.data
-    arrays = np.nan_to_num(data.values), stream.seen, np.nan_to_num(data.below), stream.tested
+    arrays = (
+        np.nan_to_num(data.values),
+        stream.seen,
+        np.where(stream.censored, data.below, 0.0),
+        stream.tested,
+    )
     counts, observed, below, trials = (pad(array, size, axis=1) for array in arrays)
     return Counts(counts, observed, below, trials, np.full(len(counts), len(data.end)))
 

@@ -24,6 +24,7 @@ _COUNTED_UNIT = re.compile(r"(people|persons?|doses?|individuals?)\s*(/|per)\s*d
 
 def check_takes_doses(structure: Structure, constants: Mapping[str, float]) -> None:
     """Refuse a model to which doses cannot be given. `constants` are the values that the study fixes."""
+    structure = structure.unstratified
     name = structure.file.vaccination_rate
     if name is None:
         raise InputError(

@@ -23,7 +23,10 @@ from epifit.problem.streams import Stream
 
 # "value" is a variable of the model, a stream or an effect. "centre" and "spread" describe a pooled variable
 # across regions. "standardised" and "region_offset" exist only for the sampler, and mean nothing to a reader.
-Role = Literal["value", "centre", "spread", "knots", "weekday_effects", "standardised", "region_offset"]
+# "group_start" is an age group's part of a starting state, of which a reader is shown the total.
+Role = Literal[
+    "value", "centre", "spread", "knots", "weekday_effects", "standardised", "region_offset", "group_start"
+]
 # The number on which the default prior of the initial prevalence is centred, on the logit scale.
 INITIAL_GUESS = f"{INITIAL_PREVALENCE}_guess"
 
@@ -56,7 +59,7 @@ class ParameterInfo:
     @property
     def internal(self) -> bool:
         """Whether this variable is left out of what a reader sees."""
-        return self.role in ("standardised", "region_offset")
+        return self.role in ("standardised", "region_offset", "group_start")
 
 
 @dataclass(frozen=True)
@@ -177,13 +180,15 @@ def parameters_of(problem: Problem) -> Parameters:
     """Return every variable of the problem that is not known, or raise if one has no value and no prior."""
     found = Parameters()
     spreads = {spread_name(name) for name, sharing in problem.sharing.items() if sharing == "pooled"}
+    of_groups = set(problem.structure.initials) - set(problem.structure.unstratified.initials)
     # A pooled variable needs its spread, whose own prior needs nothing.
     for name in sorted(problem.sources, key=lambda name: name not in spreads):
         source = problem.sources[name]
         if name in problem.known:
             continue
         if isinstance(source, Expression):
-            _add(found, ParameterInfo(name, "value", _region(problem, name), name, source))
+            role: Role = "group_start" if name in of_groups else "value"
+            _add(found, ParameterInfo(name, role, _region(problem, name), name, source))
         elif isinstance(source, Prior | InitialPrevalencePrior):
             _add_fitted(
                 found, problem, problem.variables[name], source, "spread" if name in spreads else "value"

@@ -142,6 +142,11 @@ class Problem:
     def spec(self) -> Specification:
         return self.inputs.spec
 
+    @property
+    def coupled(self) -> bool:
+        """Whether the regions infect each other. One `region` of such a fit is that region alone."""
+        return self.inputs.coupling is not None
+
     @cached_property
     def edges(self) -> np.ndarray:
         """The times between which the solver's inputs are smooth, and at which states are kept."""
@@ -181,6 +186,8 @@ class Problem:
         """Return the reader's notes or warnings on each series. One that every region has is given once."""
         found = []
         for key, by_region in self.inputs.series.items():
+            # The age bands of a series come from one file.
+            key = key.partition("[")[0]
             label = "" if key == "data" else f"{key.removeprefix('streams.').removesuffix('.data')}: "
             for region, cases in by_region.items():
                 for message in getattr(cases, kind):
@@ -191,7 +198,7 @@ class Problem:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What was assumed in reading the files and in joining them."""
-        return (*self._reader_messages("notes"), *self.notes)
+        return (*self._reader_messages("notes"), *self.inputs.notes, *self.notes)
 
     @property
     def data_warnings(self) -> tuple[str, ...]:

@@ -12,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from epifit.dynamics.age_field import field_of
 from epifit.dynamics.solver import Solver
-from epifit.dynamics.vector_field import Accumulator, Change, VectorField
+from epifit.dynamics.vector_field import Accumulator, Change, VectorField, from_elsewhere
 from epifit.models import Structure
 from epifit.models.variables import Variable
 from epifit.problem.effect_shapes import EffectShape, TrendShape
@@ -58,6 +59,7 @@ class ModelShape:
     solver: Solver
     segments: int
     noise: tuple[Noise, ...] = ()
+    coupled: bool = False
 
     @cached_property
     def key(self) -> str:
@@ -66,8 +68,9 @@ class ModelShape:
 
     @cached_property
     def changes(self) -> tuple[Change, ...]:
-        """The time-varying inputs of the vector field."""
-        return tuple(dict.fromkeys(effect.change for effect in self.effects))
+        """The time-varying inputs of the vector field. With noise, coupled regions are solved one by one."""
+        elsewhere = from_elsewhere(self.structure) if self.coupled and self.noise else ()
+        return (*dict.fromkeys(effect.change for effect in self.effects), *elsewhere)
 
     @property
     def trends(self) -> list[TrendShape]:
@@ -84,7 +87,7 @@ class ModelShape:
         """
         changes = (*self.changes, *(noise.change for noise in self.noise))
         reported = (stream.accumulator for stream in self.streams if stream.accumulator)
-        return VectorField(
+        return field_of(
             self.structure, self.variables, changes, (*accumulators, *reported), self.repeated_doses
         )
 
@@ -110,6 +113,7 @@ def shape_of(problem: Problem, edges: np.ndarray | None = None) -> ModelShape:
         _solver(problem.spec.solver, segments, float(widths.mean())),
         segments,
         problem.noise,
+        problem.coupled,
     )
 
 

@@ -20,7 +20,7 @@ def starting_protection(problem: Problem) -> list[str]:
         return []
     parts = [problem.region(name) for name in problem.regions] or [problem]
     first, second = (sum(_protected(part, trial) for part in parts) for trial in (0.25, 0.5))
-    moved = np.array(problem.structure.hosts)[np.maximum(first, second) >= 0.5]
+    moved = np.array(problem.structure.unstratified.hosts)[np.maximum(first, second) >= 0.5]
     if not len(moved):
         return []
     names = [f"initial_{state}" for state in moved]
@@ -44,7 +44,7 @@ def _protected(problem: Problem, trial: float, *, at_low_ends: bool = False) -> 
     A prior that is a range is taken at its centre, or its low end. Any other prior is taken at the value
     `trial`, so a result that differs between two trial values cannot be known before the fit.
     """
-    structure = problem.structure
+    structure = problem.structure.unstratified
     infected = [f"initial_{state}" for state in structure.infected]
 
     def start(fixed: dict[str, float]) -> np.ndarray:

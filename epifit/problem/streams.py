@@ -1,6 +1,6 @@
 """A stream of observations: what it counts, over which periods, and with what noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -8,10 +8,11 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from epifit.dynamics.vector_field import Accumulator
+from epifit.dynamics.vector_field import Accumulator, import_flows
 from epifit.errors import InputError, choose_from
 from epifit.models import Structure
 from epifit.models.expressions import Expression, parse_expression
+from epifit.models.rewriting import Term, replaced, total
 from epifit.models.variables import Variable
 from epifit.problem.schema import ObservationConfig
 from epifit.problem.timeline import SAME_TIME, Clock, Panel
@@ -54,14 +55,21 @@ class StreamShape:
 
 def _variable(stream: str, name: str) -> str:
     """Return a variable's full name. The main stream's have plain names, and another's begin with its own."""
-    return name if stream == "cases" else f"{stream}_{name}"
+    family = _family(stream)
+    return name if family == "cases" else f"{family}_{name}"
+
+
+def _family(stream: str) -> str:
+    """Return a stream's name without any age band, as "cases" for "cases[0-4]"."""
+    return stream.partition("[")[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Stream:
     """One source of observations. Either `flows` are summed over each period, or `state` is read at its end.
 
-    `trials` are the numbers tested in a survey, as (region, period).
+    `trials` are the numbers tested in a survey, as (region, period). A stream that is not `fitted` is the
+    total of some age bands, which are fitted in its place.
     """
 
     name: str
@@ -71,6 +79,17 @@ class Stream:
     state: Expression | None
     counts_people: bool
     trials: np.ndarray | None
+    fitted: bool = True
+
+    @property
+    def family(self) -> str:
+        """The name of the observation table. The streams of one table share their variables."""
+        return _family(self.name)
+
+    @property
+    def band(self) -> str:
+        """The label of the stream's age band, which is empty if the stream is of all ages."""
+        return self.name[len(self.family) + 1 : -1]
 
     @cached_property
     def shape(self) -> StreamShape:
@@ -97,13 +116,19 @@ class Stream:
         return np.zeros_like(self.data.values) if self.trials is None else np.nan_to_num(self.trials)
 
     @cached_property
-    def seen(self) -> np.ndarray:
-        """Which (region, period) cells have a count."""
+    def reported(self) -> np.ndarray:
+        """Which (region, period) cells have a count, whether or not it is fitted."""
         return np.isfinite(self.data.values)
 
     @cached_property
+    def seen(self) -> np.ndarray:
+        """Which cells have a count that is in the likelihood."""
+        return self.reported & self.fitted
+
+    @cached_property
     def censored(self) -> np.ndarray:
-        return np.isfinite(self.data.below)
+        """Which cells have a suppressed count that is in the likelihood."""
+        return np.isfinite(self.data.below) & self.fitted
 
     def region(self, index: int) -> "Stream":
         trials = None if self.trials is None else self.trials[index : index + 1]
@@ -119,7 +144,7 @@ class Stream:
         if not self.counts_people:
             yield make(
                 "scale",
-                f"{self.name} counted per unit of {' + '.join(self.table.of)}",
+                f"{self.family} counted per unit of {' + '.join(self.table.of)}",
                 "0.1 to 1000",
                 positive=True,
             )
@@ -165,8 +190,13 @@ def read_stream(
     trials: Panel | None,
     structure: Structure,
     clock: Clock,
+    groups: Sequence[int] | None = None,
 ) -> Stream:
-    """Return the stream of an observation table, after checking it against the model and the data."""
+    """Return the stream of an observation table, after checking it against the model and the data.
+
+    It covers these age `groups`, or by default all people.
+    """
+    whole, structure = structure, structure.unstratified
     flows, state = _measured(name, table.of, structure)
     binomial = table.likelihood == "binomial"
     if binomial != (trials is not None) or (binomial and state is None):
@@ -200,6 +230,17 @@ def read_stream(
         )
     moved = {flow.source or flow.target for flow in structure.flows if flow.name in flows}
     read = state.names & set(structure.states) if state else moved
+    if groups and not read & set(structure.hosts):
+        raise InputError(f"Stream {name} counts no people, so it cannot come by age. Remove its `age`.")
+    if ages := whole.ages:
+        existing = {flow.name for flow in (*whole.flows, *import_flows(whole))}
+        flows = tuple(own for flow in flows for own in (flow, *ages.names(flow, groups)) if own in existing)
+        sums = {host: total(map(Term.named, ages.names(host, groups))) for host in structure.hosts}
+        state = replaced(state, sums).expression if state else None
+        if not flows and not state:
+            raise InputError(
+                f"Stream {name} counts births, which enter only the first group. Remove its `age`."
+            )
     stream = Stream(name, table, data, flows, state, read <= set(structure.hosts), None)
     return stream if trials is None else replace(stream, trials=_trials(stream, trials, clock))
 

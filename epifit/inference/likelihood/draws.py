@@ -6,7 +6,8 @@ import numpy as np
 
 from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
 from epifit.inference.compile.cache import to_device
-from epifit.inference.likelihood.base import PATH_KEY, Likelihood, Solution
+from epifit.inference.likelihood.base import ELSEWHERE, PATH_KEY, Likelihood, Solution
+from epifit.inference.likelihood.coupled_filter import filter_coupled
 from epifit.inference.likelihood.noisy import NoisyLikelihood
 from epifit.inference.likelihood.ode import OdeLikelihood
 from epifit.problem.data import data_of, pad_knots
@@ -15,6 +16,8 @@ from epifit.problem.shape import ModelShape, shape_of
 
 # Draws from the prior, and checks at tighter tolerances, may take this many times the steps of a fit's solve.
 MORE_STEPS = 6
+# The particle filter asks for the forces of only a few draws at a time.
+_FORCES_BATCH_SIZE = 4
 
 
 def likelihood_of(shape: ModelShape) -> Likelihood:
@@ -30,11 +33,36 @@ def trajectory_function(shape: ModelShape, conditioned: bool = True) -> DrawFunc
 
 
 def with_path_keys(shape: ModelShape, values: Mapping[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
-    """Return the draws together with the keys of their hidden paths, if the shape has noise."""
+    """Return the draws together with the keys of their hidden paths, if the shape has noise.
+
+    Coupled regions also get forces from elsewhere, which are 0 until `with_forces_felt` gives them.
+    """
     if not shape.noise:
         return dict(values)
     size = len(next(iter(values.values()), [0])), 2
-    return {**values, PATH_KEY: np.random.default_rng([seed, 3]).integers(2**32, size=size, dtype=np.uint32)}
+    keys = np.random.default_rng([seed, 3]).integers(2**32, size=size, dtype=np.uint32)
+    forces = size[0], shape.regions, shape.segments, len(shape.structure.infections)
+    return {**values, PATH_KEY: keys} | ({ELSEWHERE: np.zeros(forces)} if shape.coupled else {})
+
+
+def with_forces_felt(problem: Problem, drawn: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the draws of a coupled fit with noise, with the forces that each region felt.
+
+    Given those, a region can be filtered, smoothed or simulated on its own. Other draws are unchanged.
+    """
+    if not (problem.coupled and problem.noise):
+        return dict(drawn)
+    shape = shape_of(problem).with_more_steps(MORE_STEPS)
+    function = DrawFunction(f"forces {shape.key}", lambda: lambda *given: filter_coupled(shape, *given)[1])
+    data = to_device(data_of(problem, shape))
+    others = (*problem.constants, PATH_KEY, ELSEWHERE)
+    variables = pad_knots(shape, {name: value for name, value in drawn.items() if name not in others})
+
+    def batch(rows: np.ndarray) -> np.ndarray:
+        return function(len(rows), {name: value[rows] for name, value in variables.items()}, data)
+
+    rows = np.arange(len(next(iter(drawn.values()), [0])))
+    return {**drawn, ELSEWHERE: in_batches(batch, rows, _FORCES_BATCH_SIZE)}
 
 
 def solve_draws(
@@ -57,6 +85,7 @@ def solve_draws(
     function, data = trajectory_function(shape, conditioned), to_device(data_of(problem, shape))
     drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
     drawn = with_path_keys(shape, drawn, seed)
+    drawn = with_forces_felt(problem, drawn) if conditioned else drawn
     lengths = [len(stream.data.end) for stream in problem.streams]
 
     def solve(rows: np.ndarray) -> Solution:

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 
 from epifit.dynamics.leaps import whole_people
 from epifit.dynamics.vector_field import Values
+from epifit.inference.likelihood.draws import with_forces_felt
 from epifit.inference.likelihood.gaussian_filter import FilterState, GaussianFilter
 from epifit.inference.likelihood.particle import ParticleEstimate, Seed, Swarm, filter_swarm, for_each_draw
 from epifit.inference.likelihood.prediction import Gaussian
@@ -50,7 +51,7 @@ class LastStates(NamedTuple):
 
 def last_states(problem: Problem, values: Mapping[str, np.ndarray], seed: Seed) -> LastStates:
     """Return a draw of the compartments and the noise, given the counts, for each draw of the variables."""
-    rng, edges = np.random.default_rng(seed), problem.edges
+    rng, edges, values = np.random.default_rng(seed), problem.edges, with_forces_felt(problem, values)
     size, end = (len(next(iter(values.values()), [0])), len(problem.regions) or 1), len(edges) - 1
 
     def of_rows(rows: np.ndarray) -> dict[str, np.ndarray]:

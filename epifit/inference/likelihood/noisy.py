@@ -14,8 +14,9 @@ from epifit.dynamics.noise import NoiseStep
 from epifit.dynamics.vector_field import Accumulator, Values, polynomial_at
 from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.base import PATH_KEY, ByStream, Solution
+from epifit.inference.likelihood.coupled_filter import filter_coupled
 from epifit.inference.likelihood.gaussian_filter import GaussianFilter
-from epifit.inference.likelihood.ode import OdeLikelihood, infection_totals, levels_of, over_regions
+from epifit.inference.likelihood.ode import OdeLikelihood, Result, infection_totals, levels_of, over_regions
 from epifit.inference.likelihood.segments import jump_process, noise_variables, segments_of
 from epifit.inference.likelihood.smoother import HiddenPath, draw_path
 from epifit.problem.data import FitData
@@ -41,6 +42,8 @@ class NoisyLikelihood:
         def of_region(own: Values, data: FitData) -> Array:
             return GaussianFilter(self.shape, own, data).log_likelihood()
 
+        if self.shape.coupled:
+            return filter_coupled(self.shape, values, data)[0]
         return over_regions(self.shape, of_region, values, data)
 
     def trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
@@ -53,8 +56,7 @@ class NoisyLikelihood:
     def prior_trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
         shape, process = self.shape, jump_process(self.shape)
 
-        def of_region(own: Values, data: FitData, key: Array) -> Solution:
-            segments = segments_of(shape, own, data)
+        def draw_noise(own: Values, data: FitData, key: Array) -> tuple[Array, Array]:
             shocks = jax.random.normal(key, (shape.segments + 1, 2, len(shape.noise)))
 
             def advance(z: Array, row: tuple[NoiseStep, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -62,15 +64,21 @@ class NoisyLikelihood:
                 return z, (log_multiplier, z)
 
             start = noise_variables(shape, own)[0] * shocks[0, 0]
-            path, z = lax.scan(advance, start, (segments.noise, shocks[1:]))[1]
-            solution = OdeLikelihood(shape).infections_of_region(own, data, tighten, list(jnp.exp(path).T))
+            return lax.scan(advance, start, (segments_of(shape, own, data).noise, shocks[1:]))[1]
+
+        def with_last(own: Values, data: FitData, solution: Solution, path: Array, z: Array) -> Solution:
+            segments = segments_of(shape, own, data)
             end = jnp.sum(segments.width > 0) - 1
             levels = [*(polynomial_at(list(part[end]), 1.0) for part in segments.inputs), *jnp.exp(path[end])]
             parts = process.compartments(list(solution.states[-1]), list(solution.undosed[-1]))
             waiting = process.start(own, solution.states[-1], levels)[len(parts) :]
             return solution._replace(noise=path, last=jnp.concatenate([jnp.stack(parts), waiting, z[end]]))
 
-        return self._over_regions(of_region, values, data)
+        paths, z = self._over_regions(draw_noise, values, data)
+        solution = OdeLikelihood(shape).trajectory(
+            values, data, tighten, list(jnp.exp(paths).transpose(2, 0, 1))
+        )
+        return over_regions(shape, with_last, values, data, solution, paths, z)
 
     def pointwise(self, problem: Problem, values: Mapping[str, np.ndarray], solution: Solution) -> ByStream:
         if not solution.one_step:
@@ -93,7 +101,7 @@ class NoisyLikelihood:
             solution = solution._replace(expected=tuple(means))
         return OdeLikelihood(self.shape).simulate(problem, values, solution, rng)
 
-    def _over_regions(self, function: Callable[..., Solution], values: Values, data: FitData) -> Solution:
+    def _over_regions(self, function: Callable[..., Result], values: Values, data: FitData) -> Result:
         """Return `function(values, data, key)` of each region, each with random numbers of its own."""
         key = jax.random.wrap_key_data(values[PATH_KEY], impl="threefry2x32")
         return over_regions(

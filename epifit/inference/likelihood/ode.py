@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import jax
@@ -12,9 +11,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from epifit.dynamics.vector_field import Accumulator, Change, Values, VectorField, all_infections
+from epifit.dynamics.strata import ArrayEquations
+from epifit.dynamics.vector_field import (
+    Accumulator,
+    Change,
+    Trajectory,
+    Values,
+    VectorField,
+    all_infections,
+    from_elsewhere,
+    imported_infections,
+)
 from epifit.inference.likelihood import observation
-from epifit.inference.likelihood.base import ByStream, Solution, expected_counts
+from epifit.inference.likelihood.base import ELSEWHERE, ByStream, Solution, expected_counts
 from epifit.models import Structure
 from epifit.problem.data import FitData, Periods
 from epifit.problem.effect_shapes import SeriesShape, level_without_effects
@@ -31,16 +40,21 @@ class OdeLikelihood:
     shape: ModelShape
 
     def log_prob(self, values: Values, data: FitData) -> Float[Array, ""]:
-        def of_region(own: Values, data: FitData) -> Array:
-            solution = self.solve_region(own, data)
+        def of_region(own: Values, data: FitData, solution: Solution | None) -> Array:
+            solution = solution or self.solve_region(own, data)
             streams = zip(self.shape.streams, solution.expected, data.counts, strict=True)
             total = sum(observation.log_prob(stream, mean, own, counts) for stream, mean, counts in streams)
             return total + jnp.where(solution.solved, 0.0, -jnp.inf)
 
-        return over_regions(self.shape, of_region, values, data).sum()
+        together = self.solve(values, data) if self.shape.coupled else None
+        return over_regions(self.shape, of_region, values, data, together).sum()
 
-    def trajectory(self, values: Values, data: FitData, tighten: ArrayLike = 1.0) -> Solution:
-        return over_regions(self.shape, partial(self.infections_of_region, tighten=tighten), values, data)
+    def trajectory(
+        self, values: Values, data: FitData, tighten: ArrayLike = 1.0, noise: Sequence[Array] = ()
+    ) -> Solution:
+        accumulators = infection_totals(self.shape.structure)
+        solution = self.solve(values, data, accumulators, tighten, noise)
+        return solution._replace(totals=solution.totals[..., : len(accumulators)])
 
     prior_trajectory = trajectory
 
@@ -54,13 +68,30 @@ class OdeLikelihood:
         known, means = {**problem.known, **values}, expected_counts(problem, solution)
         return {s.name: observation.sample(s, means[s.name], known, rng) for s in problem.streams}
 
-    def infections_of_region(
-        self, values: Values, data: FitData, tighten: ArrayLike, noise: Sequence[Array] = ()
+    def solve(
+        self,
+        values: Values,
+        data: FitData,
+        accumulators: Sequence[Accumulator] = (),
+        tighten: ArrayLike = 1.0,
+        noise: Sequence[Float[Array, "region segment"]] = (),
     ) -> Solution:
-        """Return the result of `solve_region` with the `infection_totals`, and no others."""
-        accumulators = infection_totals(self.shape.structure)
-        solution = self.solve_region(values, data, accumulators, tighten, noise)
-        return solution._replace(totals=solution.totals[:, : len(accumulators)])
+        """Return the result of `solve_region` in every region. Coupled regions are solved together."""
+        shape, field = self.shape, self.shape.vector_field(*accumulators)
+
+        def alone(own: Values, data: FitData, noise: Sequence[Array]) -> Solution:
+            return self.solve_region(own, data, accumulators, tighten, noise)
+
+        def arguments(own: Values, data: FitData, noise: Sequence[Array]) -> tuple:
+            return {name: own[name] for name in own.keys() - shape.literals}, *self._inputs(
+                field, own, data, noise
+            )
+
+        if data.coupling is None:
+            return over_regions(shape, alone, values, data, noise)
+        own, levels, params = over_regions(shape, arguments, values, data, noise)
+        equations, fixed = ArrayEquations(field, data.coupling), fixed_in(shape, data)
+        return solve_coupled(shape, equations, own, levels, params, data.widths, data.periods, tighten, fixed)
 
     def solve_region(
         self,
@@ -74,30 +105,30 @@ class OdeLikelihood:
 
         `noise` has the multiplier of each of the shape's noises.
         """
-        field = self.shape.vector_field(*accumulators)
+        shape, field = self.shape, self.shape.vector_field(*accumulators)
+        levels, params = self._inputs(field, values, data, noise)
+        fixed = fixed_in(shape, data)
+        return solve_to_reports(
+            shape, field, values, levels, params, data.widths, data.periods, tighten, fixed
+        )
+
+    def _inputs(
+        self, field: VectorField, values: Values, data: FitData, noise: Sequence[Array]
+    ) -> tuple[list[Array], list[Values]]:
+        """Return one region's `levels` and `params` for `solve_to_reports`."""
         levels = levels_of(self.shape, values, data.designs)
         middle, end = (
             field.parameters_at(values, [*(level[:, -1] for level in own), *noise], jnp)
             for own in (levels_of(self.shape, values, data.middle_designs), levels)
         )
-        params = [end if stream.state else middle for stream in self.shape.streams]
-        return solve_to_reports(
-            self.shape,
-            field,
-            values,
-            [*levels, *(multiplier[:, None] for multiplier in noise)],
-            params,
-            data.widths,
-            data.periods,
-            tighten,
-            fixed_in(self.shape, data),
-        )
+        params: list[Values] = [end if stream.state else middle for stream in self.shape.streams]
+        return [*levels, *(multiplier[:, None] for multiplier in noise)], params
 
 
 def infection_totals(structure: Structure) -> tuple[Accumulator, ...]:
     """Return the accumulators of all infections, of those by carriers, and of imported ones."""
     by_carriers = (flow.name for flow in structure.infections if flow.rate.names & set(structure.carriers))
-    return all_infections(structure), Accumulator(tuple(by_carriers)), Accumulator(("imports",))
+    return all_infections(structure), Accumulator(tuple(by_carriers)), imported_infections(structure)
 
 
 def solve_to_reports(
@@ -119,6 +150,41 @@ def solve_to_reports(
     """
     y0, valid = starting_state(shape, field, values)
     path = field.solve(values, y0, levels, widths, shape.solver, tighten, fixed)
+    return _with_reports(shape, field, periods, values, params, y0, path._replace(solved=path.solved & valid))
+
+
+def solve_coupled(
+    shape: ModelShape,
+    equations: ArrayEquations,
+    values: Values,
+    levels: Sequence[Float[Array | np.ndarray, "region segment node"]],
+    params: Sequence[Values],
+    widths: ArrayLike,
+    periods: Sequence[Periods],
+    tighten: ArrayLike = 1.0,
+    fixed: Collection[str | Change] = (),
+) -> Solution:
+    """Return what `solve_to_reports` does, for all coupled regions together.
+
+    `values`, `levels`, `params` and the result lead with a region axis. `values` lacks the shape's literals.
+    """
+    known = {**shape.literals, **values}
+    y0 = jnp.stack([values[name] for name in shape.structure.initials], axis=1)
+    y0, valid = equations.equilibrium(known, y0) if shape.equilibrium_start else (y0, jnp.all(y0 >= 0))
+    path = equations.solve(known, y0, levels, widths, shape.solver, tighten, fixed)
+    rows = values, params, y0, path._replace(solved=path.solved & valid)
+    return lax.map(lambda row: _with_reports(shape, equations.field, periods, *row), rows)
+
+
+def _with_reports(
+    shape: ModelShape,
+    field: VectorField,
+    periods: Sequence[Periods],
+    values: Values,
+    params: Sequence[Values],
+    y0: Array,
+    path: Trajectory,
+) -> Solution:
     states = dict(zip(shape.structure.states, path.states.T, strict=True))
     totals = list(path.totals.T)
     column = len(totals) - sum(stream.accumulator is not None for stream in shape.streams)
@@ -134,7 +200,7 @@ def solve_to_reports(
         tuple(expected),
         jnp.concatenate([y0[None, :], path.states]),
         jnp.stack(totals, axis=1) if totals else path.totals,
-        path.solved & valid,
+        path.solved,
         path.steps,
         jnp.concatenate([field.undosed_at_start(y0)[None, :], path.undosed]),
         path.stop,
@@ -144,7 +210,7 @@ def solve_to_reports(
 def fixed_in(shape: ModelShape, data: FitData) -> set[str | Change]:
     """Return the values and the inputs of the vector field that no fitted variable affects."""
     fitted = {effect.change for effect in shape.effects if not isinstance(effect, SeriesShape)}
-    fitted |= {noise.change for noise in shape.noise}
+    fitted |= {noise.change for noise in shape.noise} | set(from_elsewhere(shape.structure))
     return set[str | Change]((*data.constants, *shape.changes)) - fitted
 
 
@@ -163,6 +229,11 @@ def levels_of(
     levels = {change: level_without_effects(change, values, jnp) for change in shape.changes}
     for effect, design in zip(shape.effects, designs, strict=True):
         levels[effect.change] = effect.level(values, design, levels[effect.change], jnp)
+    for change in (change for change in levels if change.kind == "elsewhere"):
+        absent = ELSEWHERE not in values
+        levels[change] = (
+            jnp.zeros((shape.segments, 1)) if absent else values[ELSEWHERE][:, change.index, None]
+        )
     return list(levels.values())
 
 
@@ -190,7 +261,7 @@ def over_regions(
         )
         return function({**values, **own}, own_data, *rest)
 
-    own = {name: jnp.asarray(value) for name, value in values.items() if name in shape.regional}
+    own = {name: jnp.asarray(value) for name, value in values.items() if name in (*shape.regional, ELSEWHERE)}
     rows = own, regional(data.designs), regional(data.middle_designs), data.counts, others
     if shape.regions:
         return lax.map(call, rows)

@@ -20,6 +20,8 @@ from epifit.dynamics.vector_field import Values, polynomial_at
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.compile.cache import PyTree, to_device
 from epifit.inference.likelihood import observation
+from epifit.inference.likelihood.base import ELSEWHERE
+from epifit.inference.likelihood.draws import with_forces_felt
 from epifit.inference.likelihood.guide import UNGUIDED, Filtered, Guide, filtered, guide_from
 from epifit.inference.likelihood.ode import over_regions
 from epifit.inference.likelihood.segments import (
@@ -82,7 +84,7 @@ def particle_filter(
     problem: Problem, values: Mapping[str, np.ndarray], seed: Seed, particles: int
 ) -> ParticleEstimate:
     """Return an independent run for each draw and region, in NumPy. `values` lead with a draw axis."""
-    function = partial(_filter_from_start, particles=particles)
+    function, values = partial(_filter_from_start, particles=particles), with_forces_felt(problem, values)
     gaussian = Filtered(*for_each_draw("guide", filtered, problem, values, 0, scalar_loops=True))
     guide = tuple(guide_from(gaussian, len(problem.edges) - 1))
     found = for_each_draw(f"particle filter {particles}", function, problem, values, seed, guide)
@@ -98,10 +100,13 @@ def for_each_draw(
     *others: PyTree,
     batch_size: int = 1,
     scalar_loops: bool = False,
+    together: bool = False,
 ) -> PyTree:
     """Return `function(shape, values, data, key, *others)` of each draw and region, as (draw, region, ...).
 
     `name` must stand for the function and all that it reads. The arrays of `others` lead with (draw, region).
+    A coupled region feels the forces that the Gaussian filter gives it. With `together`, the function gets
+    all regions at once, with a key for each, and no such forces.
     """
     shape = shape_of(problem)
 
@@ -109,11 +114,14 @@ def for_each_draw(
         return function(shape, own, data, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
 
     def of_draw(draw: tuple[Values, PyTree], data: FitData) -> PyTree:
+        if together:
+            return of_region(draw[0], data, *draw[1])
         return over_regions(shape, of_region, draw[0], data, *draw[1])
 
     compiled = DrawFunction(f"{name} {shape.key}", lambda: of_draw, scalar_loops)
     data = to_device(data_of(problem, shape))
     drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
+    drawn = drawn if together or ELSEWHERE in drawn else with_forces_felt(problem, drawn)
     count = len(next(iter(values.values()), [0]))
     words = np.random.default_rng(seed).integers(2**32, size=(count, shape.regions or 1, 2), dtype=np.uint32)
 

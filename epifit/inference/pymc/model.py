@@ -13,7 +13,7 @@ from pytensor.graph import vectorize_graph
 from epifit.arrays import Operand
 from epifit.inference.likelihood.draws import likelihood_of
 from epifit.inference.likelihood.observation import distribution
-from epifit.inference.likelihood.ode import OdeLikelihood, over_regions
+from epifit.inference.likelihood.ode import OdeLikelihood
 from epifit.inference.prior_families import BoundedPrior
 from epifit.inference.pymc.precision import float64_graphs
 from epifit.inference.pymc.priors import INTERPRETED
@@ -54,7 +54,7 @@ def build_model(problem: Problem, priors: Mapping[str, BoundedPrior]) -> pm.Mode
     data, likelihood = data_of(problem, shape), OdeLikelihood(shape)
 
     def solve(free: Mapping[str, Array]) -> tuple[list[Array], Array]:
-        solution = over_regions(shape, likelihood.solve_region, pad_knots(shape, free, jnp), data)
+        solution = likelihood.solve(pad_knots(shape, free, jnp), data)
         return list(solution.expected), jnp.all(solution.solved).astype(float)
 
     def marginal(free: Mapping[str, Array]) -> Array:

@@ -191,8 +191,8 @@ class TrendReparam:
 def trend_reparam_of(shape: PosteriorShape) -> TrendReparam | None:
     """Return the change of variables for the first trend that multiplies infection flows in each region."""
     model, structure = shape.model, shape.model.structure
-    # The change of variables relies on a deterministic solve.
-    for trend in () if model.noise else model.trends:
+    # The change of variables relies on a deterministic solve of one well-mixed population.
+    for trend in () if model.noise or model.coupled or structure.ages else model.trends:
         varying = affected_by(model.variables, trend.change.targets)
         moved = [flow for flow in structure.flows if flow.rate.names & varying]
         scaled = all(flow in structure.infections and varying & set(factors(flow.rate)) for flow in moved)
