@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 from epifit import environment
 
 if TYPE_CHECKING:
-    from epifit.analysis import Analysis, analyze
+    from epifit.analysis import Analysis
     from epifit.dynamics.api import solve
     from epifit.errors import InputError
     from epifit.models import Model
     from epifit.report import plot
     from epifit.surveillance import Cases, read_cases
+    from epifit.workflow.analysis import analyze
     from epifit.workflow.api import build, fit, run
     from epifit.workflow.batch.backtest import backtest
     from epifit.workflow.fit import Fit, load
@@ -43,7 +44,7 @@ __all__ = [
 # Imported on first use, so that commands which need neither JAX nor PyMC answer at once.
 _MODULES = {
     "Analysis": "analysis",
-    "analyze": "analysis",
+    "analyze": "workflow.analysis",
     "InputError": "errors",
     "Model": "models",
     "Cases": "surveillance",

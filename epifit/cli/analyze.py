@@ -6,6 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from epifit.cli.age_options import (
+    AgesOption,
+    AgesWhereOption,
+    BandsOption,
+    ContactsOption,
+    ReciprocityOption,
+    ScaleOption,
+    ages_from_flags,
+    for_all_ages,
+)
 from epifit.cli.options import assignments
 from epifit.errors import InputError
 from epifit.models.toml_files import Document
@@ -59,6 +69,12 @@ def analyze(
             metavar="FROM TO", help="For a saved fit: fix the rates at their means over these days."
         ),
     ] = None,
+    ages: AgesOption = None,
+    contacts: ContactsOption = None,
+    ages_where: AgesWhereOption = None,
+    bands: BandsOption = None,
+    reciprocity: ReciprocityOption = None,
+    scale: ScaleOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Find thresholds, equilibria and regimes.
@@ -76,7 +92,9 @@ def analyze(
     fit_options = {
         key: value for key, value in {"region": region, "at": at, "window": window}.items() if value
     }
-    analysis = _load_analysis(model, assignments(values, "--set"), draws, fit_options)
+    fixed = assignments(values, "--set")
+    groups = ages_from_flags(ages, contacts, ages_where, bands, reciprocity, scale, fixed)
+    analysis = _load_analysis(model, for_all_ages(fixed), draws, fit_options, groups)
     asked = {statement: analysis.probability(statement) for statement in probability or []}
     extra: Document = {}
     lines = [repr(analysis), *(_equilibrium_lines(analysis) if analysis.size == 1 else ())]
@@ -104,7 +122,7 @@ def analyze(
 
 
 def _load_analysis(
-    model: str, fixed: dict[str, str], draws: Path | None, fit_options: Document
+    model: str, fixed: dict[str, str], draws: Path | None, fit_options: Document, ages: Document | None
 ) -> "Analysis":
     """Return the analysis of a saved fit, or of a model at fixed values and any table of draws."""
     import epifit
@@ -115,6 +133,10 @@ def _load_analysis(
     if model not in builtin_names() and (path.is_dir() or path.suffix.lower() == ".nc"):
         if fixed or draws:
             raise InputError("A saved fit has its own draws. Remove --set and --draws, or give a model.")
+        if ages:
+            raise InputError(
+                "A saved fit has its own age groups. Remove --ages and --contacts, or give a model."
+            )
         fit = epifit.load(path / "fit.nc" if path.is_dir() else path)
         return fit.analyze(**fit_options) if fit_options else fit.analysis
     if fit_options:
@@ -122,8 +144,8 @@ def _load_analysis(
             f"--{next(iter(fit_options))} is for a saved fit. Give its folder in place of the model."
         )
     if draws is None:
-        return epifit.analyze(model, fixed)
-    return epifit.analyze(model, read_table(draws), fixed=fixed)
+        return epifit.analyze(model, fixed, ages=ages)
+    return epifit.analyze(model, read_table(draws), fixed=fixed, ages=ages)
 
 
 def _equilibrium_lines(analysis: "Analysis") -> list[str]:

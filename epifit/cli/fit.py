@@ -2,12 +2,22 @@
 
 import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from epifit.cli.age_options import (
+    AgeColumnOption,
+    AgesOption,
+    AgesWhereOption,
+    BandsOption,
+    ContactsOption,
+    ReciprocityOption,
+    ScaleOption,
+    ages_from_flags,
+    for_all_ages,
+)
 from epifit.cli.interrupts import exit_on_interrupt
 from epifit.cli.options import (
     HolidaysOption,
@@ -15,6 +25,7 @@ from epifit.cli.options import (
     SeedOption,
     SetOption,
     assignments,
+    number_or_text,
     seasonal_table,
 )
 from epifit.cli.reader_options import with_reader_options
@@ -59,8 +70,11 @@ def fit(
         typer.Option(metavar="M", help="A built-in model's name, or a model file. Repeat it to fit several."),
     ] = None,
     population: Annotated[
-        str, typer.Option(metavar="N", help="The population size, or a file of places and populations.")
-    ],
+        str | None,
+        typer.Option(
+            metavar="N", help="The population size, or a file of places and populations. --ages gives it too."
+        ),
+    ] = None,
     out: OutOption,
     values: SetOption = None,
     prior: Annotated[
@@ -98,6 +112,13 @@ def fit(
         bool | None,
         typer.Option("--outliers/--no-outliers", help="Allow for a few wild counts, such as backlogs."),
     ] = None,
+    ages: AgesOption = None,
+    contacts: ContactsOption = None,
+    ages_where: AgesWhereOption = None,
+    bands: BandsOption = None,
+    reciprocity: ReciprocityOption = None,
+    scale: ScaleOption = None,
+    age_column: AgeColumnOption = None,
     probability: ProbabilityOption = None,
     prior_only: PriorOnlyOption = False,
     draws: Annotated[int | None, typer.Option(help="Draws for each chain; 1000 by default.")] = None,
@@ -121,13 +142,20 @@ def fit(
             "Name a disease, as in --disease cholera, or a model, as in --model sir. "
             "`epifit diseases` and `epifit models` list them."
         )
+    fixed, priors = assignments(values, "--set"), assignments(prior, "--prior")
+    groups = ages_from_flags(ages, contacts, ages_where, bands, reciprocity, scale, fixed, priors)
+    if population is None and groups is None:
+        raise InputError(
+            "The population is missing. Give --population N, or --ages FILE and --contacts FILE."
+        )
     document = given(
         **({} if not model else {"model": model[0]} if len(model) == 1 else {"each": {"models": model}}),
         disease=disease,
-        data={"file": file, **reader.model_dump(exclude_defaults=True)},
-        population=_population(population),
-        set={name: _number(text) for name, text in assignments(values, "--set").items()},
-        priors=assignments(prior, "--prior"),
+        data={"file": file, **reader.model_dump(exclude_defaults=True), **given(age=age_column)},
+        population=None if population is None else _population(population),
+        ages=groups,
+        set={name: number_or_text(text) for name, text in for_all_ages(fixed).items()},
+        priors=for_all_ages(priors),
         trend=trend,
         noise=noise,
         seasonal=seasonal_table(seasonal, holidays),
@@ -140,17 +168,9 @@ def fit(
     _run(checked_study(with_each(document, each), "epifit fit"), out, scheduler)
 
 
-def _number(text: str) -> int | float | str:
-    """Return the text as an integer or a float if it is one, as in a study file, and otherwise unchanged."""
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
 def _population(text: str) -> object:
     """Return the study's `population` for the flag's text, which is a number or the path of a file."""
-    given = _number(text)
+    given = number_or_text(text)
     return {"file": text} if isinstance(given, str) and os.path.exists(text) else given
 
 

@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -27,6 +28,14 @@ SchedulerOption = Annotated[
 def seasonal_table(seasonal: bool | None, holidays: list[str] | None) -> object:
     """Return the study's `seasonal` for the flags --seasonal and --holidays."""
     return {"holidays": holidays, "harmonics": 1 if seasonal else None} if holidays else seasonal
+
+
+def number_or_text(text: str) -> int | float | str:
+    """Return the text as an integer or a float if it is one, as in a study file, and otherwise unchanged."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def assignments(given: list[str] | None, flag: str) -> dict[str, str]:

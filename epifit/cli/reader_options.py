@@ -69,11 +69,16 @@ def with_reader_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _options(given: Document) -> ReaderOptions:
     """Return the validated reader options for the values of the flags."""
+    return checked_options({**given, "where": conditions(given["where"], "--where") or None})
+
+
+def conditions(given: list[str] | None, flag: str) -> dict[str, str]:
+    """Return the values of a repeated COLUMN=VALUE flag by column. Errors name `flag`."""
     where: dict[str, str] = {}
-    for condition in given["where"] or []:
+    for condition in given or []:
         column, equals, value = (part.strip() for part in condition.partition("="))
         if not equals or not column:
-            raise InputError(f"--where takes COLUMN=VALUE, as in --where province=Harare, not {condition!r}.")
+            raise InputError(f"{flag} takes COLUMN=VALUE, as in {flag} province=Harare, not {condition!r}.")
         if where.setdefault(column, value) != value:
-            raise InputError(f"--where gives two values for {column!r}, and no row has both. Give one.")
-    return checked_options({**given, "where": where or None})
+            raise InputError(f"{flag} gives two values for {column!r}, and no row has both. Give one.")
+    return where

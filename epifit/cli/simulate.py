@@ -5,7 +5,23 @@ from typing import Annotated
 
 import typer
 
-from epifit.cli.options import HolidaysOption, SeedOption, SetOption, assignments, seasonal_table
+from epifit.cli.age_options import (
+    AgesOption,
+    AgesWhereOption,
+    BandsOption,
+    ContactsOption,
+    ReciprocityOption,
+    ScaleOption,
+    ages_from_flags,
+    for_all_ages,
+)
+from epifit.cli.options import (
+    HolidaysOption,
+    SeedOption,
+    SetOption,
+    assignments,
+    seasonal_table,
+)
 from epifit.models.toml_files import Document
 
 
@@ -14,7 +30,7 @@ def simulate(
     *,
     values: SetOption = None,
     population: Annotated[
-        float | None, typer.Option(metavar="N", help="The population size, unless --set gives every state.")
+        float | None, typer.Option(metavar="N", help="The population size, unless --set or --ages gives it.")
     ] = None,
     days: Annotated[str, typer.Option(metavar="LENGTH", help='Days to run, or text like "2 years".')] = "365",
     period: Annotated[str, typer.Option(metavar="LENGTH", help="Days that each row covers.")] = "1",
@@ -37,6 +53,12 @@ def simulate(
     ] = False,
     holidays: HolidaysOption = None,
     doses: Annotated[str | None, typer.Option(metavar="FILE", help="A table of vaccine doses.")] = None,
+    ages: AgesOption = None,
+    contacts: ContactsOption = None,
+    ages_where: AgesWhereOption = None,
+    bands: BandsOption = None,
+    reciprocity: ReciprocityOption = None,
+    scale: ScaleOption = None,
     seed: SeedOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write here, and do not print.")
@@ -61,7 +83,9 @@ def simulate(
         "seed": seed,
     }
     options |= {"observation": {"of": observe}} if observe else {}
-    result = epifit.simulate(model, assignments(values, "--set"), population=population, **options)
+    fixed = assignments(values, "--set")
+    options["ages"] = ages_from_flags(ages, contacts, ages_where, bands, reciprocity, scale, fixed)
+    result = epifit.simulate(model, for_all_ages(fixed), population=population, **options)
     if counts:
         table = result.to_frame().astype({"count": int}).rename(columns={"count": "synthetic_cases"})
         notes = result.notes

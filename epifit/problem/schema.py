@@ -2,12 +2,14 @@
 
 import datetime as dt
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
+from epifit.errors import InputError
 from epifit.models.schema import Given
 from epifit.models.toml_files import Config
 from epifit.surveillance.options import ReaderOptions
@@ -60,6 +62,27 @@ def _as_coupling(value: object) -> object:
     return value if value is None or isinstance(value, Mapping | CouplingConfig) else {"file": value}
 
 
+def _as_texts(value: object) -> object:
+    return {str(key): str(item) for key, item in value.items()} if isinstance(value, Mapping) else value
+
+
+def _as_british(value: object) -> object:
+    return "symmetrise" if isinstance(value, str) and value == "symmetrize" else value
+
+
+def _as_by_band(value: object) -> object:
+    if not isinstance(value, Mapping):
+        raise ValueError('Give a value for each band that differs, as in { "65+" = 0.5 }')
+    return {str(band): item for band, item in value.items()}
+
+
+def as_bands(value: object) -> object:
+    """Return a list of labels for a sequence of them, or for text that has commas between them."""
+    if isinstance(value, str):
+        return [label.strip() for label in re.split(r",(?![^\[]*\))", value)]
+    return list(map(str, value)) if isinstance(value, list | tuple | range | np.ndarray) else value
+
+
 def band_keys(keys: Iterable[str], key: str) -> dict[str, str]:
     """Return those of `keys` that are age bands of the series `key`, each with the label of its band.
 
@@ -72,15 +95,22 @@ def band_keys(keys: Iterable[str], key: str) -> dict[str, str]:
 
 
 class DataFile(ReaderOptions):
-    """`file` is a path or, from Python, a DataFrame, `Cases`, or a mapping of regions to those."""
+    """`file` is a path or, from Python, a DataFrame, `Cases`, or a mapping of regions to those.
+
+    `age` is the column of ages, or "columns" if each band has a column. `date` is the day of a survey whose
+    file has no times.
+    """
 
     file: Any
     shared: bool = False
+    age: str | None = Field(default=None, min_length=1)
+    date: Annotated[str | None, BeforeValidator(_as_moment)] = None
 
 
 Moment = Annotated[float | str, BeforeValidator(_as_moment)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Source = Annotated[DataFile, BeforeValidator(_as_source)]
+ByBand = Annotated[dict[str, Any], BeforeValidator(_as_by_band)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,63}$")]
 
 
@@ -187,6 +217,36 @@ class RegionsConfig(Config):
     pooled: Names = Field(default_factory=list)
     separate: Names = Field(default_factory=list)
     coupling: Annotated[CouplingConfig | None, BeforeValidator(_as_coupling)] = None
+
+
+class AgesConfig(Config):
+    """`file` has the people by age and `contacts` the contact matrix. Each is a path or a DataFrame.
+
+    `set` and `scale` give a value or a prior by variable and then by band.
+    """
+
+    file: Any
+    contacts: Any
+    where: Annotated[dict[str, str], BeforeValidator(_as_texts)] = Field(default_factory=dict)
+    bands: Annotated[list[str], BeforeValidator(as_bands)] = Field(default=[], max_length=1000)
+    reciprocity: Annotated[Literal["check", "symmetrise"], BeforeValidator(_as_british)] = "check"
+    values: dict[str, ByBand] = Field(default={}, alias="set")
+    scale: dict[str, ByBand] = Field(default_factory=dict)
+
+
+def ages_table(ages: object, contacts: object) -> Mapping[str, object] | None:
+    """Return the `[ages]` table for the keywords `ages` and `contacts`, or None if neither is given."""
+    if ages is None and contacts is None:
+        return None
+    table = dict(ages) if isinstance(ages, Mapping) else {"file": ages}
+    if contacts is not None and table.setdefault("contacts", contacts) is not contacts:
+        raise InputError("The contacts are given twice, in `ages` and as `contacts`. Remove one of them.")
+    if table.get("file") is None or table.get("contacts") is None:
+        raise InputError(
+            "Age groups need both the people by age and a contact matrix. Give --ages FILE and --contacts "
+            'FILE or, in Python, ages={"file": ..., "contacts": ...}.'
+        )
+    return table
 
 
 class AnalysisConfig(Config):

@@ -1,6 +1,6 @@
 """Read surveillance files into `Cases`. All calendar rules are in this package.
 
-`reader` runs the stages in this order:
+`reader` runs the `stages` in this order:
 
 1. `files` turns bytes into a grid of text cells.
 2. `layout` finds the header, the data rows, and the time and count columns.
@@ -8,7 +8,8 @@
 4. `values` parses the counts, and resolves running totals, negative counts and gaps.
 5. `aggregation` adds up rows that share a period, such as places or age groups.
 
-Every stage uses `cells` to interpret text, and `calendars` for arithmetic on dates.
+Every stage uses `cells` to interpret text, and `calendars` for arithmetic on dates. `by_age` reads a series
+band by band, and `mixing` reads the files of age groups and of coupled regions.
 """
 
 from importlib import import_module

@@ -1,6 +1,7 @@
 """The `Cases` class: a series of values, each of which belongs to an explicit period."""
 
 import datetime as dt
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -114,6 +115,14 @@ class Cases:
                 dtype=object,
             )
         return frame
+
+
+def frame_by_age(bands: Mapping[str, Cases]) -> "pd.DataFrame":
+    """Return the `to_frame` of each band, one below another, with the band's label in a column `age`."""
+    import pandas as pd
+
+    frames = [cases.to_frame().assign(age=band) for band, cases in bands.items()]
+    return pd.concat(frames, ignore_index=True)[["start", "end", "age", "count"]]
 
 
 def _cell(count: float, below: float) -> float | str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, overload
 
 from epifit.errors import InputError
 from epifit.models.toml_files import Document
+from epifit.problem.schema import ages_table
 from epifit.workflow.study.schema import Study, checked_study, read_study
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ def _study_from_arguments(model: object, cases: object, options: Document, calle
     """Return the validated study that a call describes. Errors name the function `caller`."""
     shortcuts = {key: options.pop(key) for key in _SAMPLER_KEYS if key in options}
     sampler = {**options.pop("sampler", {}), **shortcuts}
+    options["ages"] = ages_table(options.get("ages"), options.pop("contacts", None))
     return checked_study({"model": model, "data": cases, "sampler": sampler, **options}, caller)
 
 
@@ -31,7 +33,7 @@ def fit(
     model: "str | os.PathLike[str] | Model | None",
     cases: object,
     *,
-    population: object,
+    population: object = None,
     seed: int | None = None,
     progress: "bool | Progress" = True,
     **options: object,
@@ -46,6 +48,7 @@ def fit(
         The counts. With `regions`, give one table of all regions, or a mapping of their names to `Cases`.
     population : float or mapping
         The number of people at the start. With `regions`, give a mapping of their names to numbers.
+        With `ages`, it is by default the sum of the groups.
     seed : int, optional
         The same seed gives the same draws. Without one, a seed is chosen and recorded.
     progress : bool or callable
@@ -56,6 +59,7 @@ def fit(
         `doses`; and `draws`, `tune`, `chains` and `target_accept`. Rates are per day unless they carry a
         unit. With ``noise=True``, transmission fluctuates at random about its long-run level. With
         ``disease="cholera"``, or the path of a preset's file, that preset gives whatever you do not.
+        For age groups, give `ages` and `contacts` as files or DataFrames, or `ages` as the study's table.
 
     Raises
     ------
@@ -80,7 +84,11 @@ def fit(
 
 
 def build(
-    model: "str | os.PathLike[str] | Model | None", cases: object, *, population: object, **options: object
+    model: "str | os.PathLike[str] | Model | None",
+    cases: object,
+    *,
+    population: object = None,
+    **options: object,
 ) -> "pm.Model":
     """Return the plain PyMC model that `fit` samples, so that you can extend it or sample it another way.
 

@@ -26,9 +26,10 @@ from epifit.models.variables import check_values, derivation
 from epifit.problem.build import build_problem
 from epifit.problem.effects import trend_knots
 from epifit.problem.problem import INITIAL_PREVALENCE, Inputs, Problem
-from epifit.problem.schema import Specification
+from epifit.problem.schema import AgesConfig, Specification, ages_table
 from epifit.problem.shape import shape_of
 from epifit.surveillance import Cases, read_values
+from epifit.workflow.study.ages import load_ages, population_variables
 from epifit.workflow.study.inputs import reader_options
 
 MAX_PERIODS = 200_000
@@ -48,6 +49,8 @@ def simulate(
     start: dt.date | str | None = None,
     counts: bool = False,
     seed: int | None = None,
+    ages: object = None,
+    contacts: object = None,
     **options: Any,
 ) -> Any:
     """Solve a model for known values.
@@ -71,6 +74,9 @@ def simulate(
     seed : int, optional
         For the counts and the noise, and for a trend or weekday effects, which are drawn at `trend_scale` and
         `weekday_scale`.
+    ages, contacts : path or DataFrame, optional
+        The people by age and the contact matrix, which split the model into age groups. `ages` may instead
+        be a mapping with the keys of a study's `[ages]` table. By default the population is their sum.
     **options
         These keys of a study file: `observation`, `noise`, `trend`, `seasonal`, `steps`, `covariates`,
         `schedules`, `doses`, `equilibrium_start` and `solver`. With ``noise=True`` the run is one random path
@@ -81,8 +87,9 @@ def simulate(
     DataFrame or Cases
         Trajectories have a row for time 0 and for each period's end: `time` in days, that instant's `date` if
         there is a `start`, each state, and the period's `infections` and `expected` reports. Each noise
-        adds the period's mean multiplier under its name. What was assumed is in `attrs["notes"]`, or in the
-        `notes` of the counts.
+        adds the period's mean multiplier under its name. With age groups, these columns are totals, and
+        those of each group follow, as `S[0-4]` and `infections[0-4]`. What was assumed is in
+        `attrs["notes"]`, or in the `notes` of the counts.
 
     Raises
     ------
@@ -100,10 +107,20 @@ def simulate(
     if not hasattr(parameters, "items"):
         raise InputError('Give the parameters by name, as in {"R0": 2, "infectious_period": "5 days"}.')
     structure, values = load_structure(model), dict(parameters.items())
+    on_ages: tuple[str, ...] = ()
+    if (ages := ages_table(ages, contacts)) is not None:
+        groups = load_ages(validate(AgesConfig, ages, "ages"))
+        structure = groups.split(structure)
+        own = population is not None or not values.keys().isdisjoint(population_variables(structure))
+        population, on_ages = (
+            population if own else groups.required_population(),
+            groups.notes_for(own_population=own),
+        )
     people = _population(structure, values, population)
     periods = _periods(days, period, start, counts)
     spec = validate(Specification, {"data": periods, "set": values, "seed": seed, **options}, "simulate")
     problem, notes = _completed(_build_problem(structure, spec, periods, people), counts)
+    notes += on_ages
     rng = np.random.default_rng(spec.seed)
     drawn = _drawn(problem, rng)
     solution = _random_path(problem, drawn, rng) if problem.noise else _solved(problem, drawn)
@@ -126,7 +143,7 @@ def _population(structure: Structure, values: dict[str, Any], population: Any) -
     starts = [name for name in structure.initials_of(structure.hosts) if name in values]
     if own is not None or population is not None:
         parts = [POPULATION.read(population if own is None else own)]
-    elif f"initial_{structure.with_role('susceptible')[0]}" in starts:
+    elif population_variables(structure) & set(starts):
         parts = [structure.variables[name].read(values[name]) for name in starts]
     else:
         raise InputError("The population is missing. Give --population N, or every starting state.")

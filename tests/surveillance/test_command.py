@@ -21,7 +21,8 @@ def test_the_manual_shows_what_is_printed(command, save, monkeypatch, name, cont
     result = command(*shlex.split(arguments))
     assert result.stdout == output
     assert "Warning" not in result.stderr
-    assert command("-", stdin=output).stdout == output
+    by_age = ["--age-column", "age"] if "--age-column" in arguments else []
+    assert command("-", *by_age, stdin=output).stdout == output
 
 
 def test_the_manual_has_every_option_and_no_unchecked_command(command):

@@ -11,10 +11,12 @@ from epifit.surveillance.layout.table import Table, map_cells
 from epifit.surveillance.messages import pluralise, quoted
 
 
-def select_rows(table: Table, where: dict[str, str], context: ReaderContext) -> Table:
+def select_rows(
+    table: Table, where: dict[str, str], context: ReaderContext, option: str = "--where"
+) -> Table:
     """Return the rows that have every value in `where`, which maps columns to values."""
     for column, wanted in where.items():
-        name = table.require(column, "--where", context)
+        name = table.require(column, option, context)
         cells = table.columns[name]
         distinct = pd.unique(cells)
         chosen = _matches(distinct, wanted, name, context)

@@ -1,8 +1,6 @@
 """Read a square matrix whose rows and columns are named, such as one of contacts or of travel."""
 
-from collections import Counter
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,45 +9,13 @@ from epifit.surveillance.array_types import Floats
 from epifit.surveillance.cells.numbers import is_number
 from epifit.surveillance.cells.vocabulary import folded, is_total
 from epifit.surveillance.context import ReaderContext
-from epifit.surveillance.files.grid import Row
-from epifit.surveillance.files.sources import Source, load_grid
-from epifit.surveillance.layout.table import Table, map_cells, mostly, table_of
+from epifit.surveillance.layout.table import Table, map_cells, mostly
 from epifit.surveillance.messages import pluralise, quoted
-from epifit.surveillance.mixing.tables import is_remark, read_numbers, remarks, without_footnotes
+from epifit.surveillance.mixing.tables import read_numbers, remarks, without_footnotes
 
 # Two labels name the same row or column if this function gives them the same value.
 Identity = Callable[[str], Hashable]
 _LAYOUT = "A matrix has the same names in its first column and in its header."
-
-
-def load_matrix_table(source: Source, context: ReaderContext) -> Table:
-    """Return the table of a matrix. Its header is its first full row, since names may look like numbers."""
-    grid = load_grid(source, context)
-    filled = [i for i, row in enumerate(grid.rows) if any(row)]
-    if grid.header is not None or not filled:
-        return table_of(grid, context)
-    width = Counter(_extent(grid.rows[i]) for i in filled if any(map(is_number, grid.rows[i]))).most_common(1)
-    usual = width[0][0] if width else 0
-    first = next((i for i in filled if _is_header(grid.rows[i], usual)), filled[0])
-    header = grid.rows[first]
-    # R's write.table leaves the column of row names out of the header.
-    header = ("", *header) if len(header) == usual - 1 else header
-    below = slice(first + 1, None)
-    return table_of(
-        replace(grid, header=header, rows=grid.rows[below], row_numbers=grid.row_numbers[below]), context
-    )
-
-
-def _extent(row: Row) -> int:
-    return max((i for i, cell in enumerate(row, 1) if cell), default=0)
-
-
-def _is_header(row: Row, width: int) -> bool:
-    """Return whether a row could name `width` columns, unlike a title or a comment."""
-    if _extent(row) < width - 1 or sum(map(bool, row)) < max(2, width - 2) or row[0].startswith("#"):
-        return False
-    # The corner of a header may hold a sentence, and a title with a comma may be as wide as a small matrix.
-    return _extent(row) >= width > 3 or not is_remark(row[:1])
 
 
 def label_column(table: Table, identity: Identity) -> str | None:

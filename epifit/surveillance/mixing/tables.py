@@ -1,6 +1,9 @@
 """What the files of contacts, ages and coordinates have in common: their context, rows and numbers."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,8 +11,9 @@ from epifit.errors import listed
 from epifit.surveillance.array_types import Cells, Floats
 from epifit.surveillance.cells.numbers import is_number, parse_numbers
 from epifit.surveillance.context import ReaderContext
-from epifit.surveillance.files.sources import Source, source_name
-from epifit.surveillance.layout.table import Table, map_cells
+from epifit.surveillance.files.grid import Row
+from epifit.surveillance.files.sources import Source, load_grid, source_name
+from epifit.surveillance.layout.table import Table, map_cells, table_of
 from epifit.surveillance.messages import quoted
 from epifit.surveillance.options import ReaderOptions
 
@@ -23,6 +27,46 @@ def context_for(source: Source, role: str) -> ReaderContext:
 def messages_of(context: ReaderContext, role: str) -> list[str]:
     """Return all that the reader assumed or doubted, with the table's `role` in front."""
     return [f"{role.capitalize()}: {text}" for text in dict.fromkeys((*context.notes, *context.warnings))]
+
+
+def load_plain_table(
+    source: Source, context: ReaderContext, is_data: Callable[[Row], bool] = lambda _: False
+) -> Table:
+    """Return a table whose header is its first full row, unless that row `is_data`.
+
+    The header of a series is told from its data by their numbers, but here a name may look like a number.
+    """
+    grid = load_grid(source, context)
+    filled = [i for i, row in enumerate(grid.rows) if any(row)]
+    if grid.header is not None or not filled:
+        return table_of(grid, context)
+    numeric = {i for i in filled if any(map(is_number, grid.rows[i]))}
+    widths = Counter(_extent(grid.rows[i]) for i in numeric).most_common(1)
+    width = widths[0][0] if widths else 0
+    full = [i for i in filled if _is_full(grid.rows[i], width)] or filled
+    # A title with a comma is as wide as a narrow table, but a row without numbers follows it.
+    first = next((i for i, following in pairwise(full) if following in numeric), full[0])
+    header, below = grid.rows[first], slice(first + 1, None)
+    if is_data(header):
+        header, below = (), slice(first, None)
+    elif len(header) == width - 1 and len(set(map(len, grid.rows[below][:3]))) == 1:
+        # R's write.table leaves the column of row names out of the header.
+        header = ("", *header)
+    return table_of(
+        replace(grid, header=header, rows=grid.rows[below], row_numbers=grid.row_numbers[below]), context
+    )
+
+
+def _extent(row: Row) -> int:
+    return max((i for i, cell in enumerate(row, 1) if cell), default=0)
+
+
+def _is_full(row: Row, width: int) -> bool:
+    """Return whether a row could name or fill `width` columns, unlike a title or a comment."""
+    if _extent(row) < max(2, width - 1) or 2 * sum(map(bool, row)) < width or row[0].startswith("#"):
+        return False
+    # The corner of a matrix may hold a sentence.
+    return _extent(row) >= width > 3 or not is_remark(row)
 
 
 def read_numbers(
@@ -46,11 +90,13 @@ def without_footnotes(table: Table, is_footnote: np.ndarray, context: ReaderCont
     return table.take(~is_footnote)
 
 
-def is_remark(row: tuple[str, ...]) -> bool:
+def is_remark(row: Row) -> bool:
     """Return whether a row is a comment, or a sentence such as a note of the source."""
     first = next(filter(None, row), "")
     is_prose = ":" in first or len(first.split()) > 4 or first.startswith(("*", "("))
-    return first.startswith("#") or (is_prose and sum(map(is_number, row)) < max(1, len(row) / 2 - 1))
+    return first.startswith("#") or (
+        is_prose and (not any(map(is_number, row)) or 2 * sum(map(bool, row)) <= len(row))
+    )
 
 
 def remarks(table: Table) -> np.ndarray:

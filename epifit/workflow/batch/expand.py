@@ -12,9 +12,16 @@ from epifit.errors import InputError, choose_from
 from epifit.models import load_structure
 from epifit.problem.schema import DataFile
 from epifit.surveillance import places
+from epifit.surveillance.by_age.rows import COLUMNS
 from epifit.surveillance.cells.vocabulary import folded
+from epifit.workflow.study.ages import place_filters
 from epifit.workflow.study.inputs import reader_options
-from epifit.workflow.study.populations import PopulationTable, match_populations, population_table
+from epifit.workflow.study.populations import (
+    PopulationTable,
+    match_populations,
+    population_table,
+    spelling_of,
+)
 from epifit.workflow.study.schema import EachConfig, Study
 
 MAX_FITS = 5000
@@ -26,7 +33,8 @@ class BatchItem:
     """One fit of a batch.
 
     `folder` is relative to the batch's folder. `place` is empty if only the models vary, and `model` is an
-    index into `each.models`.
+    index into `each.models`. `age_filter` has the columns and values that select the place's rows in the
+    files of age groups.
     """
 
     name: str
@@ -34,6 +42,7 @@ class BatchItem:
     place: str
     model: int
     model_name: str
+    age_filter: tuple[tuple[str, str], ...] = ()
 
 
 def batch_items(study: Study) -> list[BatchItem]:
@@ -52,10 +61,26 @@ def batch_items(study: Study) -> list[BatchItem]:
         )
     pairs = [(place, index) for place in found for index in range(len(models))]
     names = [", ".join(filter(None, [place, models[index] if each.models else ""])) for place, index in pairs]
+    filters = _age_filters(study, each, found)
     return [
-        BatchItem(name, f"fits/{folder}", place, index, models[index])
+        BatchItem(name, f"fits/{folder}", place, index, models[index], tuple(filters[place].items()))
         for name, folder, (place, index) in zip(names, folder_names(names), pairs, strict=True)
     ]
+
+
+def _age_filters(study: Study, each: EachConfig, found: list[str]) -> dict[str, dict[str, str]]:
+    """Return the `where` that selects each place's rows in the files of age groups."""
+    if study.ages is None or not each.over_places:
+        return {place: {} for place in found}
+    spellings = {place: spelling_of(place, each.population_names) for place in found}
+    people, contacts = place_filters(study.ages, each.column, spellings)
+    if not people and study.population is None and len(found) > 1:
+        raise InputError(
+            "Each place needs its own population, but the file of ages has no column that names the places. "
+            "Add one or, if all have the same proportions by age, give a file of places and populations, as "
+            "in --population people.csv."
+        )
+    return {place: contacts.get(place, {}) | people.get(place, {}) for place in found}
 
 
 def _places(study: Study, each: EachConfig) -> list[str]:
@@ -64,6 +89,8 @@ def _places(study: Study, each: EachConfig) -> list[str]:
         raise InputError(
             "`regions` fits the places jointly, and `each` fits them separately. Remove one of the two keys."
         )
+    if each.columns and study.data.age == COLUMNS:
+        raise InputError("The columns are age groups, so they cannot be places too. Name a column of places.")
     if each.columns and study.data.count:
         raise InputError("`each` fits every column, but `count` selects particular ones. Remove `count`.")
     for column, place in (study.data.where or {}).items():
@@ -75,6 +102,7 @@ def _places(study: Study, each: EachConfig) -> list[str]:
         found = list(study.data.file)
     else:
         found = places(study.data.file, column=each.column, **reader_options(study.data))
+        found = [name for name in found if name != study.data.age]
     spellings = {folded(name): name for name in found}
     for name in each.places:
         if folded(name) not in spellings:
@@ -127,6 +155,8 @@ def single_study(study: Study, item: BatchItem, populations: PopulationTable | N
         changes["population"] = matched[item.place]
     if item.place and study.forecast and isinstance(codes := study.forecast.location, dict):
         changes["forecast"] = study.forecast.model_copy(update={"location": codes.get(item.place)})
+    if study.ages and item.age_filter:
+        changes["ages"] = study.ages.model_copy(update={"where": study.ages.where | dict(item.age_filter)})
     single = study.model_copy(update=changes)
     return (
         single.map_series(lambda _, source: _select_place(source, each, item.place)) if item.place else single

@@ -10,8 +10,8 @@ from epifit.surveillance.cells.vocabulary import folded
 from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.messages import quoted
 from epifit.surveillance.mixing.coordinates import degrees, great_circle_km, load_coordinates
-from epifit.surveillance.mixing.matrix import load_matrix_table, square_matrix
-from epifit.surveillance.mixing.tables import context_for, messages_of
+from epifit.surveillance.mixing.matrix import square_matrix
+from epifit.surveillance.mixing.tables import context_for, load_plain_table, messages_of
 from epifit.workflow.study.populations import find_place, spelling_of
 
 _SAME_POINT_KM = 1e-3
@@ -38,7 +38,7 @@ def _from_matrix(
     given: CouplingConfig, regions: list[str], table: RegionsConfig, context: ReaderContext
 ) -> np.ndarray:
     """Return the regions' rows and columns of a matrix file, with a zero diagonal."""
-    names, matrix = square_matrix(load_matrix_table(given.file, context), context, any_diagonal=True)
+    names, matrix = square_matrix(load_plain_table(given.file, context), context, any_diagonal=True)
     rows = _rows_of(regions, names, table, context)
     if others := [quoted(name) for i, name in enumerate(names) if i not in rows]:
         if not table.names:

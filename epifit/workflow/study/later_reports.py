@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epifit.errors import InputError
+from epifit.problem.schema import DataFile, band_keys
 from epifit.problem.timeline import SAME_TIME, Clock
 from epifit.surveillance import Cases, read_cases
-from epifit.workflow.study.inputs import read_region
+from epifit.workflow.study.inputs import read_by_age, read_region
 from epifit.workflow.study.schema import Study
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def with_later_reports(study: Study, inputs: "Inputs") -> "Inputs":
         uncut = sources[key].model_copy(update={"end": None})
         for region, fitted in inputs.series[key].items():
             try:
-                found = _after(read_region(uncut, read_cases, region, study.regions), fitted)
+                found = _after(_whole(study, inputs, key, uncut, region), fitted)
             except InputError as error:
                 found = _selected(
                     fitted, np.zeros(len(fitted), bool), f"The file could not be read past `to`. {error}"
@@ -39,6 +40,21 @@ def with_later_reports(study: Study, inputs: "Inputs") -> "Inputs":
             if len(found) or found.warnings:
                 later.setdefault(key, {})[region] = found
     return replace(inputs, later=later)
+
+
+def _whole(study: Study, inputs: "Inputs", key: str, source: DataFile, region: str) -> Cases:
+    """Return a region's whole series. If it is by age, that is its total over the ages that were fitted."""
+    groups = inputs.structure.ages and inputs.structure.ages.groups
+    if groups is None or not source.age:
+        return read_region(source, read_cases, region, study.regions)
+    found = read_by_age(key, source, [region], study.regions, groups)
+    now, then = (
+        {group for band in band_keys(series, key).values() for group in groups.select(band)}
+        for series in (found, inputs.series)
+    )
+    if now != then:
+        raise InputError("Its later rows cover other ages than the fitted ones.")
+    return found[key][region]
 
 
 def _after(whole: Cases, fitted: Cases) -> Cases:

@@ -14,7 +14,7 @@ from epifit.diseases import builtin_preset, load_preset
 from epifit.errors import InputError, choose_from
 from epifit.models import builtin_names
 from epifit.models.toml_files import Config, Document, read_document, validate
-from epifit.problem.schema import DataFile, Names, Specification
+from epifit.problem.schema import AgesConfig, DataFile, Names, Specification
 from epifit.projection.schema import EventsConfig, ForecastConfig, ScenarioConfig
 
 PACKAGE_FOLDER = Path(__file__).parents[2]
@@ -76,6 +76,7 @@ class Study(Specification):
     model: ModelSource = None
     # A built-in preset's name or a path, which `load_preset` checks.
     disease: Any = None
+    ages: AgesConfig | None = None
     prior_only: bool = False
     each: Annotated[EachConfig | None, BeforeValidator(_as_each)] = None
     forecast: ForecastConfig | None = None
@@ -142,6 +143,8 @@ class Study(Specification):
         changes: dict[str, object] = {}
         if isinstance(self.population, Mapping) and "file" in self.population:
             changes["population"] = {**self.population, "file": change("population", self.population["file"])}
+        if self.ages:
+            changes["ages"] = change_keys(self.ages, file="ages", contacts="contacts")
         if self.regions and self.regions.coupling:
             coupling = change_keys(self.regions.coupling, file="coupling", coordinates="coordinates")
             changes["regions"] = self.regions.model_copy(update={"coupling": coupling})

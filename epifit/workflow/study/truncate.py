@@ -1,7 +1,7 @@
 """Truncate a study's inputs to what was known at a forecast origin, for a backtest."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from epifit.errors import InputError
 from epifit.models.values import DAYS, parse_days
 from epifit.problem.problem import Inputs, Problem
-from epifit.problem.schema import AnalysisConfig, Specification
+from epifit.problem.schema import AnalysisConfig, DataFile, Specification, band_keys
 from epifit.problem.timeline import SAME_TIME, Clock
 from epifit.surveillance import Cases
 from epifit.workflow.study.inputs import load_inputs
@@ -63,13 +63,13 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
         for kind in ("covariates", "schedules")
         for number, table in enumerate(getattr(study, kind), 1)
     }
-    for key, source, _ in study.sources():
+    for parent, source, key in _series_keys(study, inputs):
         whole = inputs.series[key]
         series[key] = {
             region: _truncated(cases, origin - clock.offset(cases, key)) for region, cases in whole.items()
         }
         if (source.cumulative or source.negative) and all(map(len, series[key].values())):
-            series[key] = _read_up_to(study, key, series[key], clock, origin)
+            series[key] = _read_up_to(study, parent, key, series[key], clock, origin)
         if key in lags:
             series[key] = {
                 region: _carried_forward(
@@ -96,7 +96,14 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
         "analysis": AnalysisConfig(),
     }
     spec = _without(spec, removed | {f"{name}_spread" for name in removed}).model_copy(update=changes)
-    return replace(inputs, spec=spec, series={key: series[key] for key, _, _ in spec.sources()})
+    return replace(inputs, spec=spec, series={key: series[key] for _, _, key in _series_keys(spec, inputs)})
+
+
+def _series_keys(spec: Specification, inputs: Inputs) -> Iterator[tuple[str, DataFile, str]]:
+    """Yield each source's key and table, first with its own key and then with that of each of its bands."""
+    for key, source, _ in spec.sources():
+        for own in (key, *band_keys(inputs.series, key)):
+            yield key, source, own
 
 
 def _truncated(cases: Cases, end: float) -> Cases:
@@ -108,12 +115,13 @@ def _truncated(cases: Cases, end: float) -> Cases:
 
 
 def _read_up_to(
-    study: Study, key: str, truncated: dict[str, Cases], clock: Clock, origin: float
+    study: Study, parent: str, key: str, truncated: dict[str, Cases], clock: Clock, origin: float
 ) -> dict[str, Cases]:
     """Return the series `key` by region, read again from its file only as far as `origin`.
 
     The reader spreads a negative correction over earlier counts, so truncating the whole series would let
-    later data through. The result ends at the same time as `truncated`.
+    later data through. The result ends at the same time as `truncated`. `parent` is the key of the source,
+    of which `key` may be an age band.
     """
     # The time unit of an undated file is unknown here, so try each until the series ends at the origin.
     bounds = (
@@ -122,15 +130,18 @@ def _read_up_to(
 
     def ending_at(bound: str) -> Study:
         return study.map_series(
-            lambda name, source: source.model_copy(update={"end": bound}) if name == key else source
+            lambda name, source: source.model_copy(update={"end": bound}) if name == parent else source
         )
 
     reason = "it ends on another day"
     for bound in bounds:
         try:
-            found = load_inputs(ending_at(bound)).series[key]
+            found = load_inputs(ending_at(bound)).series.get(key)
         except InputError as error:
             reason = str(error)
+            continue
+        if found is None:
+            reason = "that band has no rows by then"
             continue
         found = {
             region: _truncated(cases, truncated[region].end[-1]) if clock.origin else cases

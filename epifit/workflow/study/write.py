@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, cast
 from epifit.errors import InputError
 from epifit.models import load_structure
 from epifit.models.toml_files import parse_document, read_document
-from epifit.problem.schema import DataFile
+from epifit.problem.schema import DataFile, band_keys
 from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.options import ReaderOptions
 from epifit.workflow.study.pipes import BufferedPipe
@@ -21,8 +21,9 @@ from epifit.workflow.study.populations import spelling_of
 from epifit.workflow.study.schema import BUNDLED, ModelSource, Study, checked_study, study_text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from epifit.problem.problem import Inputs
-    from epifit.surveillance import Cases
 
 WORKFLOW = "workflow.toml"
 
@@ -55,8 +56,11 @@ def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[
         if inputs is None or _on_disk(source.file):
             return source
         # Only the periods and counts are copied, so a line list's other columns stay out of the results.
-        files = {region: copy(f"{key}.csv", _csv(cases)) for region, cases in inputs.series[key].items()}
-        return DataFile(file=files.get("", files), shared=source.shared)
+        files = {
+            region: copy(f"{key}.csv", _csv(_series_frame(inputs, key, region)))
+            for region in inputs.series[key]
+        }
+        return DataFile(file=files.get("", files), shared=source.shared, age=source.age and "age")
 
     def copy_file(key: str, file: object) -> object:
         if isinstance(file, Mapping):
@@ -64,7 +68,7 @@ def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[
         if _is_permanent(file) or (isinstance(file, str) and file in already_copied):
             return file
         if key == "model":
-            return copy("model.toml", load_structure(cast(ModelSource, file)).text.encode())
+            return copy("model.toml", load_structure(cast(ModelSource, file)).unstratified.text.encode())
         if isinstance(file, BufferedPipe):
             return copy(f"{key}.txt", file.getvalue())
         if not isinstance(file, str):
@@ -73,7 +77,7 @@ def make_portable(study: Study, inputs: "Inputs | None", folder: Path) -> tuple[
 
     study = study.map_series(copy_parsed_series)
     population_file = study.population.get("file") if isinstance(study.population, Mapping) else None
-    if inputs is not None and not _is_permanent(population_file):
+    if inputs is not None and study.population is not None and not _is_permanent(population_file):
         # The file of a coupling may need the spellings still.
         spellings = study.regions.population_names if study.regions and study.regions.coupling else {}
         regions = study.regions and study.regions.model_copy(update={"population_names": spellings})
@@ -92,7 +96,15 @@ def _on_disk(file: object) -> bool:
     return isinstance(file, str) and file != "-" and os.path.isfile(file)
 
 
-def _csv(cases: "Cases") -> bytes:
+def _series_frame(inputs: "Inputs", key: str, region: str) -> "pd.DataFrame":
+    """Return one region's series as a table, with a column `age` if it is by age."""
+    from epifit.surveillance.cases import frame_by_age
+
+    bands = {band: inputs.series[own][region] for own, band in band_keys(inputs.series, key).items()}
+    return frame_by_age(bands) if bands else inputs.series[key][region].to_frame()
+
+
+def _csv(series: "pd.DataFrame") -> bytes:
     """Return a series as CSV from which the reader gets exactly the same numbers."""
 
     def number(value: float) -> str:
@@ -100,7 +112,7 @@ def _csv(cases: "Cases") -> bytes:
         text = repr(float(value)).removesuffix(".0")
         return text + "0" if re.search(r"\.\d{3}$", text) else text
 
-    frame = cases.to_frame().map(lambda cell: number(cell) if isinstance(cell, float) else cell, "ignore")
+    frame = series.map(lambda cell: number(cell) if isinstance(cell, float) else cell, "ignore")
     return frame.to_csv(index=False, lineterminator="\n").encode()
 
 
