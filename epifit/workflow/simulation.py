@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from epifit.errors import InputError, choose_from
 from epifit.inference.likelihood import observation
@@ -26,13 +25,16 @@ from epifit.models.variables import check_values, derivation
 from epifit.problem.build import build_problem
 from epifit.problem.effects import trend_knots
 from epifit.problem.problem import INITIAL_PREVALENCE, Inputs, Problem
-from epifit.problem.schema import AgesConfig, Specification, ages_table
+from epifit.problem.schema import AgesConfig, DataFile, Specification, StreamConfig, ages_table
 from epifit.problem.shape import shape_of
 from epifit.surveillance import Cases, read_values
 from epifit.workflow.study.ages import load_ages, population_variables
 from epifit.workflow.study.inputs import reader_options
+from epifit.workflow.trajectory_table import trajectory_table
 
 MAX_PERIODS = 200_000
+# The stream that counts each age group's infections.
+_BY_AGE = "infections_by_age"
 _KEYS = (
     *("observation", "noise", "trend", "seasonal", "steps", "covariates", "schedules", "doses"),
     *("equilibrium_start", "solver"),
@@ -130,7 +132,7 @@ def simulate(
         found = observation.sample(stream, solution.expected[0][None, None], known, rng)[0, 0]
         origin = f"These counts are synthetic: they were simulated from the model {structure.name}."
         return replace(periods, count=found, notes=(origin, *periods.notes, *notes))
-    table = _trajectories(problem, solution)
+    table = trajectory_table(problem, solution)
     table.attrs["notes"] = notes
     return table
 
@@ -187,10 +189,18 @@ def _build_problem(structure: Structure, spec: Specification, periods: Cases, pe
     if not sized and "likelihood" not in spec.observation.model_fields_set:
         poisson = spec.observation.model_copy(update={"likelihood": "poisson"})
         spec = spec.model_copy(update={"observation": poisson})
+    for key in (key for key, source, _ in spec.sources() if source.age or source.date):
+        raise InputError(f"A simulation cannot read {key} by age or on a date. Remove `age` and `date`.")
+    if structure.ages:
+        stream = StreamConfig(data=DataFile(file=periods), likelihood="poisson")
+        values = spec.values | {f"{_BY_AGE}_reporting_fraction": 1}
+        spec = spec.model_copy(update={"streams": {_BY_AGE: stream}, "values": values})
     series = {
         key: {"": periods if counted else read_values(source.file, **reader_options(source))}
         for key, source, counted in spec.sources()
     }
+    names = structure.ages.groups.names if structure.ages else ()
+    series |= {f"streams.{_BY_AGE}.data[{name}]": {"": periods} for name in names}
     return build_problem(Inputs(structure, spec, series, {"": people}))
 
 
@@ -299,23 +309,3 @@ def _random_path(problem: Problem, drawn: Mapping[str, np.ndarray], rng: np.rand
             "ratio is once nobody is left in its states. Check the values and their units."
         )
     return solution
-
-
-def _trajectories(problem: Problem, solution: Solution) -> pd.DataFrame:
-    times = np.append(0.0, problem.streams[0].data.end)
-    rows = np.searchsorted(problem.edges, times - 1e-4)
-    before = {"time": times} | ({"date": problem.clock.dates(times)} if problem.clock.origin else {})
-    # Anything below zero is within the solver's tolerance of it.
-    states = dict(zip(problem.structure.states, np.maximum(solution.states[rows], 0).T, strict=True))
-    after = {
-        "infections": np.append(0.0, np.add.reduceat(np.maximum(solution.totals[:, 0], 0), rows[:-1])),
-        "expected": np.append(np.nan, solution.expected[0]),
-    }
-    widths = np.diff(problem.edges)
-    for index, noise in enumerate(problem.noise):
-        integral = np.add.reduceat(np.exp(solution.noise[:, index]) * widths, rows[:-1])
-        after[noise.name + "_" * (noise.name in before | after)] = np.append(
-            np.nan, integral / np.diff(times)
-        )
-    before, after = ({key + "_" * (key in states): x for key, x in part.items()} for part in (before, after))
-    return pd.DataFrame(before | states | after)

@@ -17,7 +17,9 @@ def test_its_program_runs_and_gets_the_same_columns(tmp_path):
 @pytest.mark.parametrize("name", RECORD["signatures"])
 def test_a_function_takes_the_same_arguments(name):
     then, now = RECORD["signatures"][name], release.signatures()[name]
-    assert {key: now.get(key) for key in then} == then
+    # An argument that was required may since have gained a default.
+    required = {key: {"default": None} for key, parameter in then.items() if parameter["default"] is None}
+    assert {key: now.get(key, {}) | required.get(key, {}) for key in then} == then
     positional = [key for key, parameter in then.items() if parameter["kind"] == "POSITIONAL_OR_KEYWORD"]
     assert list(now)[: len(positional)] == positional
     added = [parameter for key, parameter in now.items() if key not in then]
