@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from epifit.inference.likelihood.draws import likelihood_of
+from epifit.inference.likelihood.noisy import NoisyLikelihood
 from epifit.inference.posterior_shape import PosteriorShape
 from epifit.inference.reparam.trend import TrendData, TrendReparam
 from epifit.problem.data import FitData
@@ -81,6 +82,30 @@ class LogDensity:
             return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
 
         return jax.jit(evaluate)
+
+    def by_region(self, x: Point, arguments: Arguments) -> tuple[Array, Float[Array, " region"]]:
+        """Return the log density of a fit with noise, and the log likelihood of each region's counts."""
+        log_prior, values = self._prior.log_density(x, arguments.known)
+        terms = NoisyLikelihood(self._shape.model).log_prob_by_region(values, arguments.data)
+        return log_prior + arguments.log_prior_offsets.sum() + terms.sum(), terms
+
+    def centred_prior(
+        self, x: Point, known: Mapping[str, Array], pooled: Mapping[str, str]
+    ) -> tuple[Array, Point]:
+        """Return the log prior, and `x` with the regions' values of each `pooled` variable for their offsets.
+
+        `pooled` gives the name of each variable's offsets. The values are on the scale that has no bounds.
+        """
+        log_prior, values = self._prior.log_density(x, known)
+        parts = {name: x[block] for name, block in self._shape.blocks.items()}
+        for name, offsets in pooled.items():
+            value = values[name]
+            distances = value - known[f"{name}_centre lower"], known[f"{name}_centre upper"] - value
+            above, below = (jnp.log(jnp.where(jnp.isinf(distance), 1.0, distance)) for distance in distances)
+            parts[offsets] = jnp.where(
+                jnp.isinf(distances[0]) & jnp.isinf(distances[1]), value, above - below
+            )
+        return log_prior, jnp.concatenate(list(parts.values()))
 
     def describe(
         self, point: Point, arguments: Arguments

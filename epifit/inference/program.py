@@ -8,18 +8,20 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from epifit.inference.compile.batches import BATCH_SIZE, DrawFunction, in_batches
 from epifit.inference.compile.cache import CompiledFunction, PyTree, compiled, to_device
+from epifit.inference.joint.density import MOST_REGIONS, JointDensity
+from epifit.inference.joint.program import JointProgram
 from epifit.inference.likelihood.draws import MORE_STEPS, solve_draws, trajectory_function, with_path_keys
 from epifit.inference.log_density import Arguments, LogDensity
 from epifit.inference.posterior_shape import posterior_shape_of
 from epifit.inference.prior_draws import bounded_priors, prior_draws, require_free_variables
 from epifit.inference.reparam.transport import TransportMap
 from epifit.inference.reparam.trend import Reference, trend_reparam_of
-from epifit.inference.surrogate.network import fitting
 from epifit.inference.surrogate.program import SurrogateProgram
 from epifit.problem.data import data_of, pad
 from epifit.problem.parameters import modes_name, parameters_of
@@ -105,6 +107,65 @@ class CompiledProgram:
         )
 
     @cached_property
+    def _with_terms(self) -> CompiledFunction:
+        def make() -> PyTree:
+            return jax.value_and_grad(self._density.by_region, has_aux=True)
+
+        return compiled(f"density by region {self._key}", make, self._active, self.arguments, thorough=True)
+
+    @cached_property
+    def _terms(self) -> CompiledFunction:
+        def make() -> PyTree:
+            return lambda x, arguments: self._density.by_region(x, arguments)[1]
+
+        return compiled(f"regions' terms {self._key}", make, self._active, self.arguments, thorough=True)
+
+    @cached_property
+    def joint(self) -> JointDensity | None:
+        """The density split by region, if this is a joint fit with noise that has few enough regions."""
+        if not self.problem.noise or not 1 < len(self.problem.regions) <= MOST_REGIONS:
+            return None
+        infos = [self.parameters[owner] for owner in self.owners]
+        fitted, regions = {info.variable for info in infos}, len(self.problem.regions)
+        offsets = (info for info in infos if info.role == "region_offset")
+        pooled = {info.variable: info.name for info in offsets if spread_name(info.variable) in fitted}
+        unread = {*pooled, *map(spread_name, pooled)}
+        blocks = (np.flatnonzero(np.array(self.owners) == name) for name in dict.fromkeys(self.owners))
+        own = [block.reshape(regions, -1) for block in blocks if "region" in infos[block[0]].dims]
+        shared = [
+            i for i, info in enumerate(infos) if "region" not in info.dims and info.variable not in unread
+        ]
+
+        def with_gradient(x: Point) -> tuple[float, Point, np.ndarray]:
+            (value, terms), gradient = jax.tree.map(
+                np.asarray, self._with_terms(self._pad(x), self.arguments)
+            )
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return float(value), gradient[self._index], terms
+            return -np.inf, np.zeros_like(x), terms
+
+        def prior(x: jax.Array, known: PyTree) -> tuple[jax.Array, jax.Array]:
+            if len(self._index) == len(self._active):
+                log_prior, centred = self._density.centred_prior(x, known[0], pooled)
+            else:
+                padded = jnp.zeros(len(self._active)).at[self._index].set(x)
+                log_prior, centred = self._density.centred_prior(padded, known[0], pooled)
+                centred = centred[self._index]
+            return log_prior + known[1].sum(), centred
+
+        return JointDensity(
+            len(infos),
+            np.hstack([np.zeros((regions, 0), int), *own]),
+            np.array(shared, int),
+            self.problem.coupled,
+            with_gradient,
+            lambda x: np.asarray(self._terms(self._pad(x), self.arguments)),
+            prior,
+            (self.arguments.known, self.arguments.log_prior_offsets),
+            f"{self._key} {self._index.tolist()}",
+        )
+
+    @cached_property
     def _chunk(self) -> CompiledFunction:
         depth = self.problem.spec.sampler.max_tree_depth
 
@@ -124,14 +185,14 @@ class CompiledProgram:
     def _describe(self) -> DrawFunction:
         return DrawFunction(f"variables {self._key}", lambda: self._density.describe)
 
-    def compile(self, surrogate: SurrogateProgram | None = None) -> None:
+    def compile(self, surrogate: SurrogateProgram | JointProgram | None = None) -> None:
         """Compile what a first attempt needs. Each function compiles on a thread as the next is traced."""
         model = self._shape.model.with_more_steps(MORE_STEPS)
         values = self._pad_values({name: value[:BATCH_SIZE] for name, value in self.prior_values.items()})
         values = with_path_keys(model, values, 0)
         functions = [
-            self._evaluate,
-            *([surrogate.compiled_chunk, fitting(surrogate.size)] if surrogate else [self._chunk]),
+            *([self._with_terms, self._terms] if self.joint else [self._evaluate]),
+            *(surrogate.compile() if surrogate else [self._chunk]),
             self._describe.compile(BATCH_SIZE, np.zeros((BATCH_SIZE, len(self._active))), self.arguments),
             *(
                 trajectory_function(model, conditioned).compile(
@@ -162,6 +223,8 @@ class CompiledProgram:
 
     def evaluate(self, x: Point, arguments: Arguments) -> tuple[float, Point]:
         """Return the log density and its gradient."""
+        if self.joint:
+            return self.joint.evaluate(x)
         value, gradient = self._evaluate(self._pad(x), arguments)
         return float(value), np.asarray(gradient)[self._index]
 

@@ -10,6 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from epifit.dynamics.jax_config import warn_if_jax_started_first
+from epifit.inference.joint.modes import find_joint_modes, log_density
+from epifit.inference.joint.program import JointProgram
+from epifit.inference.joint.sampling import JointSampler
 from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.likelihood.failures import explain, failures_of
 from epifit.inference.mcmc.chains import Chains, Run
@@ -63,12 +66,15 @@ def draw_posterior(problem: Problem, seed: int, checkpoint: Checkpoint, progress
     return draws
 
 
-def _surrogate_for(program: CompiledProgram) -> SurrogateProgram | None:
-    """Return the program for a surrogate, if the density is a filter's and has few enough coordinates."""
-    settings, size = program.problem.spec.sampler, len(program.owners)
-    if program.problem.noise and settings.surrogate and size <= MOST_COORDINATES:
-        return SurrogateProgram(size, program.pooled, settings.max_tree_depth)
-    return None
+def _surrogate_for(program: CompiledProgram) -> SurrogateProgram | JointProgram | None:
+    """Return the program for a surrogate, if the density is a filter's and each network has few inputs."""
+    settings, joint = program.problem.spec.sampler, program.joint
+    size = len(joint.shared) + joint.own.shape[1] if joint else len(program.owners)
+    if not program.problem.noise or not settings.surrogate or size > MOST_COORDINATES:
+        return None
+    if joint:
+        return JointProgram(joint, program.pooled, settings.max_tree_depth)
+    return SurrogateProgram(size, program.pooled, settings.max_tree_depth)
 
 
 def _initialise(program: CompiledProgram, seed: int) -> dict[str, np.ndarray]:
@@ -85,6 +91,11 @@ def _initialise(program: CompiledProgram, seed: int) -> dict[str, np.ndarray]:
         values = program.variables(points, arguments)[0]
         return explain(failures_of(problem, values, solve_draws(problem, values)))
 
+    if joint := program.joint:
+        # Each of these searches tries hundreds of points in every region, so fewer of them are needed.
+        starts = best_starts(partial(log_density, joint), prior, -(-settings.starts // 2), why)
+        modes = find_joint_modes(joint, starts, spread, seed)
+        return modes | {"points": starting_points(evaluate, modes, settings.chains, rng)}
     fields = {}
     if program.reparam:
         # Any fair fit will do as the first reference. In its coordinates the search is far easier.
@@ -103,7 +114,7 @@ def _initialise(program: CompiledProgram, seed: int) -> dict[str, np.ndarray]:
 
 def _sample_with_retries(
     program: CompiledProgram,
-    surrogate: SurrogateProgram | None,
+    surrogate: SurrogateProgram | JointProgram | None,
     seed: int,
     checkpoint: Checkpoint,
     progress: Progress,
@@ -120,18 +131,21 @@ def _sample_with_retries(
     kept: Run | None = None
     weighted: Weighted | None = None
     learnt: Iterator[Weighted] = iter(())
-    if surrogate:
-        exact, counter = partial(program.evaluate, arguments=arguments), partial(_progress_counter, progress)
-        learnt = SurrogateSampler(exact, surrogate, scalars, settings, seed, checkpoint, counter).attempts(
-            modes
-        )
+    common = scalars, settings, seed, checkpoint, partial(_progress_counter, progress)
+    if isinstance(surrogate, JointProgram):
+        learnt = JointSampler(surrogate, *common).attempts(modes)
+    elif surrogate:
+        learnt = SurrogateSampler(
+            partial(program.evaluate, arguments=arguments), surrogate, *common
+        ).attempts(modes)
     while True:
         attempt = len(attempts)
         if kept:
             weighted = weighted.longer() if weighted else None
         else:
-            # The last retry is left for NUTS on the exact density.
-            weighted = next(learnt, None) if not attempt or attempt < settings.retries else None
+            # The last retry is left for NUTS on the exact density, which for a joint fit would take hours.
+            exact = 0 < attempt == settings.retries and not program.joint
+            weighted = None if exact else next(learnt, None)
         chains = Chains(program, arguments, scalars, program.reparam is not None, seed, checkpoint)
         if weighted:
             run, target_accept = weighted.run, weighted.target_accept

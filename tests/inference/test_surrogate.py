@@ -92,7 +92,7 @@ def test_the_weights_correct_a_surrogate_that_is_wrong(monkeypatch):
 
     def shifted(*given):
         found = fitted(*given)
-        return found._composed(np.array([0, 0, 0, 0.2, 0.2]), np.eye(SIZE))
+        return found.composed(np.array([0, 0, 0, 0.2, 0.2]), np.eye(SIZE))
 
     monkeypatch.setattr(Network, "fitted", shifted)
     monkeypatch.setattr(sampling, "_MOST_ROUNDS", 8)

@@ -1,8 +1,8 @@
 """Starting points for the chains, near the posterior modes that multi-start L-BFGS finds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -22,10 +22,13 @@ Explain: TypeAlias = Callable[[_Points], tuple[str, bool]]
 _NEGLIGIBLE_LOG_MASS = 6.0
 
 
-def best_starts(evaluate: Evaluate, prior: _Points, count: int, explain: Explain) -> _Points:
+def best_starts(
+    evaluate: Callable[[_Vector], Sequence[Any]], prior: _Points, count: int, explain: Explain
+) -> _Points:
     """Return up to `count` starts for the optimiser, by falling density, from shrunken `prior` draws.
 
-    Raises `InputError`, with the cause from `explain`, if the model can be solved at none of them.
+    The first result of `evaluate` is the log density. Raises `InputError`, with the cause from `explain`, if
+    the model can be solved at none of the draws.
     """
     centre = np.median(prior, axis=0)
     # Far in the priors' tails an epidemic is absent or explosive, and the gradient is of no use there.
@@ -50,10 +53,17 @@ def find_modes(evaluate: Evaluate, starts: _Points, prior_sd: _Vector) -> dict[s
     """
     with ThreadPoolExecutor(cores()) as pool:
         optima = list(pool.map(lambda start: optimise(evaluate, start, prior_sd), starts))
+    return distinct_modes(optima, lambda position: _covariance_root(evaluate, position, prior_sd))
+
+
+def distinct_modes(
+    optima: Sequence[tuple[_Vector, float]], covariance_root: Callable[[_Vector], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the arrays of `find_modes`, given the position and the log density of each optimum."""
     modes: list[tuple[np.ndarray, float, float, np.ndarray]] = []
     for position, logp in sorted(optima, key=lambda optimum: -optimum[1]):
         if not any(np.sum(np.linalg.solve(root, position - other) ** 2) < 1 for other, _, _, root in modes):
-            root = _covariance_root(evaluate, position, prior_sd)
+            root = covariance_root(position)
             modes.append((position, logp, logp + np.linalg.slogdet(root)[1], root))
     modes.sort(key=lambda mode: -mode[2])
     return dict(
@@ -61,7 +71,9 @@ def find_modes(evaluate: Evaluate, starts: _Points, prior_sd: _Vector) -> dict[s
     )
 
 
-def optimise(evaluate: Evaluate, start: _Vector, prior_sd: _Vector) -> tuple[_Vector, float]:
+def optimise(
+    evaluate: Evaluate, start: _Vector, prior_sd: _Vector, iterations: int | None = None
+) -> tuple[_Vector, float]:
     """Return the point of highest density that L-BFGS visits from `start`, and its log density."""
     best = start, evaluate(start)[0]
 
@@ -76,7 +88,7 @@ def optimise(evaluate: Evaluate, start: _Vector, prior_sd: _Vector) -> tuple[_Ve
             return -best[1] + 10 + 0.1 * abs(best[1]), np.zeros_like(step)
         return -value, -0.2 * prior_sd * gradient
 
-    options = {"maxiter": 300 + 5 * len(start), "maxcor": 40, "ftol": 1e-9, "gtol": 1e-3}
+    options = {"maxiter": iterations or 300 + 5 * len(start), "maxcor": 40, "ftol": 1e-9, "gtol": 1e-3}
     minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
     return best
 
@@ -84,13 +96,17 @@ def optimise(evaluate: Evaluate, start: _Vector, prior_sd: _Vector) -> tuple[_Ve
 def _covariance_root(
     evaluate: Evaluate, position: _Vector, prior_sd: _Vector
 ) -> Float[np.ndarray, "coordinate coordinate"]:
-    """Return a square root of the inverse Hessian, which is estimated by differences of the gradient.
+    """Return a square root of the inverse Hessian, which is estimated by differences of the gradient."""
+    steps = 1e-5 * np.diag(prior_sd)
+    differences = np.array([evaluate(position - step)[1] - evaluate(position + step)[1] for step in steps])
+    return root_of(differences / 2e-5 * prior_sd, prior_sd)
+
+
+def root_of(hessian: np.ndarray, prior_sd: _Vector) -> Float[np.ndarray, "coordinate coordinate"]:
+    """Return a square root of the covariance, given the `hessian` in units of `prior_sd`.
 
     The variance in any direction is limited to twice the prior's.
     """
-    steps = 1e-5 * np.diag(prior_sd)
-    differences = np.array([evaluate(position - step)[1] - evaluate(position + step)[1] for step in steps])
-    hessian = differences / 2e-5 * prior_sd
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return prior_sd[:, None] * axes / np.sqrt(np.maximum(np.abs(curvature), 0.5))
 

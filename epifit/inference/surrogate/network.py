@@ -84,7 +84,7 @@ class Network(NamedTuple):
         rows = np.resize(rng.permutation(len(points.x)), _ROWS)
         top = points.log_density.max()
         u, gradient = whitening.to_sampler(points.x, points.gradient)
-        start = self._composed(whitening.centre, whitening.root)._replace(level=self.level - top)
+        start = self.composed(whitening.centre, whitening.root)._replace(level=self.level - top)
         exact = np.maximum(points.log_density - top, _floor(u.shape[1]))
         gradient = np.where(exact[:, None] > _floor(u.shape[1]), np.clip(gradient, -1e4, 1e4), 0)
         given = tuple(start), (u[rows], exact[rows], gradient[rows])
@@ -95,7 +95,7 @@ class Network(NamedTuple):
             return self
         return found._replace(level=found.level + top)._unwhitened(whitening)
 
-    def _composed(self, centre: np.ndarray, root: np.ndarray) -> "Network":
+    def composed(self, centre: np.ndarray, root: np.ndarray) -> "Network":
         """Return the network as a function of `u`, where its argument is `centre + u @ root`."""
         return self._replace(
             inner=root @ self.inner,
@@ -106,7 +106,7 @@ class Network(NamedTuple):
 
     def _unwhitened(self, whitening: TransportMap) -> "Network":
         inverse = np.linalg.inv(whitening.root)
-        return self._composed(-whitening.centre @ inverse, inverse)
+        return self.composed(-whitening.centre @ inverse, inverse)
 
 
 def _floor(size: int) -> float:

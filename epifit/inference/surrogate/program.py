@@ -12,7 +12,7 @@ from jax import Array
 from epifit.arrays import ArrayModule, Operand
 from epifit.inference.compile.cache import CompiledFunction, PyTree, compiled
 from epifit.inference.reparam.transport import TransportMap, matmul
-from epifit.inference.surrogate.network import Network, blank_network
+from epifit.inference.surrogate.network import Network, blank_network, fitting
 
 # A surrogate with more coordinates than this needs too many points to learn from.
 MOST_COORDINATES = 40
@@ -61,8 +61,12 @@ class SurrogateProgram:
     pooled: Sequence[tuple[int, int]]
     max_tree_depth: int
 
+    def compile(self) -> list[CompiledFunction]:
+        """Return the functions that sampling needs, which may still be compiling."""
+        return [self._chunk, fitting(self.size)]
+
     @cached_property
-    def compiled_chunk(self) -> CompiledFunction:
+    def _chunk(self) -> CompiledFunction:
         def make() -> PyTree:
             from epifit.inference.mcmc.nuts import build_chunk
 
@@ -93,7 +97,7 @@ class SurrogateProgram:
         return float(value), gradient
 
     def chunk(self, *given: PyTree) -> list[np.ndarray]:
-        return [np.asarray(part) for part in self.compiled_chunk(*self._arguments(*given))]
+        return [np.asarray(part) for part in self._chunk(*self._arguments(*given))]
 
 
 def _value_and_gradient(x: Array, data: tuple) -> tuple[Array, Array]:

@@ -17,10 +17,10 @@ from scipy import special
 from epifit.inference.compile.batches import cores
 from epifit.inference.mcmc.chains import Chains, Run
 from epifit.inference.mcmc.checkpoint import Checkpoint
-from epifit.inference.mcmc.convergence import mixing
 from epifit.inference.mcmc.initialise import Evaluate, appreciable_modes
-from epifit.inference.mcmc.resampling import efficiency, resample_chains
+from epifit.inference.mcmc.resampling import efficiency, efficiency_if_solved, resample_chains
 from epifit.inference.mcmc.stats import STATISTICS
+from epifit.inference.mcmc.thinning import independent_run, thinned
 from epifit.inference.reparam.transport import TransportMap, fit_transport
 from epifit.inference.surrogate.network import Evaluated, Network
 from epifit.inference.surrogate.program import Surrogate, SurrogateProgram
@@ -33,9 +33,6 @@ _LEARNING_POWERS = (0.7, 0.45)
 _FINAL_POWER = 0.93
 # The transitions from one draw of a round to the next.
 _LEARNING_THINNING = 3
-# The final chains are run again, up to this often, until none diverges and their effective sample size is
-# this proportion of the draws.
-_MOST_RUNS, _INDEPENDENT = 3, 0.6
 # The final draws are tried once the weights of a round leave this proportion of its effective sample size.
 # If no round reaches the second proportion, the surrogate is given up.
 _LEARNT, _HOPELESS = 0.7, 0.1
@@ -46,7 +43,7 @@ _EVEN, _HEAVIEST = 0.6, 12.0
 _STEPS = 3000
 # The exact evaluations that are saved together, and between which a fit can be interrupted.
 _CHUNK = 100
-_DIVERGING, _FAILED, _LP = (STATISTICS.index(name) for name in ("diverging", "failed_solve", "lp"))
+_FAILED, _LP = (STATISTICS.index(name) for name in ("failed_solve", "lp"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,25 +111,25 @@ class SurrogateSampler:
                 density = Surrogate.around(network, power, trusted, whitening)
                 thinning = _LEARNING_THINNING
                 run = self._chains(density).run((stage, 0), points, whitening, length * thinning, 0.3, 0.8)
-                found = self._evaluated(stage, _thinned(run, thinning).x, advance)
+                found = self._evaluated(stage, thinned(run, thinning).x, advance)
                 log_weights = density.power * found.log_density - density.evaluate(found.x)[0]
-                best = max(best, kept := _efficiency_if_solved(log_weights))
+                best = max(best, kept := efficiency_if_solved(log_weights))
                 learnt = stage >= _FEWEST_ROUNDS and kept >= _LEARNT
             elif best < _HOPELESS:
                 return
             else:
                 density = Surrogate.around(network, _FINAL_POWER, trusted, whitening)
                 tries, learnt = tries + 1, False
-                run, target_accept = self._final_run(stage, density, points, whitening, draws)
+                run, tuned = independent_run(self._chains(density), settings, stage, points, whitening, draws)
                 found = self._evaluated(stage, run.x, self.counter("Sampling", run.x[..., 0].size))
                 log_weights = found.log_density - density.evaluate(found.x)[0]
                 if not np.isfinite(log_weights).any(axis=1).all():
                     return
                 heaviest = special.softmax(log_weights).max() * np.isfinite(log_weights).sum()
-                even = _efficiency_if_solved(log_weights) >= _EVEN and heaviest <= _HEAVIEST
+                even = efficiency_if_solved(log_weights) >= _EVEN and heaviest <= _HEAVIEST
                 if even or tries == _MOST_FINAL_TRIES or stage == _MOST_ROUNDS:
                     record = {"surrogate_points": sum(part.log_density.size for part in rounds)}
-                    final = _Final(density, whitening, draws, target_accept, record, rng)
+                    final = _Final(density, whitening, draws, tuned.target_accept, record, rng)
                     yield self._weighted(stage, final, run, found)
                     tries, draws = 0, 2 * draws
             rounds.append(found)
@@ -144,7 +141,10 @@ class SurrogateSampler:
         def longer() -> Weighted:
             # No round of learning has this number, which names random numbers and checkpoints.
             later = stage + _MOST_ROUNDS
-            more = self._final_run(later, final.density, run.x[:, -1], final.whitening, final.draws)[0]
+            chains = self._chains(final.density)
+            more = independent_run(chains, self.settings, later, run.x[:, -1], final.whitening, final.draws)[
+                0
+            ]
             exact = self._evaluated(later, more.x, self.counter("Sampling again", more.x[..., 0].size))
             x, gradient, statistics = map(np.hstack, zip(run[:3], more[:3], strict=True))
             joined = Evaluated(*map(np.hstack, zip(found, exact, strict=True)))
@@ -172,40 +172,6 @@ class SurrogateSampler:
                 advance(len(parts[-1]["value"]))
         value, gradient = (np.concatenate([part[name] for part in parts]) for name in ("value", "gradient"))
         return Evaluated(x, value.reshape(x.shape[:-1]), gradient.reshape(x.shape))
-
-    def _final_run(
-        self, stage: int, density: Surrogate, points: np.ndarray, transport: TransportMap, draws: int
-    ) -> tuple[Run, float]:
-        """Return the surrogate's draws, thinned until they are nearly independent, and `target_accept`."""
-        settings, chains = self.settings, self._chains(density)
-        target, thinning = settings.target_accept or 0.9, 2
-        for attempt in range(_MOST_RUNS):
-            number = stage * _MOST_RUNS + attempt
-            warm, transport, _ = chains.warm_up(number, points, transport, settings.tune, target)
-            points, length = warm.x[:, -1], draws * thinning
-            run = chains.run((number, 99), points, transport, length, warm.step_size, 0.0)
-            found, diagnostics = (_thinned(run, thinning), target), mixing(run.x)
-            ess = min(diagnostics["ess_bulk"].min(), diagnostics["ess_tail"].min())
-            if diverges := found[0].statistics[..., _DIVERGING].any():
-                target = 1 - (1 - target) / 3
-            if not ess >= _INDEPENDENT * settings.chains * draws:
-                thinning *= 3
-            elif not diverges:
-                break
-        return found
-
-
-def _thinned(run: Run, thinning: int) -> Run:
-    """Return the last of each group of `thinning` draws. It counts as divergent if any in its group is."""
-    x, gradient, statistics = (part[:, thinning - 1 :: thinning].copy() for part in run[:3])
-    statistics[..., _DIVERGING] = run.statistics[..., _DIVERGING].reshape(len(x), -1, thinning).max(axis=2)
-    return Run(x, gradient, statistics, run.step_size)
-
-
-def _efficiency_if_solved(log_weights: np.ndarray) -> float:
-    """Return the `efficiency` of the draws that were solved."""
-    solved = log_weights[np.isfinite(log_weights)]
-    return efficiency(solved) if len(solved) else 0.0
 
 
 def _joined(rounds: Sequence[Evaluated]) -> Evaluated:
