@@ -65,7 +65,9 @@ class Campaign:
 
     def scenario(self, name: str, courses: ByRegion) -> Scenario:
         """Return the scenario in which each region gives this many full courses."""
-        daily = dict(zip(self.regions, (courses / self.days).tolist(), strict=True))
+        daily = {
+            (name, None): float(own / self.days) for name, own in zip(self.regions, courses, strict=True)
+        }
         return Scenario(name, "", (Intervention(self.first, doses=daily, doses_end=self.first + self.days),))
 
 
@@ -75,6 +77,8 @@ def plan_campaign(problem: Problem, table: AllocationConfig, modelled: ByRegion 
     `modelled` are the people whom the model describes, if those are a fitted part of each population.
     """
     check_takes_doses(problem.structure, problem.constants)
+    if problem.coupled:
+        raise InputError("Doses cannot be allocated between coupled regions. Compare splits as scenarios.")
     populations = np.array(list(problem.inputs.populations.values()), float)
     stock = float(round(number_of_doses(table.doses, float(populations.sum()))))
     if not stock:

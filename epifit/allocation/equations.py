@@ -74,12 +74,12 @@ class Equations:
     @cached_property
     def draws(self) -> dict[str, _Draw]:
         """The inputs of every draw, by region."""
-        projector, found = self.projector, {}
+        projector, found, states = self.projector, {}, self.projector.states_at_end()
         for region in self.campaign.regions:
             inputs = projector.inputs(region, BASELINE, projector.rows, projector.edges[self._first :])
             reported = inputs.observed[0][projector.streams[0].shape.scale]
             factor = reported if isinstance(self.objective, Interruption) else np.ones_like(reported)
-            found[region] = _Draw(inputs.values, inputs.levels, projector.state_at_end(region), factor)
+            found[region] = _Draw(inputs.values, inputs.levels, states[region], factor)
         return found
 
     def _call(

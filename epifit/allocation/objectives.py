@@ -101,11 +101,10 @@ class Interruption:
         expected = np.ones((len(rows), len(stream.data.end)))
         expected[:, own] = np.maximum(amounts, 1e-10)
         expected *= projector.weekday_effects(region, rows, stream)
-        return results.log_no_report(projector, region, rows, expected)[:, own]
+        return results.log_no_report(projector, region, rows, stream, expected)[:, own]
 
     def of_run(self, projector: Projector, region: str, run: ProjectedRun) -> Terms:
-        expected = run.expected[projector.streams[0].name]
-        return results.log_no_report(projector, region, projector.rows, expected)[:, self._periods(projector)]
+        return results.run_log_no_report(projector, region, run)[:, self._periods(projector)]
 
     def value(self, terms: Terms) -> PerDraw:
         return chance_of_run(terms, self.rule.run)

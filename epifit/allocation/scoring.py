@@ -31,7 +31,7 @@ class Scorer:
         scenarios = (BASELINE, *(self.campaign.scenario("campaign", own) for own in courses))
         projector, values = replace(self.projector, scenarios=scenarios), []
         for scenario in scenarios:
-            runs = {region: projector.run(region, scenario) for region in self.campaign.regions}
+            runs = projector.runs(scenario)
             solved = np.all([run.solved for run in runs.values()], axis=0)
             terms = np.sum([self.objective.of_run(projector, *pair) for pair in runs.items()], axis=0)
             values.append(np.where(solved, self.objective.value(np.nan_to_num(terms)), np.nan))

@@ -17,7 +17,7 @@ from epifit.problem.dose_checks import check_takes_doses
 from epifit.problem.effects import Doses, Step
 from epifit.problem.problem import Problem
 from epifit.projection import periods
-from epifit.projection.interventions import BASELINE, Intervention, Scenario, parameters_set_by
+from epifit.projection.interventions import BASELINE, Intervention, Recipients, Scenario, parameters_set_by
 from epifit.projection.schema import ChangeConfig, ScenarioConfig
 
 CAMPAIGN_DAYS = 30.0
@@ -217,6 +217,8 @@ def _campaign(problem: Problem, table: ChangeConfig, intervention: Intervention)
         raise InputError(
             f"{doses:,.0f} doses is over one a person a day. Give fewer, or spread them with `over`."
         )
-    daily = {name: doses * size / total / length for name, size in people.items()}
+    daily: dict[Recipients, float] = {
+        (name, None): doses * size / total / length for name, size in people.items()
+    }
     words = f"{doses:,.0f} doses are given over {length:g} day{'s' * (length != 1)}"
     return replace(intervention, doses=daily, doses_end=intervention.first + length), words

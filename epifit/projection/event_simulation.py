@@ -22,7 +22,7 @@ from epifit.projection.trajectories import ProjectedRun
 from epifit.projection.waiting_time import waiting_time
 from epifit.projection.year_free import years_free
 
-# Infection is not gone if a carrier or a reservoir will infect someone within this many days.
+# Infection is not gone if a carrier, a reservoir or a coupled region infects someone within this many days.
 _DAYS_TO_RETURN = 182.0
 
 
@@ -79,7 +79,7 @@ def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConf
     places = {"": problem} | {name: part.problem for name, part in posterior.parts.items()}
     rules = {place: report_rules(own, table) for place, own in places.items()}
     waits = edges_ahead(problem, parse_days(table.waiting_time.horizon, name="horizon"))
-    watched = waits[-1] + _DAYS_TO_RETURN * bool(fadeout.reservoirs(problem.structure))
+    watched = waits[-1] + _DAYS_TO_RETURN * bool(fadeout.reservoirs(problem.structure) or problem.coupled)
     futures = _Futures(posterior, max(_end_of(problem, rules), watched), forecast)
     free = years_free(futures.projector, futures.solved, table.year_free)
     causes = [*futures.projector.unsolved(futures.runs), *free.failures]
@@ -142,7 +142,7 @@ class _Futures:
 
     @cached_property
     def runs(self) -> dict[str, ProjectedRun]:
-        return {region: self.projector.run(region) for region in self.posterior.parts}
+        return self.projector.runs()
 
     @cached_property
     def solved(self) -> np.ndarray:
@@ -160,13 +160,12 @@ class _Futures:
         # If another stream ends later, the main one has periods that are over before the data are.
         ahead = stream.data.end > problem.end + SAME_TIME
         for region, run in self.runs.items():
-            expected = run.expected[stream.name]
             found[region] = _Future(
                 np.c_[run.states[:, 0] @ is_infected, run.infected],
                 np.asarray(run.imported),
                 np.asarray(run.locally_infected),
-                results.reports(projector, region, stream, expected)[:, ahead],
-                results.log_no_report(projector, region, projector.rows, expected)[:, ahead],
+                results.run_reports(projector, region, stream, run)[:, ahead],
+                results.run_log_no_report(projector, region, run)[:, ahead],
             )
         return found
 
@@ -194,6 +193,7 @@ class _Futures:
             return WaitingTime(None, None, table.confidence, reason=reason)
         future, first = _Future(*(part[self.solved] for part in self.of(place))), projector.edge(problem.end)
         gone, reservoirs = future.infected == 0, fadeout.reservoirs(problem.structure)
+        reservoirs += ("other regions",) * bool(place and problem.coupled)
         if reservoirs:
             gone &= ~_returns(future, projector.edges[first:])
         found = waiting_time(
@@ -225,7 +225,8 @@ def _explained(found: WaitingTime, count: int, sources: tuple[str, ...]) -> Wait
 def _returns(future: _Future, times: np.ndarray) -> np.ndarray:
     """Return whether the next infection after each edge is a local one, and comes in `_DAYS_TO_RETURN`.
 
-    Where nobody is infected, it must then be from a reservoir. A segment with an import is put down to that.
+    Where nobody is infected, it must then be from a reservoir or from a coupled region. A segment with an
+    import is put down to that.
     """
     when = np.full(future.infected.shape, np.inf)
     for index in reversed(range(len(times) - 1)):
@@ -239,11 +240,17 @@ def _notes(projector: NoisyProjector, table: EventsConfig) -> Iterator[str]:
     problem = projector.problem
     yield (
         "The events are simulated from each draw's last state, with imports and reporting noise. People "
-        "mix evenly, with no superspreading, and every future period is reported."
+        f"mix {fadeout.mixing(problem)}, with no superspreading, and every future period is reported."
     )
-    if problem.regions:
+    if problem.coupled:
+        yield (
+            "The regions are simulated together, and infect each other. An infection counts as local in the "
+            "region where the person lives, wherever it came from. All regions together are one place whose "
+            "reports are added up."
+        )
+    elif problem.regions:
         yield "All regions together are one place whose reports are added up. They do not infect each other."
-    if len(problem.streams) > 1:
+    if len({stream.family for stream in problem.streams}) > 1:
         yield "Reports are those of the main stream alone."
     if problem.trends and projector.random_walk:
         yield f"For year_free, any trend is held from {problem.clock.label(projector.until)} on."

@@ -24,7 +24,7 @@ def extreme_forecast(
     `problem` and `stream` are those of one region, as they were fitted.
     """
     past = stream.data
-    if stream.trials is not None or not stream.seen.any():
+    if stream.trials is not None or not stream.reported.any():
         return
     # Counts of events are compared as rates, since periods may differ in length.
     lengths, fitted_lengths = (data.end - data.start if stream.flows else 1.0 for data in (ahead, past))

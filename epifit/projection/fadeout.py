@@ -12,11 +12,13 @@ import pandas as pd
 from epifit.analysis.probability import Probability
 from epifit.dynamics import tau_leaping
 from epifit.dynamics.vector_field import VectorField
+from epifit.errors import InputError
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.likelihood.failures import Failure
 from epifit.models import Structure
 from epifit.posterior.posterior import Posterior
 from epifit.problem.data import pad
+from epifit.problem.problem import Problem
 from epifit.problem.shape import ModelShape, size_class
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
@@ -110,6 +112,8 @@ def _leap(
 ) -> tuple[np.ndarray, ...]:
     """Return the draws that are simulated, followed by the fields of their `tau_leaping.Realisation`."""
     posterior, problem = projector.posterior, projector.problem
+    if problem.coupled:
+        raise InputError("Fade-out in coupled regions needs a fit with noise (--noise).")
     by_chain = posterior.by_chain(np.arange(posterior.size))
     each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
     rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
@@ -169,8 +173,7 @@ def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeO
     problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
     projector = projector_of(posterior, periods.last_time(problem, table.until), table)
     realisations = {
-        region: simulate(projector, region, BASELINE, projector.run(region), DRAWS)
-        for region in posterior.parts
+        region: simulate(projector, region, BASELINE, run, DRAWS) for region, run in projector.runs().items()
     }
     finished = np.all([own.finished for own in realisations.values()], axis=0)
     failed, notes = results.failures(finished, unfinished(projector, realisations, BASELINE), "simulated")
@@ -197,12 +200,17 @@ def reservoirs(structure: Structure) -> tuple[str, ...]:
     return structure.carriers + structure.with_role("pathogen", "infected_vector")
 
 
+def mixing(problem: Problem) -> str:
+    """Return how the people of a region mix, as an adverb."""
+    return "as the contact matrix says" if problem.structure.ages else "evenly"
+
+
 def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> Iterator[str]:
     """Yield what the simulation assumes, and where it is unreliable."""
     problem, structure = projector.problem, projector.problem.structure
     yield (
         "Fade-out is simulated with whole people from each draw's last state. It counts all who are "
-        "infected, reported or not, and takes them to mix evenly, with no superspreading."
+        f"infected, reported or not, and takes them to mix {mixing(problem)}, with no superspreading."
     )
     if sources := reservoirs(structure):
         yield (
@@ -213,8 +221,10 @@ def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> I
         yield "Imported infections can start transmission again after a day with nobody infected."
     else:
         yield "Nobody brings the infection in from outside" + (
-            ", or from another region." if problem.regions else "."
+            ", or from another region." if problem.regions and not problem.coupled else "."
         )
+    if problem.coupled:
+        yield "The regions infect each other, so one with nobody infected can be seeded again."
     if problem.noise:
         if not projector.posterior.prior_only:
             yield (

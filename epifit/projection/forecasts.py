@@ -56,7 +56,7 @@ def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forec
     until = periods.periods_ahead(problem, periods.horizon_periods(problem, table.horizon))
     projector = projector_of(posterior, until, table)
     reference, locations = hub.reference_time(problem, table, until), hub.locations(problem, table)
-    runs = {region: projector.run(region) for region in posterior.parts}
+    runs = projector.runs()
     solved = np.all([run.solved for run in runs.values()], axis=0)
     failed, notes = results.failures(solved, projector.unsolved(runs))
 
@@ -64,7 +64,7 @@ def forecast(posterior: Posterior, table: ForecastConfig | None = None) -> Forec
     warnings: list[FitWarning] = []
     for region, run in runs.items():
         for stream in (stream for stream in projector.streams if len(stream.data.end)):
-            draws = results.reports(projector, region, stream, run.expected[stream.name])[solved]
+            draws = results.run_reports(projector, region, stream, run)[solved]
             horizon = _horizons(stream, reference)
             span = periods.period_columns(problem.clock, stream.data)
             labels = {"region": region, "stream": stream.name, "horizon": horizon}
@@ -108,7 +108,7 @@ def _stream_notes(projector: Projector) -> Iterator[str]:
             yield f"For {stream.name}, the figures are the proportion positive, without sampling noise."
         elif stream.state:
             yield f"For {stream.name}, each figure counts {stream.state.text} at the end of its period."
-        seen = (fitted.seen | fitted.censored).any(axis=0)
+        seen = (fitted.reported | np.isfinite(fitted.data.below)).any(axis=0)
         if (
             stream.trials is None
             and seen.any()

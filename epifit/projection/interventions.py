@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epifit.dynamics.vector_field import IMPORTS, Values
+from epifit.dynamics.vector_field import COUPLING, IMPORTS, Values
 from epifit.errors import InputError
 from epifit.models import Structure
 from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes, dependent_parameters
@@ -15,13 +15,17 @@ from epifit.problem.parameters_at import ParameterValues, parameters_at
 from epifit.problem.problem import Problem
 
 Arrays = dict[str, np.ndarray]
+# A region, and the index of one of its age groups or None for people of any age.
+Recipients = tuple[str, int | None]
+# The parameters that a fit adds to those of its model.
+_OUTSIDE = {"imports": IMPORTS, COUPLING: Variable(COUPLING, "parameter")}
 
 
 @dataclass(frozen=True, eq=False)
 class Intervention:
     """From `first` to `last`, `changes` apply and the fitted effects named in `without` do not.
 
-    `doses` a day, by region, are given from `first` to `doses_end`. No `regions` means all of them.
+    `doses` a day, by their recipients, are given from `first` to `doses_end`. No `regions` means all of them.
     """
 
     first: float
@@ -29,11 +33,14 @@ class Intervention:
     regions: tuple[str, ...] = ()
     changes: tuple[ParameterChange, ...] = ()
     without: tuple[str, ...] = ()
-    doses: Mapping[str, float] = field(default_factory=dict)
+    doses: Mapping[Recipients, float] = field(default_factory=dict)
     doses_end: float = -math.inf
 
     def during(self, times: np.ndarray) -> np.ndarray:
         return (times > self.first) & (times <= self.last)
+
+    def daily_doses(self, recipients: Recipients, times: np.ndarray) -> np.ndarray:
+        return self.doses.get(recipients, 0.0) * ((times > self.first) & (times <= self.doses_end))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +59,14 @@ class Scenario:
         times = (time for one in self.interventions for time in (one.first, one.last, one.doses_end))
         return [time for time in times if math.isfinite(time)]
 
+    def doses(self, region: str, group: int | None, times: np.ndarray) -> np.ndarray:
+        """Return the doses a day that the scenario adds for these `Recipients`."""
+        return sum((one.daily_doses((region, group), times) for one in self.within(region)), 0 * times)
+
     def changed_parameters(self, structure: Structure) -> set[str]:
         """Return every parameter whose value the scenario can change."""
         names = (change.name for one in self.interventions for change in one.changes)
-        return set(affected_by(_variables(structure), names)) & {*structure.parameters, "imports"}
+        return set(affected_by(_variables(structure), names)) & {*structure.parameters, "imports", COUPLING}
 
     def vaccinates(self, structure: Structure) -> bool:
         """Return whether the scenario gives or takes away doses, routine or not."""
@@ -68,14 +79,14 @@ BASELINE = Scenario()
 
 def parameters_set_by(structure: Structure, name: str) -> list[str]:
     """Return the parameters that a change of `name` sets: itself, or those that follow from this quantity."""
-    is_parameter = name in structure.parameters or name == "imports"
+    is_parameter = name in structure.parameters or (name in _OUTSIDE and name not in structure.variables)
     return [name] if is_parameter else dependent_parameters(structure.variables, name)
 
 
 def parameters_under(
     problem: Problem, values: Values, times: np.ndarray, scenario: Scenario, region: str, rows: np.ndarray
 ) -> ParameterValues:
-    """Return the parameters and the doses of one region under a scenario, as (draw, time).
+    """Return one region's parameters and its doses for any age under a scenario, as (draw, time).
 
     `values` are those of the draws `rows`. No time may be on a jump.
     """
@@ -94,7 +105,7 @@ def parameters_under(
             }
             doses = np.where(here, other_doses, doses)
     for one in interventions:
-        doses = doses + one.doses.get(region, 0.0) * ((times > one.first) & (times <= one.doses_end))
+        doses = doses + one.daily_doses((region, None), times)
         for change in one.changes:
             params = with_change(problem.structure, params, change, rows, one.during(times), scenario.name)
     return ParameterValues(params, doses)
@@ -139,7 +150,7 @@ def with_change(
 
 
 def _variables(structure: Structure) -> dict[str, Variable]:
-    return {**structure.variables, "imports": IMPORTS}
+    return _OUTSIDE | dict(structure.variables)
 
 
 def _check(

@@ -4,17 +4,21 @@ The future is simulated with whole people, and the noise continues at random fro
 simulations soon part company however small the change between them, so what a scenario averts is found
 otherwise: its equations are solved along the baseline's path, whose chance events it shares (`pairing`). The
 same is done along the hidden path for a scenario that changes the past.
+
+Coupled regions are advanced together, one segment at a time. In a batch, each draw then has a row for every
+region.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from epifit.dynamics.noise import simulate_noise
-from epifit.dynamics.vector_field import Accumulator
+from epifit.dynamics.vector_field import Accumulator, imported_infections
 from epifit.inference.compile.batches import in_batches
 from epifit.inference.likelihood.observation import bounded_mean
 from epifit.inference.likelihood.segments import jump_process
@@ -27,10 +31,20 @@ from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.pairing import Amounts, share_by_group, share_chance, sum_by_group
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.stepper import Course, State, Stepper
-from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
+from epifit.projection.trajectories import (
+    ProjectedRun,
+    Projector,
+    SolverInputs,
+    System,
+    Tree,
+    stacked,
+    unstacked,
+)
 
 # The draws of a batch are simulated together, with vector instructions.
 _BATCH_SIZE = 250
+# Coupled regions share a batch, which has about this many rows at most.
+_MOST_ROWS = 1000
 _STEPS_PER_SEGMENT = 2000
 # The hidden path has no delay stages before its end, so they are filled over this many mean delays.
 _DELAYS_TO_FILL = 8
@@ -114,12 +128,12 @@ class NoisyProjector(Projector):
         flows = (
             flow.name for flow in structure.flows if flow.target in infected and flow.source not in infected
         )
-        hidden = {_ARRIVALS: Accumulator((*flows, "imports")), _IMPORTED: Accumulator(("imports",))}
-        return super().outcomes | hidden
+        imported = imported_infections(structure)
+        return super().outcomes | {_ARRIVALS: Accumulator((*flows, *imported.flows)), _IMPORTED: imported}
 
     @cached_property
     def _stepper(self) -> Stepper:
-        return Stepper(self.key, self.shape, self.field)
+        return Stepper(self.key, self.shape, self.field, self.problem.inputs.coupling)
 
     @cached_property
     def _periods(self) -> list[Periods]:
@@ -162,8 +176,8 @@ class NoisyProjector(Projector):
         }
         return ParameterValues(params | changed, doses)
 
-    def run(self, region: str, scenario: Scenario = BASELINE) -> ProjectedRun:
-        return self._runs[region][self._compared.index(scenario)]
+    def runs(self, scenario: Scenario = BASELINE) -> dict[str, ProjectedRun]:
+        return {region: self._runs[region][self._compared.index(scenario)] for region in self.posterior.parts}
 
     @property
     def _compared(self) -> tuple[Scenario, ...]:
@@ -172,28 +186,41 @@ class NoisyProjector(Projector):
     @cached_property
     def _runs(self) -> dict[str, list[ProjectedRun]]:
         """Each region's run under each of `_compared`. All are made together, as they follow the baseline."""
-        return {
-            region: in_batches(partial(self._batch, region), self.rows, _BATCH_SIZE)
-            for region in self.posterior.parts
-        }
+        return self._by_region(self._batch, self.rows)
 
-    def state_at_end(self, region: str) -> np.ndarray:
-        return in_batches(
-            lambda rows: self._pasts(region, rows)[0].course.states[:, -1], self.rows, _BATCH_SIZE
-        )
+    def states_at_end(self) -> dict[str, np.ndarray]:
+        def batch(regions: System, rows: np.ndarray) -> dict[str, State]:
+            return _apart(self._pasts(regions, rows)[0].course.states[:, -1], regions)
 
-    def _batch(self, region: str, rows: np.ndarray) -> list[ProjectedRun]:
+        return self._by_region(batch, self.rows)
+
+    def _by_region(
+        self, batch: Callable[[System, np.ndarray], dict[str, Tree]], rows: np.ndarray
+    ) -> dict[str, Tree]:
+        """Return what `batch` gives for each region, in all of these `rows`."""
+        found: dict[str, Tree] = {}
+        for regions in self.systems:
+            size = int(np.clip(_MOST_ROWS // len(regions), 1, _BATCH_SIZE))
+            found |= in_batches(partial(batch, regions), rows, size)
+        return found
+
+    def _inputs(
+        self, regions: System, scenario: Scenario, rows: np.ndarray, edges: np.ndarray
+    ) -> SolverInputs:
+        return _together([self.inputs(region, scenario, rows, edges) for region in regions])
+
+    def _batch(self, regions: System, rows: np.ndarray) -> dict[str, list[ProjectedRun]]:
         stepper, widths = self._stepper, np.diff(self.edges[self._past :])
         future = slice(self._past, len(self.edges) - 1)
-        seed = [self.posterior.seed, 72, list(self.posterior.parts).index(region), rows[0]]
+        seed = [self.posterior.seed, 72, list(self.posterior.parts).index(regions[0]), rows[0]]
         # These are the baseline's, which comes first.
         simulated: _Stretch | None = None
         solved: _Stretch | None = None
-        runs = []
-        for scenario, past in zip(self._compared, self._pasts(region, rows), strict=True):
+        runs: dict[str, list[ProjectedRun]] = {region: [] for region in regions}
+        for scenario, past in zip(self._compared, self._pasts(regions, rows), strict=True):
             rng, inputs = (
                 np.random.default_rng(seed),
-                self.inputs(region, scenario, rows, self.edges[self._past :]),
+                self._inputs(regions, scenario, rows, self.edges[self._past :]),
             )
             words, start = (
                 rng.integers(2**32, size=2, dtype=np.uint32),
@@ -214,22 +241,38 @@ class NoisyProjector(Projector):
                     if name != "doses"
                 }
                 paired = _Stretch(course, own.amounts | shared)
-            runs.append(self._as_run(region, rows, past, people, paired))
+            for region, stretches in _apart((past, people, paired), regions).items():
+                runs[region].append(self._as_run(region, rows, *stretches))
         return runs
 
-    def _pasts(self, region: str, rows: np.ndarray) -> list[_Stretch]:
+    def _pasts(self, regions: System, rows: np.ndarray) -> list[_Stretch]:
         """Return the past under each of `_compared`. The baseline's passes through the hidden path."""
-        solution, past = self.posterior.parts[region].solution, slice(self._past)
-        path, edges = self._hidden_states(region, rows), self.edges[: self._past + 1]
+        path = _together([self._hidden_states(region, rows) for region in regions])
         if not self._past:
             return [_Stretch(self._stepper.blank(path[:, 0], 0), {})] * len(self._compared)
+        edges = self.edges[: self._past + 1]
 
         def solve(scenario: Scenario, baseline: Course | None = None) -> _Stretch:
-            inputs = self.inputs(region, scenario, rows, edges)
+            inputs = self._inputs(regions, scenario, rows, edges)
             course = self._stepper.solve(inputs, np.diff(edges), path[:, 0], path[:, 1:], baseline)
-            return self._stretch(inputs, past, course)
+            return self._stretch(inputs, slice(self._past), course)
 
-        # What the hidden path says of each amount, and the groups of segments for which it says it.
+        base, known = solve(BASELINE), [self._hidden_amounts(region, rows) for region in regions]
+        drawn = {name: _together([own[name][0] for own in known]) for name in known[0]}
+        found = []
+        for scenario in self._compared:
+            changed = min(scenario.breaks, default=np.inf) < self.problem.end
+            own = solve(scenario, base.course) if changed else base
+            shared = {
+                name: share_by_group(own.amounts[name], base.amounts[name], drawn[name], group)
+                for name, (_, group) in known[0].items()
+            }
+            found.append(_Stretch(own.course, own.amounts | shared))
+        return found
+
+    def _hidden_amounts(self, region: str, rows: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return what the hidden path says of each amount, and for which groups of segments."""
+        solution, past = self.posterior.parts[region].solution, slice(self._past)
         known = {"infections": (solution.totals[rows, 0, :, 0], self._fitted_segments)}
         for fitted, stream, periods, expected in zip(
             self.problem.streams, self.streams, self._periods, solution.expected, strict=True
@@ -239,17 +282,7 @@ class NoisyProjector(Projector):
             weekday = self.weekday_effects(region, rows, stream)[:, :count]
             drawn = expected[rows, 0, len(fitted.data.end) - count :] / weekday
             known[f"reported_{stream.name}"] = drawn, group
-
-        base = solve(BASELINE)
-        found = []
-        for scenario in self._compared:
-            changed = min(scenario.breaks, default=np.inf) < self.problem.end
-            own = solve(scenario, base.course) if changed else base
-            shared = {
-                name: share_by_group(own.amounts[name], base.amounts[name], *known[name]) for name in known
-            }
-            found.append(_Stretch(own.course, own.amounts | shared))
-        return found
+        return known
 
     def _hidden_states(self, region: str, rows: np.ndarray) -> State:
         """Return the hidden path as (draw, past edge, part), with NaN for what it does not say."""
@@ -363,20 +396,37 @@ class LongProjector(NoisyProjector):
         edges = self.problem.edges_until(self.later[-1], earlier, self.later)
         return np.append(earlier, edges[edges > self.until + 11 * SAME_TIME])
 
-    def continued(self, region: str, rows: np.ndarray, states: State, segments: slice) -> Continuation:
-        """Return the draws `rows` simulated over these `segments`, from their `states` at the first edge."""
+    def continued(
+        self, states: Mapping[str, State], rows: np.ndarray, segments: slice
+    ) -> dict[str, Continuation]:
+        """Return the draws `rows` simulated over these `segments`, from each region's `states` at first."""
         edges = self.edges[segments.start : segments.stop + 1]
 
-        def batch(own: np.ndarray) -> Continuation:
-            seed = [self.posterior.seed, 74, list(self.posterior.parts).index(region), segments.start, own[0]]
-            words = np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
-            inputs = self.inputs(region, BASELINE, rows[own], edges)
-            course = self._stepper.simulate(inputs, np.diff(edges), states[own], words)
+        def batch(regions: System, own: np.ndarray) -> dict[str, Continuation]:
+            first = list(self.posterior.parts).index(regions[0])
+            rng = np.random.default_rng([self.posterior.seed, 74, first, segments.start, own[0]])
+            words = rng.integers(2**32, size=2, dtype=np.uint32)
+            inputs = self._inputs(regions, BASELINE, rows[own], edges)
+            start = _together([states[region][own] for region in regions])
+            course = self._stepper.simulate(inputs, np.diff(edges), start, words)
             course.stop[:, 0] += edges[0] - self.problem.start
             infected = _locally_infected(self._stretch(inputs, segments, course))
-            return Continuation(course.states[:, -1], infected, course.stop)
+            return _apart(Continuation(course.states[:, -1], infected, course.stop), regions)
 
-        return in_batches(batch, np.arange(len(rows)), _BATCH_SIZE)
+        return self._by_region(batch, np.arange(len(rows)))
+
+
+def _together(by_region: list[Tree]) -> Tree:
+    """Return the regions' arrays joined, so that each draw has a row for every region."""
+    return jax.tree.map(
+        lambda part: part.reshape(len(part) * len(by_region), *part.shape[2:]), stacked(by_region)
+    )
+
+
+def _apart(arrays: Tree, regions: System) -> dict[str, Tree]:
+    """Return each region's rows of such arrays."""
+    count = len(regions)
+    return unstacked(jax.tree.map(lambda x: x.reshape(len(x) // count, count, *x.shape[1:]), arrays), regions)
 
 
 def _locally_infected(stretch: _Stretch) -> Amounts:

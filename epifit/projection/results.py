@@ -17,7 +17,7 @@ from epifit.problem.dose_checks import REPEATED_DOSES
 from epifit.problem.effects import Covariate, Doses, Schedule
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
-from epifit.projection.trajectories import Projector
+from epifit.projection.trajectories import ProjectedRun, Projector
 from epifit.terminal import encodable
 
 LEVELS = {"q025": 0.025, "q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "q975": 0.975}
@@ -136,11 +136,25 @@ def reports(projector: Projector, region: str, stream: Stream, expected: np.ndar
     return counts
 
 
-def log_no_report(projector: Projector, region: str, rows: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return the log probability that the main stream reports nothing in each period of the draws `rows`."""
-    stream = projector.streams[0]
-    zeros = replace(stream, data=replace(stream.data, values=np.zeros_like(stream.data.values)))
+def run_reports(projector: Projector, region: str, stream: Stream, run: ProjectedRun) -> np.ndarray:
+    """Return the `reports` of a stream in a run. Those of a total of age bands are the sum of the bands'."""
+    parts = projector.bands(stream) or [stream]
+    return np.sum([reports(projector, region, one, run.expected[one.name]) for one in parts], axis=0)
+
+
+def log_no_report(
+    projector: Projector, region: str, rows: np.ndarray, stream: Stream, expected: np.ndarray
+) -> np.ndarray:
+    """Return the log probability that a stream reports nothing in each period of the draws `rows`."""
+    zeros = replace(stream, data=replace(stream.data, values=np.zeros_like(stream.data.values)), fitted=True)
     return observation.log_likelihood(zeros, expected[:, None], projector.draws(region, rows))[:, 0]
+
+
+def run_log_no_report(projector: Projector, region: str, run: ProjectedRun) -> np.ndarray:
+    """Return the same for the main stream in a run. With age bands, none of them may report anything."""
+    parts = projector.bands(projector.streams[0]) or projector.streams[:1]
+    logs = [log_no_report(projector, region, projector.rows, one, run.expected[one.name]) for one in parts]
+    return np.sum(logs, axis=0)
 
 
 def failures(solved: np.ndarray, causes: Iterable[Failure], what: str = "solved") -> tuple[int, list[str]]:

@@ -95,10 +95,7 @@ def compare_scenarios(
     until = last_time(problem, scenarios, table.until)
     last_day = problem.clock.label(until, end_of_day=True)
     projector = projector_of(posterior, until, table, scenarios)
-    runs = {
-        scenario: {region: projector.run(region, scenario) for region in posterior.parts}
-        for scenario in scenarios
-    }
+    runs = {scenario: projector.runs(scenario) for scenario in scenarios}
     solved = np.all([run.solved for by_region in runs.values() for run in by_region.values()], axis=0)
     # The baseline is last, as it may fail only because a scenario turns on a flow that is otherwise left out.
     causes = (
@@ -215,7 +212,7 @@ def _path(
     projector: Projector, region: str, run: ProjectedRun, solved: np.ndarray, threshold: float
 ) -> tuple[dict[str, np.ndarray | float], dict[str, Probability]]:
     stream, expected = projector.streams[0], run.expected["cases"]
-    under = results.reports(projector, region, stream, expected) < threshold
+    under = results.run_reports(projector, region, stream, run) < threshold
     columns = periods.period_columns(projector.problem.clock, stream.data) | results.summary(expected[solved])
     if stream.trials is not None and threshold >= 1:
         return columns | {"p_under_threshold": np.nan}, {}
@@ -315,5 +312,5 @@ def _runs_out_of_people(
         < 0.01 * projector.problem.inputs.populations[region]
         for region, run in runs.items()
         for one in scenario.within(region)
-        if one.doses.get(region)
+        if one.doses.get((region, None))
     )

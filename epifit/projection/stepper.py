@@ -16,7 +16,7 @@ from jaxtyping import Float, UInt32
 
 from epifit.dynamics import leaps
 from epifit.dynamics.jump_process import JumpProcess
-from epifit.dynamics.vector_field import Values, VectorField, polynomials
+from epifit.dynamics.vector_field import COUPLING, Values, VectorField, polynomials
 from epifit.inference.compile.batches import DrawFunction
 from epifit.inference.compile.cache import compiled
 from epifit.problem.shape import ModelShape
@@ -46,11 +46,15 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
-    """`key` must stand for all that compiled code may read of `shape` and `field`."""
+    """`key` must stand for all that compiled code may read of `shape` and `field`.
+
+    With the `weights` of coupled regions, each draw has a row for every region, one after another.
+    """
 
     key: str
     shape: ModelShape
     field: VectorField
+    weights: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -91,7 +95,8 @@ class Stepper:
         """Return a course with whole people. Its random numbers depend on `words` and the segment's index."""
 
         def arguments(index: int, state: State) -> tuple:
-            return inputs.values, _levels(inputs, index), state, widths[index], words, np.uint32(index)
+            levels = self.levels(inputs, index, state)
+            return inputs.values, levels, state, widths[index], words, np.uint32(index)
 
         make = partial(_leaper, self.shape, self.field)
         leap = compiled(f"leap {self.key}", make, *arguments(0, start), scalar_loops=False)
@@ -119,7 +124,9 @@ class Stepper:
         function = DrawFunction(f"segment {self.key}", partial(_solver, self.shape, self.field))
 
         def step(index: int, state: State) -> tuple[np.ndarray, ...]:
-            return function(len(state), (inputs.values, _levels(inputs, index), state), widths[index])
+            return function(
+                len(state), (inputs.values, self.levels(inputs, index, state), state), widths[index]
+            )
 
         def correct(index: int, state: State) -> State:
             base = state if baseline is None else baseline.predicted[:, index]
@@ -128,6 +135,22 @@ class Stepper:
             return found
 
         return self._follow(step, widths, start, correct)
+
+    @np.errstate(all="ignore")
+    def levels(self, inputs: SolverInputs, segment: int, state: State) -> list[np.ndarray]:
+        """Return a segment's inputs. The forces from other regions are those of the `state` at its start."""
+        field, levels = self.field, [level[:, segment] for level in inputs.levels]
+        if self.weights is None:
+            return levels
+        params = field.parameters_at({**self.shape.literals, **inputs.values}, [own[:, 0] for own in levels])
+        forces = field.forces(params | dict(zip(field.compartments, state.T, strict=False)))
+        for index, change in enumerate(field.changes):
+            if change.kind == "elsewhere":
+                force = np.broadcast_to(forces[change.index or 0], len(state))
+                # A region that has failed must not make the others fail, as that would hide the cause.
+                force = np.where(np.isfinite(force) & (force > 0), force, 0.0).reshape(-1, len(self.weights))
+                levels[index] = (params[COUPLING] * (force @ self.weights.T).ravel())[:, None]
+        return levels
 
     def _undosed_of(self, state: State, model: State) -> np.ndarray:
         """Return the undosed parts that `state` would have with the proportions of `model`."""
@@ -153,10 +176,6 @@ class Stepper:
             )
             states[:, index + 1] = np.where(going, correct(index, predicted[:, index]), np.nan)
         return Course(states, predicted, counted, stop)
-
-
-def _levels(inputs: SolverInputs, segment: int) -> list[np.ndarray]:
-    return [level[:, segment] for level in inputs.levels]
 
 
 def _leaper(shape: ModelShape, field: VectorField) -> Callable[..., tuple[Array, Array]]:

@@ -5,20 +5,31 @@ each scenario run through one compiled function over the same segments, and equa
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
-from epifit.dynamics.vector_field import SMOOTH_NODES, Accumulator, Change, VectorField, all_infections
+from epifit.dynamics.strata import ArrayEquations
+from epifit.dynamics.vector_field import (
+    COUPLING,
+    SMOOTH_NODES,
+    Accumulator,
+    Change,
+    VectorField,
+    all_infections,
+    from_elsewhere,
+)
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.likelihood.base import Solution
 from epifit.inference.likelihood.draws import MORE_STEPS, without_padding
 from epifit.inference.likelihood.failures import Failure
-from epifit.inference.likelihood.ode import solve_to_reports
+from epifit.inference.likelihood.ode import solve_coupled, solve_to_reports
 from epifit.models import Structure
 from epifit.posterior.posterior import Posterior
 from epifit.problem.data import Periods, pad, periods_of
@@ -30,6 +41,10 @@ from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection.interventions import BASELINE, Scenario, parameters_under
 from epifit.projection.periods import continued
+
+# Regions that must be advanced together, because they infect each other.
+System = tuple[str, ...]
+Tree = TypeVar("Tree")
 
 
 class ProjectedRun(NamedTuple):
@@ -92,6 +107,12 @@ class Projector:
     @property
     def problem(self) -> Problem:
         return self.posterior.problem
+
+    @property
+    def systems(self) -> list[System]:
+        """All regions together if they are coupled, and otherwise each on its own."""
+        regions = tuple(self.posterior.parts)
+        return [regions] if self.problem.coupled else [(region,) for region in regions]
 
     @cached_property
     def change_times(self) -> np.ndarray:
@@ -166,17 +187,28 @@ class Projector:
         """The variables that vary in time in the fit."""
         return vector_field_of(self.problem).varying
 
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        """The names of all that the rates read, apart from the states and the population."""
+        return (*self.problem.structure.parameters, "imports", *[COUPLING] * self.problem.coupled)
+
     @cached_property
     def field(self) -> VectorField:
-        """The equations, with each time-varying parameter as an input of its own, and then any doses."""
+        """The equations, with each time-varying parameter as an input of its own.
+
+        With noise, any forces of infection from other regions follow. Any doses come last.
+        """
         problem, structure = self.problem, self.problem.structure
         varying = self._varying.union(
             *(scenario.changed_parameters(structure) for scenario in self.scenarios)
         )
-        changes = [Change("set", (name,)) for name in (*structure.parameters, "imports") if name in varying]
-        campaigns = any(one.doses for scenario in self.scenarios for one in scenario.interventions)
-        if campaigns or any(isinstance(effect, Doses) for effect in problem.effects):
+        changes = [Change("set", (name,)) for name in self._parameters if name in varying]
+        changes += from_elsewhere(structure) if problem.coupled and problem.noise else ()
+        interventions = [one for scenario in self.scenarios for one in scenario.interventions]
+        groups = {group for one in interventions for _, group in one.doses}
+        if None in groups or any(isinstance(effect, Doses) for effect in problem.effects):
             changes.append(Change("doses"))
+        changes += [Change("doses", index=group) for group in sorted(g for g in groups if g is not None)]
         # The inputs already keep each parameter below the one that bounds it.
         variables = {name: replace(variable, at_most=None) for name, variable in self.shape.variables.items()}
         field = self.shape.vector_field(*self.outcomes.values())
@@ -213,20 +245,24 @@ class Projector:
             by_node = np.broadcast_to(value, (len(rows), times.size)).reshape(len(rows), *times.shape)
             return pad(by_node[..., nodes], size, axis=1, repeat=True)
 
+        def level(change: Change) -> np.ndarray:
+            if change.targets:
+                return at_nodes(params[change.targets[0]], slice(end + 1))
+            if change.kind == "elsewhere":
+                # These follow from the other regions' states, as each segment is reached.
+                return np.zeros((len(rows), size, 1))
+            given = doses if change.index is None else scenario.doses(region, change.index, times.ravel())
+            return at_nodes(given, slice(middle, None))
+
         middle, end = -1, max(len(self._nodes) - 2, 0)
-        levels = [
-            at_nodes(params[change.targets[0]], slice(end + 1))
-            if change.targets
-            else at_nodes(doses, slice(middle, None))
-            for change in self.field.changes
-        ]
+        levels = list(map(level, self.field.changes))
         observed = []
         for stream in self.shape.streams:
             read = (stream.state.names if stream.state else set()) - problem.structure.states.keys()
             node = end if stream.state else middle
             observed.append({name: at_nodes(params[name], node) for name in (*read, stream.scale)})
         delays = [accumulator.delay for accumulator in self.field.accumulators if accumulator.delay]
-        names = (*problem.structure.parameters, *problem.structure.initials, "population", "imports", *delays)
+        names = (*self._parameters, *problem.structure.initials, "population", *delays)
         own = {
             name: np.full(len(rows), values[name], float) for name in names if name not in self.shape.literals
         }
@@ -234,42 +270,68 @@ class Projector:
         return SolverInputs(own | {name: values[name] for name in weekdays}, levels, observed)
 
     def run(self, region: str, scenario: Scenario = BASELINE) -> ProjectedRun:
-        """Return every draw of one region, solved under the baseline or one of `scenarios`."""
-        shape, widths, at_changes = self.shape, np.diff(self.edges), self.edge(self.change_times)
-        solve = DrawFunction(
-            f"projection {self.key}", partial(_solver, shape, self.field), scalar_loops=False
-        )
-        periods = [periods_of(s, self.problem.clock, self.edges, shape.segments) for s in self.streams]
+        """Return one region's part of `runs`."""
+        return self.runs(scenario)[region]
+
+    def runs(self, scenario: Scenario = BASELINE) -> dict[str, ProjectedRun]:
+        """Return every draw of each region, solved under the baseline or one of `scenarios`."""
+        found: dict[str, ProjectedRun] = {}
+        for regions in self.systems:
+            found |= in_batches(partial(self._solved_batch, regions, scenario), self.rows)
+        return {region: found[region] for region in self.posterior.parts}
+
+    @cached_property
+    def _padded(self) -> tuple[np.ndarray, list[Periods]]:
+        """The widths of the segments and each stream's periods, as the solver takes them."""
+        size, clock = self.shape.segments, self.problem.clock
+        return pad(np.diff(self.edges), size), [periods_of(s, clock, self.edges, size) for s in self.streams]
+
+    def _solved_batch(self, regions: System, scenario: Scenario, rows: np.ndarray) -> dict[str, ProjectedRun]:
+        inputs = {region: self.inputs(region, scenario, rows, self.edges) for region in regions}
+        weights = self.problem.inputs.coupling
+        make = partial(_solver if weights is None else _coupled_solver, self.shape, self.field)
+        solve = DrawFunction(f"projection {self.key}", make, scalar_loops=False)
+        if weights is None:
+            solutions = {region: solve(len(rows), own, *self._padded) for region, own in inputs.items()}
+        else:
+            together = solve(len(rows), stacked(list(inputs.values())), *self._padded, weights)
+            solutions = unstacked(together, regions)
+        return {region: self._run_of(inputs[region], Solution(*own)) for region, own in solutions.items()}
+
+    def _run_of(self, inputs: SolverInputs, padded: Solution) -> ProjectedRun:
+        widths, at_changes = np.diff(self.edges), self.edge(self.change_times)
         after_change = (np.arange(len(widths))[:, None] >= at_changes).astype(float)
-        reported = [f"reported_{stream.name}" for stream in shape.streams if stream.accumulator]
+        reported = [f"reported_{stream.name}" for stream in self.shape.streams if stream.accumulator]
+        solution = without_padding(padded, len(widths), [len(s.data.end) for s in self.streams])
+        totals = dict(zip((*self.outcomes, *reported), np.moveaxis(solution.totals, -1, 0), strict=True))
+        totals = self._with_campaigns(totals, inputs, widths)
+        return ProjectedRun(
+            {stream.name: mean for stream, mean in zip(self.streams, solution.expected, strict=True)},
+            solution.states[:, 0],
+            solution.states[:, at_changes],
+            solution.undosed[:, at_changes],
+            {name: total @ after_change for name, total in totals.items()},
+            solution.solved & _finite(solution.expected),
+            solution.stop,
+        )
 
-        def batch(rows: np.ndarray) -> ProjectedRun:
-            inputs = self.inputs(region, scenario, rows, self.edges)
-            padded = Solution(*solve(len(rows), inputs, pad(widths, shape.segments), periods))
-            solution = without_padding(padded, len(widths), [len(s.data.end) for s in self.streams])
-            totals = dict(zip((*self.outcomes, *reported), np.moveaxis(solution.totals, -1, 0), strict=True))
-            totals = self._with_campaigns(totals, inputs, widths)
-            return ProjectedRun(
-                {stream.name: mean for stream, mean in zip(self.streams, solution.expected, strict=True)},
-                solution.states[:, 0],
-                solution.states[:, at_changes],
-                solution.undosed[:, at_changes],
-                {name: total @ after_change for name, total in totals.items()},
-                solution.solved & _finite(solution.expected),
-                solution.stop,
-            )
-
-        return in_batches(batch, self.rows)
-
-    def state_at_end(self, region: str) -> np.ndarray:
-        """Return each draw's states at the end of the data, then their undosed parts and any delay stages.
+    def states_at_end(self) -> dict[str, np.ndarray]:
+        """Return each region's states at the end of the data, then their undosed parts and any delay stages.
 
         The stages are NaN if they are not known, and the states are NaN in a draw that was not solved.
         """
-        run, at = self.run(region), self.change_index(self.problem.end)
+        at, found = self.change_index(self.problem.end), {}
         stages = sum(one.stages for one in self.field.accumulators if one.delay)
-        state = np.c_[run.states[:, at], run.undosed[:, at], np.full((len(self.rows), stages), np.nan)]
-        return np.where(run.solved[:, None], state, np.nan)
+        for region, run in self.runs().items():
+            state = np.c_[run.states[:, at], run.undosed[:, at], np.full((len(self.rows), stages), np.nan)]
+            found[region] = np.where(run.solved[:, None], state, np.nan)
+        return found
+
+    def bands(self, stream: Stream) -> list[Stream]:
+        """Return the age bands whose counts add up to those of one of `streams`, period by period, if any."""
+        bands = [one for one in self.streams if one.band and one.family == stream.name and one.trials is None]
+        alike = all(np.array_equal(one.data.edges, stream.data.edges) for one in bands)
+        return bands if alike else []
 
     def weekday_effects(self, region: str, rows: np.ndarray, stream: Stream) -> np.ndarray:
         """Return the factor on each of a stream's expected reports, as (draw, period)."""
@@ -283,9 +345,11 @@ class Projector:
         self, totals: dict[str, np.ndarray], inputs: SolverInputs, widths: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Return each segment's `totals`, with the doses of campaigns added to the routine ones."""
-        if "doses" not in totals or self.field.changes[-1].kind != "doses":
+        pairs = zip(self.field.changes, inputs.levels, strict=True)
+        daily = [level[:, : len(widths), 0] for change, level in pairs if change.kind == "doses"]
+        if "doses" not in totals or not daily:
             return totals
-        return totals | {"doses": totals["doses"] + inputs.levels[-1][:, : len(widths), 0] * widths}
+        return totals | {"doses": totals["doses"] + sum(daily) * widths}
 
     def failures(
         self, region: str, scenario: Scenario, rows: np.ndarray, stops: np.ndarray
@@ -320,6 +384,25 @@ def _solver(shape: ModelShape, field: VectorField) -> Callable[..., Solution]:
         return solve_to_reports(shape, field, values, inputs.levels, inputs.observed, widths, periods)
 
     return solve
+
+
+def _coupled_solver(shape: ModelShape, field: VectorField) -> Callable[..., Solution]:
+    """Return the same for coupled regions. A draw's inputs and its solution lead with a region axis."""
+
+    def solve(inputs: SolverInputs, widths: Array, periods: list[Periods], weights: Array) -> Solution:
+        return solve_coupled(shape, ArrayEquations(field, weights), *inputs, widths, periods)
+
+    return solve
+
+
+def stacked(by_region: Sequence[Tree]) -> Tree:
+    """Return the regions' arrays, which lead with a draw axis, as arrays of (draw, region, ...)."""
+    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *by_region)
+
+
+def unstacked(arrays: Tree, regions: System) -> dict[str, Tree]:
+    """Return each region's part of arrays of (draw, region, ...)."""
+    return {name: jax.tree.map(itemgetter(np.s_[:, k]), arrays) for k, name in enumerate(regions)}
 
 
 def _finite(arrays: Iterable[np.ndarray]) -> np.ndarray:

@@ -42,12 +42,12 @@ def years_free(projector: NoisyProjector, solved: np.ndarray, table: YearFreeCon
             most = np.maximum(most, days)
         current[:, rows], longest[:, rows] = days, most
 
-    runs = [projector.run(region) for region in regions]
-    states, finished = [np.array(run.last) for run in runs], solved.copy()
+    runs = projector.runs()
+    states, finished = {region: np.array(run.last) for region, run in runs.items()}, solved.copy()
     failures: list[Failure] = []
     follow(
         np.arange(len(solved)),
-        [np.asarray(run.locally_infected) for run in runs],
+        [np.asarray(run.locally_infected) for run in runs.values()],
         slice(first, min(joint, last)),
     )
     needed = duration - SAME_TIME
@@ -56,8 +56,9 @@ def years_free(projector: NoisyProjector, solved: np.ndarray, table: YearFreeCon
         if not len(rows := np.flatnonzero(undecided.any(axis=0) & finished)):
             break
         segments, infected = slice(start, min(start + _SEGMENTS_AT_ONCE, last)), []
-        for region, own in zip(regions, states, strict=True):
-            own[rows], counts, stop = onward.continued(region, rows, own[rows], segments)
+        later = onward.continued({region: own[rows] for region, own in states.items()}, rows, segments)
+        for region, own in states.items():
+            own[rows], counts, stop = later[region]
             failed = np.isfinite(stop[:, 0])
             finished[rows[failed]] = False
             failures += onward.failures(region, BASELINE, rows[failed], stop[failed])

@@ -18,10 +18,10 @@ def _weekly(count=6, value=50, first="2024-01-01", name="cases"):
     return pd.DataFrame({"start": start, "end": start + pd.Timedelta(days=6), name: value})
 
 
-def _made(*, draws=100, divergent=False, **keys):
+def _made(*, draws=100, divergent=False, problem=None, **keys):
     """A fit whose posterior is its prior, so that the truth is known and nothing is sampled."""
     study = checked_study({"model": "sir", "population": 1e6, "seed": 1, "data": _weekly()} | keys, "test")
-    problem = build_problem(load_inputs(study))
+    problem = problem or build_problem(load_inputs(study))
     values = prior_draws(problem, draws, np.random.default_rng(0))
     dims = {name: info.dims for name, info in parameters_of(problem).items()}
     statistics = {"diverging": np.full((2, draws // 2), divergent)}
