@@ -23,6 +23,7 @@ from epifit.posterior.sampling import sample
 from epifit.problem.build import build_problem
 from epifit.problem.parameters import parameters_of
 from epifit.problem.problem import Inputs, Problem
+from epifit.problem.schema import band_keys
 from epifit.problem.shape import shape_of
 
 # The true value is ranked among this many posterior draws, thinned evenly so as to be nearly independent.
@@ -187,7 +188,9 @@ def _without_suppression(inputs: Inputs) -> Inputs:
     Whether a count is suppressed depends on its value, so the pattern cannot be kept in simulated data.
     """
     series = dict(inputs.series)
-    for _, key, _ in inputs.spec.observations():
+    for key in (
+        own for _, one, _ in inputs.spec.observations() for own in (one, *band_keys(inputs.series, one))
+    ):
         series[key] = {
             region: replace(
                 cases,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from typing import cast
 
 from epifit import analysis
 from epifit.analysis import Analysis
@@ -62,6 +63,6 @@ def analyze(
     has_population = bool(given & population_variables(structure))
     if not has_population and groups.population is not None:
         fixed = {**(fixed or {}), "population": groups.population}
-    found = analysis.analyze(structure, parameters, fixed=fixed, prior=prior)
+    found = analysis.analyze(cast(Model, structure), parameters, fixed=fixed, prior=prior)
     found._notes += groups.notes_for(own_population=has_population)
     return found

@@ -131,6 +131,7 @@ def test_reciprocity_is_reported_and_may_be_imposed(read):
         (PEOPLE.replace("15+,", "15-64,9\n65+,"), CONTACTS.replace("15+", "15-64"), {}, "call it '15\\+'"),
         (PEOPLE.replace("2000", "0"), CONTACTS, {}, "no people in '5-14'"),
         (PEOPLE.replace("2000", ""), CONTACTS, {}, "row 3: the cell is blank"),
+        (PEOPLE.replace("1000", "NA"), CONTACTS, {}, "row 2: 'NA' is not a number"),
         (PEOPLE + "0-4,7\n", CONTACTS, {}, "'0-4' has a second row"),
         (PEOPLE.replace("age,", "age_months,"), CONTACTS, {}, "not to be in years"),
         (CONTACTS, CONTACTS, {}, "looks like a contact matrix"),

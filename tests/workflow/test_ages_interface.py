@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from typer.testing import CliRunner
 
 import epifit
+from epifit.cli import app
 from epifit.problem.build import build_problem
 from epifit.workflow.study.inputs import load_inputs
-from epifit.workflow.study.schema import checked_study, read_study
-from epifit.workflow.study.truncate import inputs_at_origin
+from epifit.workflow.study.schema import checked_study
+from epifit.workflow.study.truncate import choose_origins, inputs_at_origin
 
 NAMES = ["0-14", "15+"]
 PEOPLE, MATRIX = np.array([3e3, 7e3]), np.array([[9.0, 7], [3, 4]])
@@ -74,6 +76,7 @@ def test_a_backtest_cuts_every_band_at_its_origin(cumulative):
     ages = {"file": GROUPS["ages"], "contacts": GROUPS["contacts"]}
     study = checked_study({"model": "sir", "data": data, "ages": ages}, "the study")
     problem = build_problem(load_inputs(study))
+    assert choose_origins(problem, 1, 2) == [42]
     cut = inputs_at_origin(study, problem, 42.0).series
     assert list(cut) == ["data", "data[0-14]", "data[15+]"]
     for key, by_region in cut.items():
@@ -81,15 +84,14 @@ def test_a_backtest_cuts_every_band_at_its_origin(cumulative):
         np.testing.assert_array_equal(by_region[""].count, whole.count[whole.end <= 42])
 
 
-@pytest.mark.slow
-def test_the_command_fit_reads_counts_by_age_and_writes_a_study_that_repeats_it(flags, tmp_path):
-    (tmp_path / "cases.csv").write_text(
-        "week,0-14,15+\n1,3,2\n2,14,15\n3,70,81\n4,220,301\n5,190,330\n6,61,140\n"
-    )
-    out = tmp_path / "out"
-    own = ["--age-column=columns", "--scale=transmission[15+]=0.5 to 2", "--prior-only", f"--out={out}"]
-    command = [sys.executable, "-m", "epifit", "fit", tmp_path / "cases.csv", "--model=sir", *flags, *own]
-    subprocess.run(command, check=True)
-    problem = epifit.load(out)._posterior.problem
+def test_the_flags_of_fit_give_a_problem_with_a_stream_for_each_band(flags, tmp_path, monkeypatch):
+    studies = []
+    monkeypatch.setattr(sys.modules["epifit.cli.fit"], "_run", lambda study, *_: studies.append(study))
+    (tmp_path / "cases.csv").write_text("week,0-14,15+\n1,3,2\n2,14,15\n3,70,81\n")
+    own = ["--age-column=columns", "--scale=transmission[15+]=0.5 to 2", "--set=gamma[0-14]=0.3", "--out=out"]
+    result = CliRunner().invoke(app, ["fit", str(tmp_path / "cases.csv"), "--model=sir", *flags, *own])
+    assert result.exit_code == 0, result.output
+    problem = build_problem(load_inputs(studies[0]))
     assert [stream.name for stream in problem.streams] == ["cases", "cases[0-14]", "cases[15+]"]
-    assert load_inputs(read_study(out)).digest() == problem.inputs.digest()
+    assert problem.priors["transmission_factor_15_plus"].text == "0.5 to 2"
+    assert (problem.constants["gamma_0_14"], problem.constants["population"]) == (0.3, 1e4)

@@ -44,6 +44,7 @@ def assert_counts(inputs, expected, region=""):
     ("text", "options"),
     [
         (LONG, {}),
+        (LONG.replace("0-4", "Y_LT5").replace("5-14", "A05..14").replace("15+", "15+ ans"), {}),
         ("age,week,cases\n15+,2,6\n<5,2,4\nAll ages,2,15\n05_14,2,5\n15+,1,3\n0-4,1,1\n5-14,1,2\n", {}),
         (LONG.replace("1,5-14,2", "1,5-9,2\n1,10-14,0").replace("2,5-14,5", "2,5-9,1\n2,10-14,4"), {}),
         ("week,0-4,5-14,15+,total\n1,1,2,3,6\n2,4,5,6,15\n", {"age": "columns"}),
@@ -81,6 +82,24 @@ def test_a_suppressed_count_keeps_its_bound():
 def test_rows_for_part_of_a_group_get_a_warning():
     total = load_inputs(study_of(LONG.replace("5-14", "5-9"))).series["data"][""]
     assert "only some of the ages in 5-14" in total.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "age"),
+    [
+        (LONG + "1,Total,6\n2,Total,16\n", "age"),
+        ("week,0-4,5-14,15+,All\n1,1,2,3,6\n2,4,5,6,16\n", "columns"),
+    ],
+)
+def test_cases_that_are_only_in_the_total_get_a_warning(text, age):
+    assert (
+        "add up to 21, but the file's total is 22"
+        in load_inputs(study_of(text, age=age)).series["data"][""].warnings[0]
+    )
+
+
+def test_where_may_choose_an_age():
+    assert_counts(load_inputs(study_of(LONG, where={"age": "0-4"})), {"data": [1, 4], "data[0-4]": [1, 4]})
 
 
 def test_all_regions_have_the_same_bands():

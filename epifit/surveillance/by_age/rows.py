@@ -12,7 +12,7 @@ from epifit.surveillance.array_types import Cells
 from epifit.surveillance.cases import Cases
 from epifit.surveillance.cells import vocabulary as v
 from epifit.surveillance.cells.numbers import is_count, plain_number
-from epifit.surveillance.cells.vocabulary import folded, has_value, is_total, words
+from epifit.surveillance.cells.vocabulary import folded, has_value, is_grand_total, is_total, words
 from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.files.sources import Source
 from epifit.surveillance.layout.columns import asked_counts
@@ -71,11 +71,18 @@ def read_aged_rows(
     else:
         column = table.require(age, "the ages", context)
         check_years(column, context)
+        where = (context.options.where or {}).items()
+        chosen = {name: _marked(value) if table.find(name) == column else value for name, value in where}
+        context = replace(context, options=context.options.model_copy(update={"where": chosen or None}))
     marked = map_cells(_marked, table.columns[column], object)
     table = replace(table, columns={**table.columns, column: marked})
     rows = parse_rows(*(with_survey_day(table, date, context) if survey else (table, context)))
     if column not in rows.labels:
         raise context.error(f"{quoted(column)} cannot hold both the ages and the times or counts.")
+    if age == COLUMNS:
+        # The file has no such column of counts.
+        stacked = f"counts from {quoted(rows.name)} and "
+        context.notes[:] = [note.replace(stacked, "") for note in context.notes]
     ages = map_cells(lambda cell: cell.removeprefix(_MARK), rows.table.columns[column], object)
     return AgedRows(replace(rows, labels=[n for n in rows.labels if n != column]), ages[rows.series.row])
 
@@ -97,7 +104,7 @@ def _stack_bands(
     columns = {
         name: np.repeat(cells, len(bands)) for name, cells in table.columns.items() if name not in bands
     }
-    age, count = (f"{name} (from the columns)" if name in columns else name for name in ("age", "count"))
+    age, count = (f"{name} (from the columns)" if name in columns else name for name in ("age", "cases"))
     columns[age] = np.tile(np.array(list(bands.values()), object), len(table))
     columns[count] = np.column_stack([table.columns[name] for name in bands]).ravel()
     stacked = replace(
@@ -106,7 +113,9 @@ def _stack_bands(
         row_numbers=np.repeat(table.row_numbers, len(bands)),
         source_columns=np.tile(np.array(list(bands), object), len(table)),
     )
-    context.notes.append(f"The columns {listed(map(quoted, bands), 20)} are the age groups.")
+    context.notes.append(
+        f"The columns {listed((quoted(name) for name in bands if not is_total(name)), 20)} are the ages."
+    )
     return stacked, age, replace(context, options=context.options.model_copy(update={"count": count}))
 
 
@@ -150,4 +159,6 @@ def _band_columns(table: Table, names: Collection[str], context: ReaderContext) 
         )
     if unused := [quoted(name) for name in others if not (words(name) & v.TIME or is_total(name))]:
         context.notes.append(f"Did not use {listed(unused)}, whose header is not an age group.")
-    return {name: band for name, (band, rest) in found.items() if rest in measures or not rest}
+    # A total shows whether any cases are in none of the bands.
+    totals = {name: name for name in others if is_grand_total(name)}
+    return {name: band for name, (band, rest) in found.items() if rest in measures or not rest} | totals

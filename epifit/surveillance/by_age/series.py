@@ -13,7 +13,7 @@ from epifit.surveillance.by_age.bands import FittedBand, years_of
 from epifit.surveillance.by_age.rows import AgedRows, is_unknown_age
 from epifit.surveillance.cases import Cases
 from epifit.surveillance.cells.numbers import plain_number
-from epifit.surveillance.cells.vocabulary import is_total
+from epifit.surveillance.cells.vocabulary import is_grand_total, is_total
 from epifit.surveillance.context import ReaderContext
 from epifit.surveillance.layout.table import map_cells
 from epifit.surveillance.messages import pluralise, quoted
@@ -55,6 +55,8 @@ def series_by_band(aged: AgedRows, bands: Sequence[FittedBand]) -> tuple[Cases, 
             f"Counts of one band that are missing or suppressed while other bands have one: {gaps:,}. "
             f"The total is missing in those periods{hint}."
         )
+    if empty := [name for name, own in by_band.items() if np.isnan([own.count, own.below]).all()]:
+        context.warnings.append(f"There is no count at all for the ages {listed(empty)}, and so no total.")
     silent = context.trial()
     cases = {name: as_cases(series, f"{rows.name}, ages {name}", silent) for name, series in by_band.items()}
     return as_cases(total, rows.name, context), cases
@@ -137,7 +139,8 @@ def _report_other_rows(aged: AgedRows, context: ReaderContext) -> None:
     totals &= ~unknown
     if totals.any():
         label = quoted(aged.ages[totals][0])
-        context.notes.append(f"Skipped {pluralise(totals.sum(), 'row')} for {label}, a total over the ages.")
+        context.notes.append(f"Skipped the counts for {label}, which is a total over the ages.")
+        _check_total(aged, inside & ~totals, totals & map_cells(is_grand_total, aged.ages), context)
     if not unknown.any():
         return
     lost, everyone = count[unknown].sum(), count[inside & ~totals].sum()
@@ -151,6 +154,20 @@ def _report_other_rows(aged: AgedRows, context: ReaderContext) -> None:
     (context.warn_seriously if serious else context.warnings.append if lost else context.notes.append)(
         message
     )
+
+
+def _check_total(aged: AgedRows, parts: Mask, totals: Mask, context: ReaderContext) -> None:
+    """Warn if the file's total over the ages is more than its parts, in the periods that have them all."""
+    series = aged.rows.series
+    complete = np.isin(series.start, series.start[totals]) & ~np.isin(
+        series.start, series.start[(parts | totals) & np.isnan(series.count)]
+    )
+    stated, found = (series.count[rows & complete].sum() for rows in (totals, parts))
+    if stated > found >= 0:
+        (context.warn_seriously if found < 0.9 * stated else context.warnings.append)(
+            f"The ages add up to {found:,.0f}, but the file's total is {stated:,.0f}. The rest, whose ages "
+            "may be unknown, are left out."
+        )
 
 
 def _report_partial_bands(aged: AgedRows, bands: Sequence[FittedBand], context: ReaderContext) -> None:

@@ -33,14 +33,23 @@ AGE_WORDS = frozenset(
 )
 EXAMPLES = 'Write bands in years, as in "0-4", "[0.5,1)", "7" or "65+"'
 _ABOVE = re.compile(r"(?:>|over) ?(\d+)(?: ?(?:years?|yrs?|y))?")
+# Other languages, SurvStat's "A05..09" and Eurostat's "Y_LT5", each with a spelling for `parse_band`.
+_SPELLINGS = (
+    (r"\b(ans?|anos?|jahre?|anni|jaar|tahun|years old)$|^a(?=\d)", ""),
+    (r"(?<=\d)( a | bis |\.\.)(?=\d)|[\N{MINUS SIGN}\N{EM DASH}\N{HYPHEN}]", "-"),
+    (r"^(less than|y_lt)", "<"),
+    (r"^y_ge", ">="),
+    (r"^(\d+)[.,]0+$", r"\1"),
+)
 _SHORTER_UNITS = frozenset({"month", "months", "mois", "meses", "week", "weeks", "day", "days"})
 
 
 def band_of(label: str) -> Band | None:
     """Return the band that a label names when read alone, or None."""
-    text = re.sub(r"\b(ans?|anos?|jahre?|anni|jaar|tahun|years old)$", "", unaccented(label))
-    text = re.sub(r"(?<=\d) (a|bis) (?=\d)|[\N{MINUS SIGN}\N{EM DASH}\N{HYPHEN}]", "-", text)
-    return parse_band(re.sub(r"^less than", "<", re.sub(r"^(\d+)[.,]0+$", r"\1", text)))
+    text = unaccented(label)
+    for pattern, plain in _SPELLINGS:
+        text = re.sub(pattern, plain, text)
+    return parse_band(text)
 
 
 def identity(label: str) -> Hashable:

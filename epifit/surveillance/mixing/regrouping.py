@@ -90,7 +90,7 @@ def reciprocity_note(people: Floats, matrix: Floats, *, symmetrise: bool) -> str
         return "The matrix is reciprocal: any two groups report the same total of contacts with each other."
     text = "The matrix is far from reciprocal: " if share > FAR_FROM_RECIPROCAL else "In the matrix, "
     text += f"{share:.1%} of contacts are reported by one group and not by the other. "
-    if share > 0.02 and turned < share / 3:
+    if share > 0.02 and turned < share / 2:
         text += (
             f"Its transpose has only {turned:.1%}, so its rows and columns are probably swapped. A row must "
             "hold the contacts of one person of that group. Check this before relying on the results. "

@@ -15,6 +15,7 @@ from epifit.surveillance.files.grid import Row
 from epifit.surveillance.files.sources import Source, load_grid, source_name
 from epifit.surveillance.layout.table import Table, map_cells, table_of
 from epifit.surveillance.messages import quoted
+from epifit.surveillance.mixing.bands import looks_like_band
 from epifit.surveillance.options import ReaderOptions
 
 
@@ -40,12 +41,11 @@ def load_plain_table(
     filled = [i for i, row in enumerate(grid.rows) if any(row)]
     if grid.header is not None or not filled:
         return table_of(grid, context)
-    numeric = {i for i in filled if any(map(is_number, grid.rows[i]))}
-    widths = Counter(_extent(grid.rows[i]) for i in numeric).most_common(1)
+    widths = Counter(_extent(row) for row in grid.rows if any(map(is_number, row))).most_common(1)
     width = widths[0][0] if widths else 0
     full = [i for i in filled if _is_full(grid.rows[i], width)] or filled
-    # A title with a comma is as wide as a narrow table, but a row without numbers follows it.
-    first = next((i for i, following in pairwise(full) if following in numeric), full[0])
+    # A title with a comma is as wide as a narrow table, but the header follows it.
+    first = next((i for i, following in pairwise(full) if not _has_names(grid.rows[following])), full[0])
     header, below = grid.rows[first], slice(first + 1, None)
     if is_data(header):
         header, below = (), slice(first, None)
@@ -59,6 +59,12 @@ def load_plain_table(
 
 def _extent(row: Row) -> int:
     return max((i for i, cell in enumerate(row, 1) if cell), default=0)
+
+
+def _has_names(row: Row) -> bool:
+    """Return whether a row could only be a header, unlike a row of data whose numbers are missing."""
+    names = list(filter(None, row))
+    return not (any(map(is_number, row)) or looks_like_band(row[0])) and len(set(names)) == len(names)
 
 
 def _is_full(row: Row, width: int) -> bool:

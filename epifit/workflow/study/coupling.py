@@ -110,7 +110,7 @@ def _rows_of(
         for region in regions
     }
     if missing := [region for region, name in found.items() if name is None]:
-        unused = [name for name in names if name not in found.values()]
+        unused = [name for name in names if name and name not in found.values()]
         guess = nearest(missing[0], unused) or "its name there"
         raise context.error(
             f"there is no row for {listed(map(quoted, missing))}"

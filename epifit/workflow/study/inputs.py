@@ -1,6 +1,7 @@
 """Read everything that a study names: its model, its series and its populations."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
@@ -51,7 +52,7 @@ def load_inputs(study: Study) -> "Inputs":
         read = partial(read_survey, counts=counts, date=source.date) if key in surveyed else read
         series[key] = {region: read_region(source, read, region, study.regions) for region in own}
     for name, key in surveys:
-        _check_same_bands(series, key, f"{name}.trials")
+        series[f"{name}.trials"] = _checked_trials(series, key, f"{name}.trials")
     if ages and study.population is None and study.regions is None:
         populations = {"": ages.required_population()}
     else:
@@ -79,13 +80,31 @@ def _check_keys(key: str, source: DataFile, *, counts: bool, survey: bool, has_a
         )
 
 
-def _check_same_bands(series: Collection[str], positives: str, trials: str) -> None:
+def _checked_trials(series: Mapping[str, dict[str, Cases]], positives: str, trials: str) -> dict[str, Cases]:
+    """Return a survey's numbers tested. If they are by age, they must have the bands of its positives."""
     first, second = (list(band_keys(series, key).values()) for key in (positives, trials))
     if first != second:
         raise InputError(
             f"{positives} is for {listed(first, 20) or 'all ages'}, and {trials} for "
             f"{listed(second, 20) or 'all ages'}. Give both the same `age` and the same rows."
         )
+    if not first:
+        return series[trials]
+    for key in (positives, trials):
+        if _is_dated(series["data"]) and not _is_dated(series[key]):
+            raise InputError(
+                f"The other data have dates, but {key} has none. Give it one, as in date = 2024-03-01."
+            )
+    # The two are usually columns of one table, about which the same things need not be said twice.
+    said = {note for cases in series[positives].values() for note in cases.notes}
+    return {
+        region: replace(cases, notes=tuple(note for note in cases.notes if note not in said))
+        for region, cases in series[trials].items()
+    }
+
+
+def _is_dated(by_region: Mapping[str, Cases]) -> bool:
+    return any(cases.origin for cases in by_region.values())
 
 
 def _with_preset(study: Study, preset: Preset, model: str) -> Specification:
@@ -148,7 +167,12 @@ def read_by_age(
             "in regions.column."
         )
     read = partial(
-        read_aged_rows, age=source.age, names=groups.names, date=source.date, counts=counts, survey=survey
+        read_aged_rows,
+        age=str(source.age),
+        names=groups.names,
+        date=source.date,
+        counts=counts,
+        survey=survey,
     )
     rows = {region: read_region(source, read, region, table) for region in regions}
     bands = choose_bands(list(rows.values()), groups)

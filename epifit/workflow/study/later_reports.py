@@ -44,9 +44,9 @@ def with_later_reports(study: Study, inputs: "Inputs") -> "Inputs":
 
 def _whole(study: Study, inputs: "Inputs", key: str, source: DataFile, region: str) -> Cases:
     """Return a region's whole series. If it is by age, that is its total over the ages that were fitted."""
-    groups = inputs.structure.ages and inputs.structure.ages.groups
-    if groups is None or not source.age:
+    if inputs.structure.ages is None or not source.age:
         return read_region(source, read_cases, region, study.regions)
+    groups = inputs.structure.ages.groups
     found = read_by_age(key, source, [region], study.regions, groups)
     now, then = (
         {group for band in band_keys(series, key).values() for group in groups.select(band)}

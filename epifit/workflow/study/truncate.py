@@ -26,9 +26,9 @@ def choose_origins(problem: Problem, origins: int | Sequence[Day], horizon: int)
     their end.
     """
     stream, clock = problem.streams[0], problem.clock
-    ends, reports = stream.data.end, np.cumsum(stream.seen, axis=1).min(axis=0)
+    ends, reports = stream.data.end, np.cumsum(stream.reported, axis=1).min(axis=0)
     first = int(np.searchsorted(reports, MIN_REPORTS))
-    last = int(np.flatnonzero(stream.seen.any(axis=0)).max(initial=0))
+    last = int(np.flatnonzero(stream.reported.any(axis=0)).max(initial=0))
     if isinstance(origins, int):
         if origins < 1 or last - horizon - first + 1 < origins:
             raise InputError(
@@ -80,7 +80,7 @@ def inputs_at_origin(study: Study, problem: Problem, origin: float) -> Inputs:
 
     spec = inputs.spec
     absent = {key for key, by_region in series.items() if not any(map(len, by_region.values()))}
-    late = [stream for stream in problem.streams if f"streams.{stream.name}.data" in absent]
+    late = [stream for stream in problem.streams if f"streams.{stream.family}.data" in absent]
     named = [
         step.model_copy(update={"name": step.name or f"step_{n}"}) for n, step in enumerate(spec.steps, 1)
     ]
