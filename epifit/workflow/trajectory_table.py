@@ -23,7 +23,7 @@ def trajectory_table(problem: Problem, solution: Solution) -> pd.DataFrame:
         }
         counted = ages.names("infections" + "_" * ("infections" in states))
         by_group |= {
-            name: np.append(0.0, np.maximum(mean, 0))
+            name: np.append(0.0, np.round(mean) if problem.noise else np.maximum(mean, 0))
             for name, mean in zip(counted, solution.expected[1:], strict=True)
         }
     after = {
