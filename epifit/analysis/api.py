@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from epifit.analysis import seasons
 from epifit.analysis.array_types import Array, States
 from epifit.analysis.equations.noise_process import NoiseProcess
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import batch_of
 from epifit.analysis.noise import DEFAULT, noise_process, noise_variables, with_noise
 from epifit.analysis.parameter_sets import Draws, read_draws, read_set, variables_of
 from epifit.analysis.result import Analysis
@@ -22,7 +22,7 @@ from epifit.models.variables import check_values, derivation, evaluate
 
 
 def analyze(
-    model: str | os.PathLike[str] | Model,
+    model: str | os.PathLike[str] | Model | Structure,
     parameters: object,
     *,
     fixed: Mapping[str, object] | None = None,
@@ -100,7 +100,7 @@ def analyse_values(
     cycles = {name: np.broadcast_to(value, (size, value.shape[1])) for name, value in cycles.items()}
     known |= {name: value.mean(axis=1) for name, value in cycles.items()}
     needed = {name: known[name] for name in (*structure.parameters, *structure.initials, "population")}
-    system = ParameterBatch(structure, needed, size, structure.reduction, cycles, cycle).in_proportions()
+    system = batch_of(structure, needed, size, cycles, cycle).in_proportions()
     if state is not None:
         state = np.broadcast_to(np.maximum(state, 0.0), (size, len(structure.states)))
     system, on_noise = with_noise(system, noise)
@@ -121,11 +121,13 @@ def _analyse_draws(
     # A posterior holds both a quantity and the parameter that it sets.
     redundant = {name: given.pop(name) for name in list(given) if variables[name].sets in given}
     check_values(variables, given)
-    remainder = f"initial_{model.with_role('susceptible')[0]}"
+    # With age groups, users give the totals, from which the groups' starting states follow.
+    whole = model.unstratified
+    remainder = f"initial_{whole.with_role('susceptible')[0]}"
     if fixed and not draws.at_start and "population" in given and remainder not in fixed:
         # A posterior's initial susceptibles are the rest of the population, which a fixed value may change.
         given.pop(remainder, None)
-    starts = [name for name in model.initials_of(model.hosts) if name in given]
+    starts = [name for name in whole.initials_of(whole.hosts) if name in given]
     if "population" not in given and remainder in given:
         given["population"] = np.asarray(sum(given[name] for name in starts))
     has_population = "population" in given

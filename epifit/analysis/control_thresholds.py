@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from epifit.analysis.array_types import Array, Mask, PerDraw, Rows
 from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.solvers.roots import fold, root_between
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.equilibria import applicable_rows
@@ -28,7 +29,8 @@ def vaccination_scale(system: ParameterBatch) -> PerDraw:
     """
     part, states = reproduction.threshold_state(system.averaged().vaccinating(0.0))
     protected = (system.layout.stoichiometry[_vaccination_flows(system)] > 0).any(axis=0)
-    rate = part.linearise(states).turnover[:, protected].max(axis=1, initial=0)
+    turnover = part.exit_rates(states) if isinstance(part, StratifiedBatch) else part.linearise(states).turnover
+    rate = turnover[:, protected].max(axis=1, initial=0)
     maximum = system.maximum_vaccination
     return np.where(np.isfinite(maximum), maximum, np.where(rate > 0, rate, 1 / DAYS["year"]))
 
@@ -75,7 +77,7 @@ def critical_rate(system: ParameterBatch) -> PerDraw:
     def excess(x: Array, at: Rows) -> Array:
         return reproduction.excess(system.take(at).vaccinating(np.minimum(scale[at] * np.expm1(x), high[at])))
 
-    tolerance = 1e-11 if system.varies else 1e-15
+    tolerance = 1e-11 if system.varies or isinstance(system, StratifiedBatch) else 1e-15
     for top in (np.minimum(3.0, np.log1p(high / scale)), np.log1p(high / scale)):
         rate[rows] = scale[rows] * np.expm1(
             root_between(excess, np.zeros(len(rows)), top[rows], rows, tolerance)
@@ -155,7 +157,7 @@ def _narrow_bracket(system: ParameterBatch, low: PerDraw, high: PerDraw) -> PerD
         high[rows[succeeds]], low[rows[~succeeds]] = trial[rows[succeeds]], trial[rows[~succeeds]]
     while len(rows := np.flatnonzero(high > low * (1 + (_PRECISION if system.is_cheap else 1e-5)))):
         # With few draws a call costs the same for several rates each as for one.
-        cuts = int(np.clip((1024 if system.is_cheap else 128) // len(rows), 1, 63))
+        cuts = int(np.clip((1024 if system.is_cheap else system.affordable(128)) // len(rows), 1, 63))
         points = np.geomspace(low[rows], high[rows], cuts + 2)
         part = system.take(np.tile(rows, cuts)).vaccinating(points[1:-1].ravel())
         count = np.logical_and.accumulate(eliminated(part).reshape(cuts, -1)[::-1]).sum(axis=0)

@@ -26,10 +26,6 @@ CATEGORIES = {
     "unresolved_reason": ("", *REASONS),
     "bifurcation": ("forward", "backward", "none"),
 }
-# Entries of the Jacobians in one batch: enough to hide Python's overhead, few enough to bound
-# the memory. The general search has a Jacobian for each start, and a seasonal model one for each step.
-_BATCH_ENTRIES = 260_000
-_SLOW_BATCH_ENTRIES = 20_000
 
 
 def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
@@ -174,8 +170,7 @@ class DrawTable:
     ) -> None:
         self.system, self.model, self.size = system, system.model, system.size
         self.values, self.chains, self._state = values, chains, state
-        step = 1 + (_BATCH_ENTRIES if system.is_cheap else _SLOW_BATCH_ENTRIES) // len(self.model.states) ** 2
-        parts = np.array_split(np.arange(self.size), -(-self.size // step))
+        parts = np.array_split(np.arange(self.size), -(-self.size // system.batch_size))
         self.batches = [Batch(system.take(rows), None if state is None else state[rows]) for rows in parts]
 
     @cached_property

@@ -5,12 +5,16 @@ and so do mosquitoes that are born as fast as they die. An equilibrium can be re
 same totals as the initial state, and stability concerns only perturbations that preserve them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Protocol, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from epifit.analysis.array_types import Array, Mask, Matrices, Rows, States
+from epifit.analysis.equations.flow_graph import Layout
 from epifit.analysis.equations.right_hand_side import RightHandSide
 from epifit.analysis.numerics.matrices import solve
 
@@ -105,7 +109,52 @@ def find_totals(system: RightHandSide, absent: list[int]) -> ConservedTotals:
     return ConservedTotals(pivots, np.reshape(weights, (len(pivots), n, system.size)).transpose(2, 0, 1))
 
 
-def totals_at(system: RightHandSide, states: States) -> ConservedTotals:
+@np.errstate(all="ignore")
+def totals_by_pattern(system: RightHandSide, absent: list[int]) -> ConservedTotals:
+    """Return what `find_totals` does, at far less cost in a model with many states.
+
+    Draws are alike if the same flows are switched off in them, and if the same sets of connected states gain
+    what they lose. The totals of one such draw are only verified in the others.
+    """
+    layout, moves = system.layout, system.layout.stoichiometry
+    flows = system.sample_flows(absent, 2)
+    gains = np.array([moves[:, group].sum(axis=1) for group in layout.groups])
+    balanced = np.abs(gains @ flows) <= _ROUNDING * (np.abs(gains) @ np.abs(flows))
+    patterns = np.packbits(np.r_[flows.any(axis=0), balanced.all(axis=0)].T, axis=1)
+    alike: dict[bytes, list[int]] = {}
+    for row in np.flatnonzero(np.isfinite(flows).all(axis=(0, 1))):
+        alike.setdefault(patterns[row].tobytes(), []).append(row)
+    known, found = _known_totals(layout, frozenset(absent)), []
+    for pattern, members in alike.items():
+        rows = np.array(members)
+        if pattern not in known:
+            known[pattern] = find_totals(system.take(rows[:1]), absent)
+        weights, own = known[pattern].weights[0], flows[..., rows]
+        gross = (np.abs(weights) @ np.abs(moves).T) @ np.abs(own)
+        holds = (np.abs((weights @ moves.T) @ own) <= 10 * _ROUNDING * gross).all(axis=(0, 1))
+        found.append((rows[holds], known[pattern]))
+        if not holds.all():
+            found.append((rows[~holds], find_totals(system.take(rows[~holds]), absent)))
+    return _merged(found, system.size, moves.shape[1])
+
+
+@lru_cache(maxsize=64)
+def _known_totals(layout: Layout, absent: frozenset[int]) -> dict[bytes, ConservedTotals]:
+    return {}
+
+
+class _Batch(Protocol):
+    """What `totals_at` needs of a `ParameterBatch`."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def take(self, rows: Rows | Mask) -> Self: ...
+
+    def find_totals(self, absent: list[int]) -> ConservedTotals: ...
+
+
+def totals_at(system: _Batch, states: States) -> ConservedTotals:
     """Return the totals that are conserved at each state. A disease-free state may have more of them."""
     layout, n = system.layout, states.shape[1]
     infected, with_carriers = (
@@ -116,9 +165,14 @@ def totals_at(system: RightHandSide, states: States) -> ConservedTotals:
         (~infected & with_carriers, layout.infected),
         (~infected & ~with_carriers, layout.infected + layout.carriers),
     ]
-    found = [(rows, find_totals(system.take(rows), absent)) for rows, absent in cases if rows.any()]
+    found = [(rows, system.take(rows).find_totals(absent)) for rows, absent in cases if rows.any()]
+    return _merged(found, len(states), n)
+
+
+def _merged(found: Sequence[tuple[Rows | Mask, ConservedTotals]], size: int, n: int) -> ConservedTotals:
+    """Return the totals of `size` draws with `n` states, from those of some of their rows."""
     pivots = sorted({pivot for _, totals in found for pivot in totals.pivots})
-    weights = np.zeros((system.size, len(pivots), n))
+    weights = np.zeros((size, len(pivots), n))
     for rows, totals in found:
         for k, pivot in enumerate(totals.pivots):
             weights[rows, pivots.index(pivot)] = totals.weights[:, k]

@@ -31,8 +31,11 @@ class Layout:
 
     def positions(self, states: Iterable[str]) -> list[int]:
         """Return the positions of those of `states` that do more than accumulate."""
-        names = list(self.model.states)
-        return [names.index(state) for state in states if names.index(state) not in self.accumulating]
+        return [self._index[state] for state in states if self._index[state] not in self.accumulating]
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.model.states)}
 
     @cached_property
     def program(self) -> Program:
@@ -101,9 +104,12 @@ class Layout:
     @cached_property
     def moves(self) -> Float[np.ndarray, "flow state"]:
         """Return 1 where one of the model's own flows enters a state, -1 where it leaves one, and else 0."""
-        return np.array(
-            [[(f.target == s) - (f.source == s) for s in self.model.states] for f in self.model.flows], float
-        )
+        moves = np.zeros((len(self.model.flows), len(self.model.states)))
+        for row, flow in zip(moves, self.model.flows, strict=True):
+            for state, sign in ((flow.source, -1), (flow.target, 1)):
+                if state:
+                    row[self._index[state]] = sign
+        return moves
 
     @cached_property
     def stoichiometry(self) -> Float[np.ndarray, "flow state"]:

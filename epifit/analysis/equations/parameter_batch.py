@@ -16,6 +16,11 @@ from epifit.arrays import Operand
 from epifit.models.equilibria import Branch, Choice
 from epifit.models.expressions import Expression
 
+# Entries of the Jacobians in one batch: enough to hide Python's overhead, few enough to bound
+# the memory. The general search has a Jacobian for each start, and a seasonal model one for each step.
+_BATCH_ENTRIES = 260_000
+_SLOW_BATCH_ENTRIES = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class ParameterBatch(RightHandSide):
@@ -31,19 +36,34 @@ class ParameterBatch(RightHandSide):
         """Return whether regimes are cheap enough to find that summaries can use thousands of draws."""
         return self.reduction is not None and not self.varies
 
+    @property
+    def batch_size(self) -> int:
+        """Return the number of draws to calculate together."""
+        return 1 + (_BATCH_ENTRIES if self.is_cheap else _SLOW_BATCH_ENTRIES) // len(self.model.states) ** 2
+
+    def affordable(self, count: int, least: int = 1) -> int:
+        """Return how many draws or points a summary can use, if it uses `count` in a model without strata."""
+        return count
+
     def at(self, name: str | None, value: PerDraw | float) -> "ParameterBatch":
         """Return the batch with a new value of one parameter, or the same batch if `name` is None.
 
         A seasonal or noisy parameter keeps its relative variation around the new value.
         """
-        if name is None:
-            return self
+        return self if name is None else self.with_value(name, value).in_proportions()
+
+    def with_value(self, name: str, value: PerDraw | float) -> "ParameterBatch":
+        """Return what `at` does, for a change that cannot affect whether the population grows freely."""
         seasonal = dict(self.seasonal)
         if name in seasonal:
             mean = self[name][:, None]
             seasonal[name] = np.where(mean > 0, seasonal[name] / mean, 1.0) * np.reshape(value, (-1, 1))
         values = {**self.values, name: np.asarray(value, dtype=float)}
-        return replace(self, values=values, seasonal=seasonal).in_proportions()
+        return replace(self, values=values, seasonal=seasonal)
+
+    def raised(self, name: str, extra: PerDraw) -> "ParameterBatch":
+        """Return the batch with `extra` added to one parameter."""
+        return self.at(name, self[name] + extra)
 
     def vaccinating(self, rate: PerDraw | float) -> "ParameterBatch":
         """Return the batch with this value of the vaccination parameter."""
@@ -59,7 +79,7 @@ class ParameterBatch(RightHandSide):
         for name, mean in (item for process in self.noise for item in process.means.items()):
             values[name] = values[name] * mean
             if name in seasonal:
-                seasonal[name] = seasonal[name] * mean[:, None]
+                seasonal[name] = seasonal[name] * mean[..., None]
         return replace(self, values=values, seasonal=seasonal, noise=()) if self.noise else self
 
     def at_levels(self, process: NoiseProcess) -> "ParameterBatch":
@@ -112,8 +132,11 @@ class ParameterBatch(RightHandSide):
         """Return the totals that each row conserves while the `absent` states are zero."""
         key = frozenset(absent)
         if key not in self._totals:
-            self._totals[key] = find_totals(self, absent)
+            self._totals[key] = self.find_totals(absent)
         return self._totals[key]
+
+    def find_totals(self, absent: list[int]) -> ConservedTotals:
+        return find_totals(self, absent)
 
     @cached_property
     def _totals(self) -> dict[frozenset[int], ConservedTotals]:

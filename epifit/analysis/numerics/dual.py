@@ -46,7 +46,15 @@ class Dual(NDArrayOperatorsMixin):
     def __init__(self, value: Operand, partials: dict[Hashable, Operand], level: int = 0) -> None:
         self.value, self.partials, self.level = value, partials, level
 
+    @property
+    def ndim(self) -> int:
+        return np.ndim(primal(self))
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: object) -> Operand:
+        if ufunc is np.matmul:
+            # Only the product with a constant matrix on the right is needed.
+            matrix = inputs[1]
+            return linear_map(lambda x: np.broadcast_to(x, (*np.shape(x)[:-1], len(matrix))) @ matrix, self)
         if ufunc in _COMPARISONS:
             return ufunc(*map(primal, inputs))
         level = max(x.level for x in inputs if isinstance(x, Dual))
@@ -73,6 +81,20 @@ def split(x: Operand, level: int = 0) -> tuple[Operand, dict[Any, Operand]]:
 def primal(x: Operand) -> Operand:
     """Return the value of `x` without its derivatives at any level."""
     return primal(x.value) if isinstance(x, Dual) else x
+
+
+def linear_map(function: Callable[..., Operand], *operands: Operand) -> Operand:
+    """Return a function of arrays or duals that is linear in them all together, such as stacking them.
+
+    The function gets 0.0 in place of a partial derivative that an operand does not have.
+    """
+    levels = [x.level for x in operands if isinstance(x, Dual)]
+    if not levels:
+        return function(*operands)
+    values, partials = zip(*(split(x, max(levels)) for x in operands), strict=True)
+    keys = dict.fromkeys(key for own in partials for key in own)
+    mapped = {key: linear_map(function, *(own.get(key, 0.0) for own in partials)) for key in keys}
+    return Dual(linear_map(function, *values), mapped, max(levels))
 
 
 def select(condition: Mask | bool, a: Operand, b: Operand) -> Operand:

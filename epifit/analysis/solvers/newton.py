@@ -10,7 +10,9 @@ import numpy as np
 
 from epifit.analysis.array_types import Array, Mask, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import abscissa, block, solve
+from epifit.analysis.solvers import fixed_point
 from epifit.analysis.solvers.rosenbrock import integrate, with_trace_amounts
 
 MAX_IMBALANCE = 1e-10
@@ -42,6 +44,7 @@ def newton(
     # Dividing these equations by these totals removes the root at zero, which would attract most starts.
     divided = [(layout.infected, layout.cases)] if diseased else []
     divided += [([i], [i]) for i in layout.carriers if i not in absent]
+    stratified = isinstance(batch, StratifiedBatch)
     found = np.full_like(states, np.nan)
     rows = np.flatnonzero(np.isfinite(states).all(axis=1))
     blocked = np.zeros(system.size, dtype=int)
@@ -50,21 +53,28 @@ def newton(
             break
         x = states[rows]
         local = system.take(rows).linearise(x)
-        change, matrix = local.change.copy(), local.jacobian.copy()
+        change, matrix = local.change.copy(), np.ascontiguousarray(local.jacobian)
         for equations, total in divided:
-            for j in total:
-                matrix[:, equations, j] -= change[:, equations] / x[:, total].sum(axis=1, keepdims=True)
+            slopes = change[:, equations] / x[:, total].sum(axis=1, keepdims=True)
+            matrix[:, np.array(equations)[:, None], total] -= slopes[:, :, None]
         totals.take(rows).impose(matrix, change, totals.take(rows).of(x - own[rows]))
         # A state that nothing moves stays where it is.
         constant = ~matrix.any(axis=2) & (change == 0)
         constant[:, absent] = True
+        if stratified:
+            # One region may be without the carriers that the others have.
+            constant[:, layout.carriers] |= x[:, layout.carriers] == 0
         change[constant] = 0
-        matrix = np.where(constant[:, :, None] | constant[:, None, :], identity, matrix)
+        if constant.any():
+            matrix = np.where(constant[:, :, None] | constant[:, None, :], identity, matrix)
         size = np.where(x > 0, x, 1.0)
         matrix *= size[:, None, :]
         weight = np.abs(matrix).max(axis=2)
         moved = x - size * solve(matrix / weight[:, :, None], change / weight)
         moved[np.abs(moved) < 1e-13 * x] = 0
+        if stratified:
+            # A stratum that infection hardly reaches is approached from either side of 0.
+            moved[(moved < 0) & (moved > -0.1 * x)] = 0
         crossed = moved < 0
         blocked[rows] = np.where(crossed.any(axis=1), blocked[rows] + 1, 0)
         states[rows] = np.where(crossed, 0.1 * x, moved)
@@ -109,17 +119,37 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> States:
 
     Carriers are absent from it unless `carriers` is true.
     """
+    absent = system.layout.infected + ([] if carriers else system.layout.carriers)
+    if not isinstance(system, StratifiedBatch):
+        return _disease_free(system, absent)
+    if carriers not in system.disease_free_states:
+        found, unfinished = fixed_point.disease_free(system, _first_guess(system, absent)[1], absent)
+        if unfinished.any():
+            found[unfinished] = _disease_free(system.take(unfinished), absent)
+        system.disease_free_states[carriers] = found
+    return system.disease_free_states[carriers].copy()
+
+
+def _first_guess(system: ParameterBatch, absent: list[int]) -> tuple[States, States, Mask]:
+    """Return the start without the `absent` states, that with its habitats filled, and what must stay empty."""
     layout = system.layout
     start = system.uninfected_start.copy()
-    absent = layout.infected + ([] if carriers else layout.carriers)
     start[:, absent] = 0
     own = start.copy()
     # An empty habitat may be an equilibrium, but it is not the one that is meant.
-    others = [i for i in range(start.shape[1]) if i not in absent + layout.hosts]
+    others = sorted(set(range(start.shape[1])) - {*absent, *layout.hosts})
+    if isinstance(system, StratifiedBatch) and start[:, others].all():
+        return own, start, np.zeros(start.shape, dtype=bool)
     start[:, others] = np.where(start[:, others] > 0, start[:, others], 1.0)
-    totals = system.conserved_totals(absent)
-    kept_empty = totals.empty(own)
+    kept_empty = system.conserved_totals(absent).empty(own)
     start[kept_empty] = 0
+    return own, start, kept_empty
+
+
+def _disease_free(system: ParameterBatch, absent: list[int]) -> States:
+    """Return the state without the `absent` states by Newton's method, after integrating if that fails."""
+    layout, totals = system.layout, system.conserved_totals(absent)
+    own, start, kept_empty = _first_guess(system, absent)
     rest = [i for i in range(start.shape[1]) if i not in absent]
     people = start[:, layout.hosts].sum(axis=1)
 
@@ -173,31 +203,37 @@ def search(system: ParameterBatch) -> tuple[Rows, Array]:
         # Carriers may also have a threshold above which they grow.
         found.append((everyone, newton(system, everyone, base, layout.infected, steps=15)))
     base[:, layout.accumulating] = system.start[:, layout.accumulating]
-    rows, starts = _starts(system, base, np.flatnonzero(~system.closed))
+    rows, first = starts(system, base, np.flatnonzero(~system.closed))
     absent_sets = [[], layout.carriers] if layout.carriers else [[]]
     absent_sets += [[i] for i in layout.carriers if len(layout.carriers) > 1]
-    found += [(rows, newton(system, rows, starts, absent)) for absent in absent_sets]
+    found += [(rows, newton(system, rows, first, absent)) for absent in absent_sets]
     if layout.carriers:
         at, carrier_starts = _carrier_starts(system, base, np.flatnonzero(~system.closed))
         found.append((at, newton(system, at, carrier_starts, [])))
-    others = [i for i in range(base.shape[1]) if i not in layout.hosts + layout.infected + layout.carriers]
-    for i in (i for i in others if i not in layout.accumulating):
+    for i in habitats(system):
         found += [
-            _without_habitat(system, *_populated(system, found, base), i),
-            _without_habitat(system, rows, starts, i),
+            without_habitat(system, *populated(system, found, base), i),
+            without_habitat(system, rows, first, i),
         ]
-    return _populated(system, found, base)
+    return populated(system, found, base)
 
 
-def _populated(system: ParameterBatch, found: list[tuple[Rows, Array]], base: States) -> tuple[Rows, Array]:
+def habitats(system: ParameterBatch) -> list[int]:
+    """Return the positions of the states that are not people, carriers, infected or cumulative."""
+    layout = system.layout
+    known = {*layout.hosts, *layout.infected, *layout.carriers, *layout.accumulating}
+    return [i for i in range(len(system.model.states)) if i not in known]
+
+
+def populated(system: ParameterBatch, found: list[tuple[Rows, Array]], base: States) -> tuple[Rows, Array]:
     """Return the draws and states of the distinct equilibria in `found` that contain people."""
     rows, states = (np.concatenate(part) for part in zip(*found, strict=True))
     hosts = system.layout.hosts
-    populated = states[:, hosts].sum(axis=1) > 1e-12 * base[rows][:, hosts].sum(axis=1)
-    return distinct(rows[populated], states[populated])
+    kept = states[:, hosts].sum(axis=1) > 1e-12 * base[rows][:, hosts].sum(axis=1)
+    return distinct(rows[kept], states[kept])
 
 
-def _without_habitat(system: ParameterBatch, rows: Rows, states: States, habitat: int) -> tuple[Rows, Array]:
+def without_habitat(system: ParameterBatch, rows: Rows, states: States, habitat: int) -> tuple[Rows, Array]:
     """Return the draws and states of equilibria with the state `habitat` empty, where it stays empty."""
     emptied = states.copy()
     emptied[:, habitat] = 0
@@ -221,7 +257,7 @@ def refine(system: ParameterBatch, states: States) -> States:
 def _carrier_starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Array]:
     """Return draws and starts with a population reduced by the disease, and enough carriers to sustain it."""
     layout = system.layout
-    starts = []
+    found = []
     for left, prevalence in ((0.5, 0.1), (0.1, 0.01), (0.1, 0.5), (1e-3, 0.5)):
         start = base[rows]
         start[:, layout.infected] = prevalence
@@ -231,11 +267,11 @@ def _carrier_starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[R
         force = (local.jacobian[:, layout.cases] * start[:, None])[:, :, layout.carriers].sum(axis=(1, 2))
         needed = np.abs(local.change[:, layout.cases].sum(axis=1)) / force
         start[:, layout.carriers] *= np.where(needed > 0, needed, np.nan)[:, None]
-        starts.append(start)
-    return np.tile(rows, len(starts)), np.concatenate(starts)
+        found.append(start)
+    return np.tile(rows, len(found)), np.concatenate(found)
 
 
-def _starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Array]:
+def starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Array]:
     """Return draws and starts over a range of prevalences.
 
     The uninfected are distributed as in `base` and, in further starts, evenly over their states.
@@ -244,7 +280,7 @@ def _starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Arr
     base = base[rows]
     people = base[:, layout.hosts].sum(axis=1, keepdims=True)
     healthy = [i for i in layout.hosts if i not in layout.cases]
-    starts = []
+    found = []
     for number, prevalence in enumerate([*_PREVALENCES, *_PREVALENCES[4::2]]):
         start = base.copy()
         if number >= len(_PREVALENCES):
@@ -252,14 +288,14 @@ def _starts(system: ParameterBatch, base: States, rows: Rows) -> tuple[Rows, Arr
         start[:, healthy] *= 1 - prevalence
         start[:, layout.infected] = prevalence * system.sizes[rows][:, layout.infected]
         start[:, layout.cases] = prevalence * people / len(layout.cases)
-        starts.append(start)
+        found.append(start)
     # With several strains, each may persist alone.
     for strain in layout.strains.values():
-        for start in starts[4 : len(_PREVALENCES) : 3]:
+        for start in found[4 : len(_PREVALENCES) : 3]:
             alone = start.copy()
             alone[:, [i for k, i in enumerate(layout.infected) if k not in strain]] = 0
-            starts.append(alone)
-    return np.tile(rows, len(starts)), np.concatenate(starts)
+            found.append(alone)
+    return np.tile(rows, len(found)), np.concatenate(found)
 
 
 def distinct(rows: Rows, states: States) -> tuple[Rows, Array]:

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
 from epifit.analysis.equations.conserved_totals import totals_at
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import block, eigenvalues, solve
 from epifit.analysis.solvers import newton
 from epifit.analysis.solvers.roots import branch_roots
+from epifit.analysis.stability import stratified_equilibria
 from epifit.models.equilibria import RULES, Branch
 
 
@@ -78,6 +80,8 @@ def branch_solutions(system: ParameterBatch, branch: Branch, wanted: list[str]) 
 def find_equilibria(system: ParameterBatch) -> tuple[Rows, Array, Mask]:
     """Return the draw and the states of each equilibrium, and a mask of the draws whose search failed."""
     failed = np.zeros(system.size, dtype=bool)
+    if isinstance(system, StratifiedBatch):
+        return *stratified_equilibria.search(system, find_equilibria), failed
     if system.reduction is None:
         return *newton.search(system), failed
     branches = (system.reduction.disease_free, *system.reduction.branches)

@@ -14,6 +14,9 @@ from epifit.analysis.equations.conserved_totals import totals_at
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.numerics.matrices import block, eigenvalues, solve
 
+# Up to this size, a stack of matrices is multiplied more quickly entry by entry than by BLAS.
+_LARGEST_SMALL_MATRIX = 6
+
 
 def orbit(
     system: ParameterBatch, settle: Callable[[ParameterBatch], tuple[ParameterBatch, Array]]
@@ -23,11 +26,12 @@ def orbit(
     The states are NaN if no stable orbit is found. `settle` returns the parameters and the disease-free state
     of a batch with constant rates.
     """
-    count = next(iter(system.seasonal.values())).shape[1]
+    count = next(iter(system.seasonal.values())).shape[-1]
     repeated = np.repeat(np.arange(system.size), count)
     mean, states = settle(system.averaged())
     phases = system.averaged().take(repeated)
-    phases = replace(phases, values={**phases.values, **{k: v.ravel() for k, v in system.seasonal.items()}})
+    by_phase = {k: np.moveaxis(v, -1, 1).reshape(-1, *v.shape[1:-1]) for k, v in system.seasonal.items()}
+    phases = replace(phases, values={**phases.values, **by_phase})
     if system.reduction:
         phases = settle(phases)[0]
     states = states[repeated]
@@ -96,7 +100,10 @@ def floquet_exponent(matrices: Float[np.ndarray, "draw phase n n"], cycle: float
 
 def multiply(a: Array, b: Array) -> Array:
     """Return the products of matrices whose two matrix axes come first."""
-    return np.einsum("ij...,jk...->ik...", a, b)
+    if len(a) <= _LARGEST_SMALL_MATRIX:
+        return np.einsum("ij...,jk...->ik...", a, b)
+    first, second = (np.ascontiguousarray(np.moveaxis(x, (0, 1), (-2, -1))) for x in (a, b))
+    return np.moveaxis(first @ second, (-2, -1), (0, 1))
 
 
 def normalised(matrices: Array) -> tuple[Array, Array]:
@@ -111,7 +118,8 @@ def exponential(matrices: Array) -> tuple[Array, Array]:
     `scipy.linalg.expm` overflows on a year of unchecked growth, and takes over 80 times as long for a stack
     of 2 by 2 matrices (`benchmarks/analysis_numerics.py`).
     """
-    a = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    a = np.moveaxis(matrices, (-2, -1), (0, 1))
+    a = np.ascontiguousarray(a) if len(a) <= _LARGEST_SMALL_MATRIX else a
     # Powers of the matrix decide the scaling: states in different units inflate its own norm.
     norm = np.sqrt(np.abs(multiply(a, a)).sum(axis=1).max(axis=0))
     halvings = int(np.ceil(np.log2(4 * np.max(norm, initial=0.25, where=np.isfinite(norm)))))

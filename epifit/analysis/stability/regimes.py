@@ -6,6 +6,7 @@ import numpy as np
 
 from epifit.analysis.array_types import Labels, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
 from epifit.analysis.stability.equilibria import (
@@ -61,9 +62,12 @@ class Classification:
 
 
 def classify(system: ParameterBatch) -> Classification:
-    """Return the equilibria and the regime of each draw."""
+    """Return the equilibria and the regime of each draw.
+
+    With strata, integration is too slow to check every draw here. `sampled_check.py` checks a sample.
+    """
     if system.varies:
-        return _with_variation(system, classify(system.averaged()))
+        return with_variation(system, classify(system.averaged()))
     size = system.size
     rows, states, failed = find_equilibria(system)
     found = assess_stability(system, rows, states)
@@ -108,7 +112,7 @@ def classify(system: ParameterBatch) -> Classification:
         "no_stable_state": np.ones(size, dtype=bool),
     }
     names = np.array(list(outcomes), dtype=object)[np.argmax(list(outcomes.values()), axis=0)]
-    if system.reduction is None:
+    if _checks_every_draw(system):
         for name, check in (("elimination", check_elimination), ("bistable", check_bistability)):
             if (chosen := names == name).any():
                 names[chosen] = check(system.take(chosen))
@@ -117,7 +121,11 @@ def classify(system: ParameterBatch) -> Classification:
     return Classification(found, regime, reason, only_locally_stable & ~no_attractor, trajectories)
 
 
-def _with_variation(system: ParameterBatch, mean: Classification) -> Classification:
+def _checks_every_draw(system: ParameterBatch) -> bool:
+    return system.reduction is None and not isinstance(system, StratifiedBatch)
+
+
+def with_variation(system: ParameterBatch, mean: Classification) -> Classification:
     """Return the classification at mean rates, corrected by the thresholds under seasons and noise."""
     found, averaged = mean.equilibria, system.averaged()
     invades, spreads = reproduction.excess(system), reproduction.carrier_growth(system)
@@ -170,10 +178,14 @@ def eliminated(system: ParameterBatch) -> Mask:
         part = system.take(candidates)
         rows, states, excluded = find_equilibria(part)
         excluded[rows[states[:, system.layout.infected].any(axis=1)]] = True
+        if isinstance(part, StratifiedBatch) and not any(one.regulated for one in part.strata.populations):
+            # Nothing but the infection reproduces itself, so R decides the stability without eigenvalues.
+            result[candidates] = ~excluded & np.isin(np.arange(part.size), rows)
+            return result
         found = assess_stability(part, rows[~excluded[rows]], states[~excluded[rows]])
         result[candidates] = (found.count(found.stable, part.size) > 0) & (
             found.count(found.marginal, part.size) == 0
         )
-        if system.reduction is None and result.any():
+        if _checks_every_draw(system) and result.any():
             result[result] = check_elimination(system.take(result)) == "elimination"
     return result

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.parameter_batch import ParameterBatch, evaluate_steps
+from epifit.analysis.equations.stratified_batch import VARIATION, StratifiedBatch
 from epifit.analysis.numerics.dual import Dual, split
 from epifit.analysis.numerics.matrices import abscissa, block, eigenvalues, solve
 from epifit.analysis.solvers import newton
@@ -44,7 +45,26 @@ def threshold_state(system: ParameterBatch) -> tuple[ParameterBatch, States]:
         return system, system.stack(states)
     # Carriers that only pass infection on belong to the disease-free state.
     with_carriers = newton.disease_free_with_carriers(system)
-    return system, np.where(np.isnan(with_carriers), newton.disease_free(system), with_carriers)
+    states = np.where(np.isnan(with_carriers), newton.disease_free(system), with_carriers)
+    if isinstance(system, StratifiedBatch) and (missing := np.isnan(states).any(axis=1)).any():
+        system = _with_declared_parameters(system, missing)
+        states[missing] = newton.disease_free(system.take(missing))
+    return system, states
+
+
+def _with_declared_parameters(system: StratifiedBatch, rows: Mask) -> StratifiedBatch:
+    """Return the batch in which `rows` have the parameters of the `threshold` of the model without strata.
+
+    A model declares those to have an R where its population has no steady size.
+    """
+    base = system.strata.base
+    if base.reduction is None:
+        return system
+    steps = base.reduction.threshold.steps(base.parameters)
+    own = {name: system.in_regions(name) for name in (*base.parameters, "population")}
+    declared, chosen = evaluate_steps(steps, dict(own)), np.repeat(rows, system.strata.regions)[:, None]
+    changed = [name for name in base.parameters if declared[name] is not own[name]]
+    return system.with_regions({name: np.where(chosen, declared[name], own[name]) for name in changed})
 
 
 def next_generation(
@@ -56,9 +76,11 @@ def next_generation(
     `new` selects the flows of F, which by default are all infections, those of vectors included.
     """
     layout, infected = system.layout, system.layout.infected
+    new = layout.new_infections if new is None else new
+    if isinstance(system, StratifiedBatch):
+        return system.next_generation(states, weights, new)
     columns = [Dual(x, {infected.index(i): 1.0}) if i in infected else x for i, x in enumerate(states.T)]
     infections, transitions = np.zeros((2, len(infected), len(infected), system.size))
-    new = layout.new_infections if new is None else new
     flows = zip(system.flows(columns), layout.stoichiometry[:, infected], strict=True)
     for k, (rate, moves) in enumerate(flows):
         matrix, signs = (infections, moves) if new[k] else (transitions, -moves)
@@ -85,18 +107,25 @@ def spectral_radius(infections: Matrices, transitions: Matrices) -> Array:
     return radius
 
 
-def _over_cycle(system: ParameterBatch) -> tuple[Array, Array]:
+def over_cycle(system: ParameterBatch) -> tuple[Array, Array]:
     phases, states = periodic.orbit(system.averaged_over_noise(), threshold_state)
     infections, transitions = next_generation(phases, states)
     shape = (system.size, -1, *infections.shape[1:])
     return infections.reshape(shape), transitions.reshape(shape)
 
 
+def _has_factor(system: ParameterBatch) -> bool:
+    """Return whether the effect of seasons and noise is already known, as a factor on the new infections."""
+    return system.varies and VARIATION in system.values
+
+
 def _matrices(system: ParameterBatch) -> tuple[Array, Array]:
     """Return F and V as (draw, phase of the seasons, state, state); constant rates have one phase."""
-    if system.seasonal and system.size:
-        return _over_cycle(system)
+    if system.seasonal and system.size and not _has_factor(system):
+        return over_cycle(system)
     infections, transitions = next_generation(*threshold_state(system.averaged()))
+    if _has_factor(system):
+        infections = infections * system[VARIATION][:, None, None]
     return infections[:, None], transitions[:, None]
 
 
@@ -107,7 +136,7 @@ def reproduction_number(system: ParameterBatch) -> PerDraw:
     be 1 (Bacaër and Guernaoui 2006; Wang and Zhao 2008). With noise, it is the number that makes the top
     Lyapunov exponent 0.
     """
-    return _threshold(*_matrices(system), system.cycle) * _noise_factor(system)
+    return periodic_threshold(*_matrices(system), system.cycle) * _noise_factor(system)
 
 
 def type_reproduction_number(system: ParameterBatch) -> PerDraw:
@@ -120,7 +149,7 @@ def type_reproduction_number(system: ParameterBatch) -> PerDraw:
         people = infections * np.isin(system.layout.infected, system.layout.cases)[:, None]
         return people, transitions - (infections - people)
 
-    return _threshold(*of_people(*_matrices(system)), system.cycle) * _noise_factor(system, of_people)
+    return periodic_threshold(*of_people(*_matrices(system)), system.cycle) * _noise_factor(system, of_people)
 
 
 def strain_reproduction_numbers(system: ParameterBatch) -> dict[str, Array]:
@@ -131,7 +160,7 @@ def strain_reproduction_numbers(system: ParameterBatch) -> dict[str, Array]:
 
     matrices = _matrices(system)
     return {
-        name: _threshold(*within(states, *matrices), system.cycle)
+        name: periodic_threshold(*within(states, *matrices), system.cycle)
         * _noise_factor(system, partial(within, states))
         for name, states in system.layout.strains.items()
     }
@@ -143,7 +172,7 @@ def _noise_factor(system: ParameterBatch, splitting: Splitting = lambda f, v: (f
     It is a product over the processes, each taken with the seasons and the other processes at their means.
     """
     factor = np.ones(system.size)
-    if not system.noise or not system.size:
+    if not system.noise or not system.size or _has_factor(system):
         return factor
     radius = spectral_radius(*splitting(*next_generation(*threshold_state(system.averaged()))))
     rows = np.flatnonzero((radius > 0) & np.isfinite(radius))
@@ -156,7 +185,7 @@ def _noise_factor(system: ParameterBatch, splitting: Splitting = lambda f, v: (f
     return factor
 
 
-def _threshold(infections: Matrices, transitions: Matrices, cycle: float) -> Array:
+def periodic_threshold(infections: Matrices, transitions: Matrices, cycle: float) -> Array:
     """Return the number by which `infections` must be divided for the infection not to grow."""
     radius = spectral_radius(infections.mean(axis=1), transitions.mean(axis=1))
     if infections.shape[-1] == 1 or infections.shape[1] == 1:
@@ -176,9 +205,9 @@ def _threshold(infections: Matrices, transitions: Matrices, cycle: float) -> Arr
 
 def excess(system: ParameterBatch) -> PerDraw:
     """Return a number between -1 and 1 with the sign of R - 1. With seasons it is cheaper than R."""
-    if not system.seasonal or not system.size:
+    if not system.seasonal or not system.size or _has_factor(system):
         return 1 - 2 / (1 + reproduction_number(system))
-    infections, transitions = _over_cycle(system)
+    infections, transitions = over_cycle(system)
     infections = infections * _noise_factor(system)[:, None, None, None]
     speed = np.abs(transitions).max(axis=(1, 2, 3))
     return np.tanh(periodic.floquet_exponent(infections - transitions, system.cycle) / speed)
@@ -187,8 +216,8 @@ def excess(system: ParameterBatch) -> PerDraw:
 def fully_susceptible(system: ParameterBatch) -> ParameterBatch:
     """Return the system in which nobody is vaccinated, and everyone starts susceptible in their own group."""
     model = system.model
-    others = [k for k, name in enumerate(model.states) if name in model.hosts + model.infected]
-    start = system.start_without([k for k in others if k not in system.layout.susceptible])
+    others = {*model.hosts, *model.infected} - set(model.with_role("susceptible"))
+    start = system.start_without([k for k, name in enumerate(model.states) if name in others])
     values = {**system.values, **dict(zip(model.initials, start.T, strict=True))}
     return replace(system, values=values).vaccinating(0.0)
 
@@ -203,6 +232,9 @@ def carrier_growth(system: ParameterBatch) -> PerDraw:
     carriers = system.layout.positions(system.model.carriers)
     if not carriers or not system.size:
         return np.full(system.size, np.nan)
+    if isinstance(system, StratifiedBatch) and system.strata.coupled:
+        # Carriers do not move between regions.
+        return carrier_growth(system.each_region_alone()).reshape(system.size, -1).max(axis=1)
 
     def without_carriers(part: ParameterBatch) -> tuple[ParameterBatch, States]:
         states = disease_free(part)
@@ -236,8 +268,8 @@ def worst_season(system: ParameterBatch) -> ParameterBatch:
     system = system.averaged_over_noise()
     if not system.seasonal:
         return system
-    phase = np.nan_to_num(spectral_radius(*_over_cycle(system))).argmax(axis=1)
-    fixed = {name: values[np.arange(system.size), phase] for name, values in system.seasonal.items()}
+    phase = np.nan_to_num(spectral_radius(*over_cycle(system))).argmax(axis=1)
+    fixed = {name: values[np.arange(system.size), ..., phase] for name, values in system.seasonal.items()}
     return replace(system, values={**system.values, **fixed}, seasonal={})
 
 
