@@ -29,7 +29,9 @@ def vaccination_scale(system: ParameterBatch) -> PerDraw:
     """
     part, states = reproduction.threshold_state(system.averaged().vaccinating(0.0))
     protected = (system.layout.stoichiometry[_vaccination_flows(system)] > 0).any(axis=0)
-    turnover = part.exit_rates(states) if isinstance(part, StratifiedBatch) else part.linearise(states).turnover
+    turnover = (
+        part.exit_rates(states) if isinstance(part, StratifiedBatch) else part.linearise(states).turnover
+    )
     rate = turnover[:, protected].max(axis=1, initial=0)
     maximum = system.maximum_vaccination
     return np.where(np.isfinite(maximum), maximum, np.where(rate > 0, rate, 1 / DAYS["year"]))

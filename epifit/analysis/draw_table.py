@@ -10,10 +10,12 @@ from jaxtyping import Float
 from epifit.analysis import control_thresholds
 from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.probability import Probability, estimate, parse_statement
+from epifit.analysis.sampled_check import checked_rates, checked_regimes
 from epifit.analysis.stability import long_run, reproduction
 from epifit.analysis.stability.bifurcation_direction import bifurcation_direction
-from epifit.analysis.stability.regimes import REASONS, REGIMES, Classification, classify
+from epifit.analysis.stability.regimes import REASONS, REGIMES, Classification, classify, with_variation
 from epifit.analysis.stability.unresolved_draws import long_run_growth
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression, parse_expression
@@ -54,8 +56,8 @@ def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
 class Batch:
     """The results for a subset of draws that are calculated together. `state` is their present state."""
 
-    def __init__(self, system: ParameterBatch, state: Array | None) -> None:
-        self.system, self.state = system, state
+    def __init__(self, system: ParameterBatch, state: Array | None, check: "_Check | None" = None) -> None:
+        self.system, self.state, self._check = system, state, check
         self._columns: dict[str, Column] = {}
 
     def __getitem__(self, name: str) -> Column:
@@ -69,7 +71,10 @@ class Batch:
     @np.errstate(all="ignore")
     def classification(self) -> Classification:
         """Return the equilibria and the regime of each draw."""
-        return classify(self.system)
+        if self._check is None:
+            return classify(self.system)
+        mean = self._check.classifications[self]
+        return with_variation(self.system, mean) if self.system.varies else mean
 
     @cached_property
     @np.errstate(all="ignore")
@@ -116,7 +121,7 @@ class Batch:
             "R_phi": lambda: reproduction.reproduction_number(system),
             "R_limit": lambda: control_thresholds.limiting_reproduction_number(system),
             "phi_critical": lambda: control_thresholds.critical_rate(system),
-            "phi_elimination": lambda: control_thresholds.elimination_rate(system, self["phi_critical"]),
+            "phi_elimination": lambda: self._check.rates[self] if self._check else self.elimination_rate(),
             "regime": lambda: self.classification.regime,
             "unresolved_reason": lambda: self.classification.reason,
             "n_equilibria": lambda: np.bincount(self.classification.equilibria.draw, minlength=system.size),
@@ -131,6 +136,10 @@ class Batch:
             "heading": self._heading,
         }
         return {name: calculations[name]()}
+
+    def elimination_rate(self) -> Array:
+        """Return the elimination rates, before any check of a sample of them."""
+        return control_thresholds.elimination_rate(self.system, self["phi_critical"])
 
     @cached_property
     def _fully_susceptible(self) -> ParameterBatch:
@@ -158,6 +167,31 @@ class Batch:
         return heading
 
 
+class _Check:
+    """The results of a model with strata that are checked by integration, on a sample from all `batches`."""
+
+    def __init__(self, system: ParameterBatch) -> None:
+        self.system = system
+        self.batches: list[Batch] = []
+
+    @cached_property
+    def classifications(self) -> dict[Batch, Classification]:
+        """Return the classification of each batch at mean rates."""
+        found = [classify(batch.system.averaged()) for batch in self.batches]
+        return dict(zip(self.batches, checked_regimes(self.system.averaged(), found), strict=True))
+
+    @cached_property
+    def rates(self) -> dict[Batch, Array]:
+        """Return the elimination rates of each batch."""
+        rates = [batch.elimination_rate() for batch in self.batches]
+        found = checked_rates(self.system, np.concatenate(rates))
+        return dict(
+            zip(
+                self.batches, np.split(found, np.cumsum([len(x) for x in rates[:-1]], dtype=int)), strict=True
+            )
+        )
+
+
 class DrawTable:
     """The results for each draw, by column, and the probabilities of statements about them.
 
@@ -171,7 +205,12 @@ class DrawTable:
         self.system, self.model, self.size = system, system.model, system.size
         self.values, self.chains, self._state = values, chains, state
         parts = np.array_split(np.arange(self.size), -(-self.size // system.batch_size))
-        self.batches = [Batch(system.take(rows), None if state is None else state[rows]) for rows in parts]
+        check = _Check(system) if isinstance(system, StratifiedBatch) else None
+        self.batches = [
+            Batch(system.take(rows), None if state is None else state[rows], check) for rows in parts
+        ]
+        if check:
+            check.batches = self.batches
 
     @cached_property
     @np.errstate(all="ignore")

@@ -13,6 +13,7 @@ import pandas as pd
 
 from epifit.analysis.numerics.matrices import quantiles
 from epifit.analysis.result import Analysis
+from epifit.analysis.summaries.text import named_states
 from epifit.errors import InputError
 from epifit.files import save
 from epifit.tables import csv_bytes
@@ -54,7 +55,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
             **{name: analysis.column(name)[0] for name in analysis.columns},
             "equilibria": [
                 {
-                    "state": dict(zip(model.states, state, strict=True)),
+                    "state": {name: x[0] for name, x in named_states(analysis.system, state[None]).items()},
                     "stable": stable,
                     "eigenvalues": np.c_[values.real, values.imag],
                 }

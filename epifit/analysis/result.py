@@ -94,12 +94,15 @@ class Analysis:
 
     @cached_property
     def equilibria(self) -> pd.DataFrame:
-        """Return a table of each draw's equilibria, with their states, stability and eigenvalues per day."""
+        """Return a table of each draw's equilibria, with their states, stability and eigenvalues per day.
+
+        With age groups or coupled regions, each state's total comes before its parts.
+        """
         frames, first = [], 0
         for batch in self.batches:
             found = batch.classification.equilibria
             columns = {"draw": found.draw + first, "endemic": found.endemic, "stable": found.stable}
-            states = dict(zip(self.model.states, batch.equilibrium_states.T, strict=True))
+            states = text.named_states(self.system, batch.equilibrium_states)
             values = {f"eigenvalue_{k}": column for k, column in enumerate(found.eigenvalues.T, 1)}
             frames.append(pd.DataFrame(columns | text.state_columns(states, columns) | values))
             first += batch.system.size

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import batch_of
 from epifit.analysis.stability.reproduction import next_generation, spectral_radius
 from epifit.posterior.posterior import Posterior
 from epifit.problem.parameters_at import parameters_at
@@ -32,7 +32,7 @@ def effective_reproduction(
     structure, shape = problem.structure, states.shape[:2]
     params = parameters_at(problem, {**problem.constants, **values}, times).values
     flat = {name: np.broadcast_to(params[name], shape).ravel() for name in structure.parameters}
-    batch = ParameterBatch(structure, flat, int(np.prod(shape)), None)
+    batch = batch_of(structure, flat, int(np.prod(shape)))
     infected, new = batch.layout.infected, batch.layout.flow_mask(structure.infections)
     weighted = new | (batch.layout.has_vectors & (batch.layout.stoichiometry[:, infected].sum(axis=1) > 0))
     current = np.maximum(states.reshape(batch.size, -1), 0)

@@ -169,7 +169,9 @@ class ArrayEquations:
             target, change = np.einsum("drirj->drij", matrix)[..., columns], amount[..., None] * slope
         for rows, add in moved:
             shared = rows.stop - rows.start < flow.width
-            add(target[:, :, rows], change.sum(2, keepdims=True) if shared else change, out=target[:, :, rows])
+            add(
+                target[:, :, rows], change.sum(2, keepdims=True) if shared else change, out=target[:, :, rows]
+            )
 
 
 def _ends(flow: ArrayFlow) -> list[tuple[str, np.ufunc]]:

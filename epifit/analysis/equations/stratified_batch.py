@@ -75,7 +75,8 @@ class StratifiedBatch(ParameterBatch):
     @cached_property
     def arrays(self) -> ArrayEquations:
         """Return the equations in array form."""
-        parameters = {name: self.in_regions(name) for name in (*self.model.parameters, "population")}
+        names = (*self.model.parameters, *({"population"} & self.values.keys()))
+        parameters = {name: self.in_regions(name) for name in names}
         ages, ageing = self.strata.ages, None
         if ages and ages.ageing.any():
             ageing = np.reshape(primal(ages.has_births(parameters)), (-1, 1)) * ages.ageing
@@ -92,7 +93,9 @@ class StratifiedBatch(ParameterBatch):
         file, values, seasonal = self.model.file, dict(self.values), dict(self.seasonal)
         if name in (file.vaccination_rate, file.carrier_control) and (key := regional(name)) in values:
             if key in seasonal:
-                seasonal[key] = np.where(values[key][..., None] > 0, seasonal[key] / values[key][..., None], 1)
+                seasonal[key] = np.where(
+                    values[key][..., None] > 0, seasonal[key] / values[key][..., None], 1
+                )
             values[key] = np.ones_like(values[key])
         if name == file.vaccination_rate and VARIATION in values:
             values[VARIATION] = values[VARIATION_IF_SET]
@@ -140,13 +143,13 @@ class StratifiedBatch(ParameterBatch):
         return {}
 
     @property
-    def _region_layout(self) -> StratifiedLayout:
+    def region_layout(self) -> StratifiedLayout:
         return stratified_layout(self.strata.region, False)
 
     def dilution(self, own: Operand, table: Operand) -> Operand:
         """Return the rate per head that removes each region's growth, for the states of that region."""
         assert self.scaled is not None
-        layout = self._region_layout
+        layout = self.region_layout
         people = np.isin(np.arange(len(layout.model.states)), layout.hosts).astype(float)
         growth = (table @ layout.host_gain[:, None]) / (own @ people[:, None])
         return growth * self.arrays.by_region(self.scaled)
@@ -174,7 +177,7 @@ class StratifiedBatch(ParameterBatch):
 
     def balance_of(self, states: States, table: Array) -> tuple[States, States]:
         """Return each state's derivative and the gross flow through it, from the `table` of flows."""
-        moves = self._region_layout.stoichiometry
+        moves = self.region_layout.stoichiometry
         change, throughput = table @ moves, np.abs(table) @ np.abs(moves)
         if self.scaled is not None:
             own = self.arrays.by_region(states)
@@ -238,7 +241,10 @@ class StratifiedBatch(ParameterBatch):
     ) -> tuple[Matrices, Matrices]:
         """Return F and V over the infected states. `new` selects the written-out flows of F."""
         arrays, infected = self.arrays, self.layout.infected
-        parts, first = arrays.parts(states), np.array([*(new[f.columns][0] for f in self.strata.flows), False])
+        parts, first = (
+            arrays.parts(states),
+            np.array([*(new[f.columns][0] for f in self.strata.flows), False]),
+        )
         names = self.strata.names(infected)
         infections, transitions, rates = arrays.derivatives(parts, names, self._by_flow(weights), first)
         assert transitions is not None

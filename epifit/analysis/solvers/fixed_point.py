@@ -141,7 +141,9 @@ class Iteration:
         for population in self.strata.populations:
             size = _total(parts, list(population.states)) / self._scales[population.states[0]][:, :1]
             kept = np.where(size < 0.99 * _CEILING, size > 1.01 * _FLOOR * population.regulated, np.nan)
-            parts |= {name: np.where(parts[name] < 1e-200, 0.0, parts[name]) * kept for name in population.states}
+            parts |= {
+                name: np.where(parts[name] < 1e-200, 0.0, parts[name]) * kept for name in population.states
+            }
         return self.arrays.join(parts)
 
 

@@ -1,8 +1,8 @@
 """A scan over the mean force of infection, which gives Newton's method a start near each endemic equilibrium.
 
 At each level of the force, the fixed-point iteration finds how it is shared among the strata, and the state
-that it maintains. The gain is the logarithm of the force that this state exerts, over the level. An equilibrium
-has a gain of 0. So stable and unstable equilibria are found alike, as in a backward bifurcation.
+that it maintains. The gain is the logarithm of the force that this state exerts, over the level. It is 0 at
+an equilibrium. So stable and unstable equilibria are found alike, as in a backward bifurcation.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ def _at_level(iteration: Iteration, level: PerDraw) -> PerDraw:
 
 
 def starts(system: StratifiedBatch, infected: States, absent: list[int]) -> tuple[Rows, States]:
-    """Return draws, and states near their endemic equilibria. In `infected`, much of everything is infected."""
+    """Return draws, and states near their endemic equilibria. The scan begins at the states `infected`."""
     brackets, (rows, states) = _scan(system, infected, absent)
     if len(brackets.rows):
         rows, states = np.r_[brackets.rows, rows], np.r_[_narrowed(system, brackets, absent), states]
@@ -70,12 +70,17 @@ def _scan(
         count[rows] += 1
         steady = (np.abs(gain - last[rows]) < 0.1 * np.abs(gain) + 1e-5) & (iteration.moved < 0.01)
         steady &= count[rows] > regulated
-        settled = running[rows] & (steady | (count[rows] >= (_REGULATED_ITERATIONS if regulated else _ITERATIONS)))
+        settled = running[rows] & (
+            steady | (count[rows] >= (_REGULATED_ITERATIONS if regulated else _ITERATIONS))
+        )
         last[rows] = gain
         if not settled.any():
             continue
         at, now = rows[settled], iteration.states[settled]
-        levels[:, at], gains[:, at] = np.r_[[level[at]], levels[:2, at]], np.r_[[gain[settled]], gains[:2, at]]
+        levels[:, at], gains[:, at] = (
+            np.r_[[level[at]], levels[:2, at]],
+            np.r_[[gain[settled]], gains[:2, at]],
+        )
         (newest, middle, oldest), width = gains[:, at], levels[1, at] - levels[0, at]
         crossed = at[newest * middle < 0]
         found.append((crossed, levels[:2, crossed], gains[:2, crossed], states[0, crossed]))
@@ -98,7 +103,9 @@ def _narrowed(system: StratifiedBatch, brackets: _Brackets, absent: list[int]) -
     iteration = Iteration(system.take(brackets.rows), brackets.states, absent)
     levels, gains, each = brackets.levels.copy(), brackets.gains.copy(), np.arange(len(brackets.rows))
     for number in range(6):
-        level = levels[0] + (levels[1] - levels[0]) * (0.5 if number < 2 else gains[0] / (gains[0] - gains[1]))
+        level = levels[0] + (levels[1] - levels[0]) * (
+            0.5 if number < 2 else gains[0] / (gains[0] - gains[1])
+        )
         for count in range(_REGULATED_ITERATIONS):
             gain = _at_level(iteration, level)
             if count >= 2 and not (iteration.moved > 1e-3).any():

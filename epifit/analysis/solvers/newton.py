@@ -131,7 +131,7 @@ def disease_free(system: ParameterBatch, *, carriers: bool = False) -> States:
 
 
 def _first_guess(system: ParameterBatch, absent: list[int]) -> tuple[States, States, Mask]:
-    """Return the start without the `absent` states, that with its habitats filled, and what must stay empty."""
+    """Return the start without the `absent` states, that with habitats filled, and what stays empty."""
     layout = system.layout
     start = system.uninfected_start.copy()
     start[:, absent] = 0

@@ -102,7 +102,7 @@ def _return_map(
 
     def finished(rows: Rows, states: States, days: PerDraw) -> Mask:
         now = measure(rows, states)
-        sums[rows] += _mean_between(last[rows], now) * (days - elapsed[rows])[:, None]
+        sums[rows] += mean_between(last[rows], now) * (days - elapsed[rows])[:, None]
         lowest[rows], highest[rows] = np.fmin(lowest[rows], now[:, 0]), np.fmax(highest[rows], now[:, 0])
         below = now[:, 0] < level[rows]
         count[rows] += fallen[rows] & ~below
@@ -117,13 +117,13 @@ def _return_map(
         days = np.log(level / last[:, 0]) / rate
         states = single_step(system, states, days)
         now = measure(all_rows, states)
-        sums += _mean_between(last, now) * days[:, None]
+        sums += mean_between(last, now) * days[:, None]
         last, elapsed = now, elapsed + days
     states[count < rises] = np.nan
     return states, np.c_[elapsed, lowest, highest, sums / elapsed[:, None]]
 
 
-def _mean_between(first: Array, second: Array) -> Array:
+def mean_between(first: Array, second: Array) -> Array:
     """Return the mean over a step of amounts that change exponentially, or linearly if they change sign."""
     exponential = (second - first) / np.log(second / first)
     return np.where(np.abs(np.log(second / first)) > 1e-6, exponential, (first + second) / 2)

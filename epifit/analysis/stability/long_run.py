@@ -6,8 +6,10 @@ import numpy as np
 
 from epifit.analysis.array_types import Array, Labels, Mask, PerDraw, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.solvers.rosenbrock import integrate, with_trace_amounts
 from epifit.analysis.stability.equilibria import Equilibria, applicable_rows, branch_solutions
+from epifit.analysis.stability.outbreak_size import outbreak_size
 from epifit.analysis.stability.regimes import Classification
 from epifit.analysis.stability.reproduction import number_at_start, reproduction_number
 from epifit.models.values import DAYS
@@ -31,6 +33,9 @@ def levels(system: ParameterBatch, classification: Classification) -> dict[str, 
     new = system.layout.flow_mask(system.model.infections)
     # The slowest of the oscillating modes; a slower mode that does not oscillate may outlast it.
     oscillating = np.abs(top.eigenvalues.imag) > 1e-6 * np.abs(top.eigenvalues)
+    if isinstance(system, StratifiedBatch):
+        # Age groups of equal width have nearly equal eigenvalues, to which rounding gives imaginary parts.
+        oscillating &= np.abs(top.eigenvalues.imag) > np.abs(top.eigenvalues.real)
     mode = top.eigenvalues[
         np.arange(part.size), np.where(oscillating, top.eigenvalues.real, -np.inf).argmax(axis=1)
     ]
@@ -108,7 +113,8 @@ def final_size(system: ParameterBatch) -> PerDraw:
         rows, values, _ = branch_solutions(system, branch, ["size"])
         size[rows] = values[:, 0]
     if (rows := np.flatnonzero(np.isnan(size) & ~needs_initial_cases(system))).size:
-        size[rows] = _simulated_size(system.take(rows))
+        part = system.take(rows)
+        size[rows] = outbreak_size(part) if isinstance(part, StratifiedBatch) else _simulated_size(part)
     return size
 
 

@@ -38,6 +38,7 @@ REASONS = {
     "noise": "noise, with any seasons, could change the regime found at mean rates",
     "trajectory_disagrees": "a trajectory from the starting state contradicts the equilibria found",
     "trajectory_unfinished": "a trajectory from the starting state could not be integrated to its end",
+    "unchecked": "trajectories did not confirm this regime in other draws, and there were too many to check",
 }
 
 

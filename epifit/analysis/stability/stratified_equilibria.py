@@ -29,7 +29,7 @@ def search(system: StratifiedBatch, in_one_region: Search) -> Found:
     found = [(everyone, empty), (everyone, newton.disease_free_with_carriers(system))]
 
     def add(rows: Rows, solve: Callable[[StratifiedBatch, States], Found]) -> Rows:
-        """Add the equilibria that `solve` gives for `rows`, and return the rows that still have no infection."""
+        """Add the equilibria that `solve` gives for `rows`, and return the rows with no endemic one."""
         if not len(rows):
             return rows
         own, states = solve(system.take(rows), base[rows])

@@ -1,8 +1,8 @@
-"""A check of elimination and bistability by integration, independent of the search for equilibria."""
+"""A check of a regime by integration, independent of the search for equilibria."""
 
 import numpy as np
 
-from epifit.analysis.array_types import Labels, Mask
+from epifit.analysis.array_types import Labels, Mask, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.stability.trajectory_outcomes import (
     HIGH_PREVALENCE,
@@ -35,6 +35,21 @@ def check_elimination(system: ParameterBatch) -> Labels:
     """Return "elimination" where infection dies out from a low and a high prevalence, or else a reason."""
     outcomes = _low_and_high_outcomes(system)
     return _regime_or_reason("elimination", outcomes == "cleared", outcomes)
+
+
+def check_endemic(system: ParameterBatch, endemic: States) -> Labels:
+    """Return "endemic" where a disturbed trajectory returns to the `endemic` state, or else a reason.
+
+    The disturbance is small enough that the integration need not follow centuries of deep troughs.
+    """
+    cases = system.layout.cases
+    expected = endemic[:, cases].sum(axis=1)
+    prevalence = expected / endemic[:, system.layout.hosts].sum(axis=1)
+    found = integrate_to_outcome(system, with_infection(system, endemic, np.minimum(prevalence, 0.1) / 4))
+    # Where infection is very rare, the outcome is called cleared although it has come to rest.
+    returns = np.isin(found.outcome, ("persists", "cleared"))
+    returns &= np.isclose(found.ends[:, cases].sum(axis=1), expected, rtol=0.01, atol=0)
+    return _regime_or_reason("endemic", returns[None], found.outcome[None])
 
 
 def check_bistability(system: ParameterBatch) -> Labels:

@@ -18,7 +18,7 @@ from epifit.analysis.parameter_sets import read_set
 from epifit.analysis.stability.equilibria import Equilibria, assess_stability, find_equilibria
 from epifit.analysis.stability.regimes import REGIMES, classify
 from epifit.analysis.summaries import vaccination
-from epifit.analysis.summaries.text import state_columns
+from epifit.analysis.summaries.text import named_states, state_columns
 from epifit.errors import InputError, choose_from
 from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes
 
@@ -195,7 +195,7 @@ def _branches(system: ParameterBatch, values: Array, found: Equilibria) -> pd.Da
         "endemic": found.endemic,
     }
     columns |= _levels(system, found.states)
-    states = state_columns(dict(zip(system.model.states, found.states.T, strict=True)), columns)
+    states = state_columns(named_states(system, found.states), columns)
     return pd.DataFrame(columns | states).sort_values(["branch", "value"], ignore_index=True)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from epifit.analysis.array_types import Array, Mask
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import quantiles
+from epifit.analysis.sampled_check import sample_size
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.long_run import CYCLE_RANGE, LEVELS, needs_initial_cases
 from epifit.models.rate_faults import non_finite_rate
@@ -19,7 +21,14 @@ _VACCINATION_COLUMNS = ("phi_", "coverage_", "doses_")
 def caveats(table: DrawTable) -> Iterator[str]:
     """Yield a sentence or two on each limitation of the results."""
     system = table.system
-    if system.reduction is None:
+    if isinstance(system, StratifiedBatch):
+        count = sample_size(system)
+        sample = "every draw" if table.size <= count else f"up to {count} draws of each regime"
+        yield (
+            "Equilibria were found from a fixed point in the forces of infection. That search is not "
+            f"exhaustive, so the regime was also checked on trajectories, for {sample}."
+        )
+    elif system.reduction is None:
         yield (
             "The model declares no [equilibria] table, so equilibria were sought from many starts. That "
             "search is not exhaustive, so elimination and bistability were also checked on trajectories from "
@@ -45,7 +54,8 @@ def caveats(table: DrawTable) -> Iterator[str]:
             f"In {100 * only_locally_stable.mean():.3g}% of draws a state is stable, but a start far "
             "enough from it could still grow without limit or die out."
         )
-    if names := [list(table.model.states)[k] for k in system.layout.accumulating]:
+    whole = system.strata.base_layout if isinstance(system, StratifiedBatch) else system.layout
+    if names := [list(whole.model.states)[k] for k in whole.accumulating]:
         yield (
             f"Nothing leaves {' or '.join(names)} and no other state depends on it, so it only accumulates. "
             "It is left out of the equilibria's stability and of the number of people."
@@ -162,8 +172,12 @@ def _why_r_is_undefined(system: ParameterBatch, draws: Mask) -> Iterator[tuple[M
     empty[:, system.layout.carriers] = 0
     undefined = draws & ~np.isfinite(system.stack(system.flows(empty))).all(axis=1)
     for row in np.flatnonzero(undefined)[:1]:
-        values = {name: system[name][row] for name in system.model.parameters}
-        yield undefined, str(non_finite_rate(system.model, values, empty[row], "while nobody is infected"))
+        part, states = system.take(np.array([row])), empty[[row]]
+        if isinstance(part, StratifiedBatch) and part.strata.coupled:
+            part, states = part.each_region_alone(), part.arrays.by_region(states)
+        at = np.isfinite(part.stack(part.flows(states))).all(axis=1).argmin()
+        values = {name: part[name][at] for name in part.model.parameters}
+        yield undefined, str(non_finite_rate(part.model, values, states[at], "while nobody is infected"))
     imported = draws & ~undefined & system.change(empty)[:, system.layout.infected].any(axis=1)
     if imported.any():
         yield imported, "Infections arise while nobody is infected, so there is no disease-free state."
@@ -204,7 +218,7 @@ def _causes(table: DrawTable, name: str) -> Iterator[tuple[Mask | bool, str]]:
         yield (
             needs_initial_cases(system.averaged()),
             "The outbreak can grow only for a time, so its size depends on the number infected at the start. "
-            f"Give initial_{table.model.infections[0].target}.",
+            f"Give initial_{table.model.unstratified.infections[0].target}.",
         )
     if name in (*LEVELS, *CYCLE_RANGE):
         cycling = table.column("oscillates")

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifit.analysis.array_types import Array
+from epifit.analysis.array_types import Array, States
 from epifit.analysis.draw_table import CATEGORIES, STRAIN, DrawTable
+from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import quantiles
 from epifit.analysis.probability import Probability
 from epifit.analysis.stability.long_run import CYCLE_RANGE
@@ -75,6 +77,17 @@ def summarise(
 ) -> Summary:
     """Return the summary of a table. `probabilities` are shown only if it has more than one draw."""
     return Summary(*_rows(table, probabilities), _remarks(table, notes, omitted))
+
+
+def named_states(system: ParameterBatch, states: States) -> dict[str, Array]:
+    """Return each column of `states` by name, after the totals over any age groups and regions."""
+    found = dict(zip(system.model.states, states.T, strict=True))
+    if not isinstance(system, StratifiedBatch):
+        return found
+    base, kind = system.strata.base, system.strata.kind
+    counted = (*base.hosts, *base.with_role("vector", "infected_vector"))
+    totals = {name: states[:, kind == k].sum(axis=1) for k, name in enumerate(base.states) if name in counted}
+    return totals | found
 
 
 def state_columns(states: Mapping[str, Array], taken: Collection[str]) -> dict[str, Array]:

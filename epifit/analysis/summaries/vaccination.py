@@ -225,7 +225,7 @@ def control_map(table: DrawTable, rates: ArrayLike | None, controls: ArrayLike |
     def works(rows: Rows, rate: Rows, extra: Rows) -> Mask:
         part = system.take(rows)
         part = part.vaccinating(rates[rate]) if table.vaccinates else part
-        return eliminated(part.at(name, part[name] + controls[extra]))
+        return eliminated(part.raised(name, controls[extra]))
 
     def every_cell(rows: Rows) -> Mask:
         at, rate, extra = np.indices((len(rows), len(rates), len(controls))).reshape(3, -1)
