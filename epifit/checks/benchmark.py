@@ -9,6 +9,8 @@ that the model's likelihood does:
 - After a gap, the recursion is run once for each missing period, and the overdispersion grows with it.
 - A suppressed count has the probability of being below its bound, and predicts as the middle of its range.
 - A survey's proportion positive follows the same recursion, with a beta-binomial distribution.
+- An age band with no more counts than the autoregression has numbers, as in a single survey, is left out. The
+  autoregression would fit it exactly, and there may be dozens of them.
 """
 
 from dataclasses import dataclass
@@ -33,17 +35,24 @@ _MAX_STEPS = 30
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The maximum log likelihood of the autoregressions of all series, and how many numbers they fit."""
+    """The maximum log likelihood of the autoregressions of all series, and how many numbers they fit.
+
+    `omitted` names the streams that are left out. If they all are, the log likelihood is NaN.
+    """
 
     log_likelihood: float
     parameters: int
+    omitted: tuple[str, ...] = ()
 
 
 def fit_benchmark(problem: Problem) -> Benchmark:
     """Return the benchmark of all the streams and regions of a problem together."""
-    series = (stream.region(index) for stream in problem.streams for index in range(len(stream.seen)))
+    omitted = tuple(s.name for s in problem.streams if s.band and len(s.data.end) <= PARAMETERS_PER_SERIES)
+    streams = (stream for stream in problem.streams if stream.name not in omitted)
+    series = (stream.region(index) for stream in streams for index in range(len(stream.seen)))
     maxima = [_maximum_log_likelihood(one) for one in series if (one.seen | one.censored).any()]
-    return Benchmark(float(sum(maxima)), PARAMETERS_PER_SERIES * len(maxima))
+    total = np.nan if omitted and not maxima else float(sum(maxima))
+    return Benchmark(total, PARAMETERS_PER_SERIES * len(maxima), omitted)
 
 
 def _maximum_log_likelihood(stream: Stream) -> float:

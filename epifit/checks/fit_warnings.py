@@ -59,11 +59,15 @@ class FitWarning:
 
 @dataclass(frozen=True)
 class Check:
-    """The result of one check. `finding` states the measured values, whether or not the check passed."""
+    """The result of one check. `finding` states the measured values, whether or not the check passed.
+
+    If the check does not apply to the fit, `finding` says why.
+    """
 
     title: str
     finding: str
     warnings: tuple[FitWarning, ...] = ()
+    applies: bool = True
 
     @property
     def passed(self) -> bool:

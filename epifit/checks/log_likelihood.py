@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epifit.checks.bands import series_names
 from epifit.checks.benchmark import Benchmark
 from epifit.checks.fit_warnings import Check, FitWarning
 from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
@@ -22,7 +23,8 @@ class LogLikelihoods:
     particle, particle_se : float
         The particle filter's estimate at the same draw, and its standard error.
     benchmark : float
-        The maximum log likelihood of the autoregression.
+        The maximum log likelihood of the autoregression. The counts that it leaves out have the model's own
+        terms, so that they add nothing to the difference.
     """
 
     filter: float
@@ -39,7 +41,7 @@ class LogLikelihoods:
             found = {key: np.nan if checked[key] is None else float(checked[key]) for key in found}
         elif not posterior.prior_only:
             found["filter"] = float(np.fmax.reduce(log_likelihood_by_draw(posterior)))
-        return cls(**found, benchmark=benchmark.log_likelihood)
+        return cls(**found, benchmark=benchmark.log_likelihood + _at_best_draw(posterior, benchmark.omitted))
 
     @property
     def model(self) -> float:
@@ -47,8 +49,21 @@ class LogLikelihoods:
         return self.filter if np.isnan(self.particle) else self.particle
 
 
+def _at_best_draw(posterior: Posterior, streams: tuple[str, ...]) -> float:
+    """Return the part of the best draw's log likelihood that is due to these streams."""
+    if not streams or posterior.prior_only:
+        return 0.0
+    best = np.argmax(np.nan_to_num(log_likelihood_by_draw(posterior), nan=-np.inf))
+    return float(sum(np.nansum(posterior.log_likelihood[name][best]) for name in streams))
+
+
 def check_benchmark(posterior: Posterior, values: LogLikelihoods, benchmark: Benchmark) -> Check:
     """Return the check that the model explains the counts better than the autoregression does."""
+    if np.isnan(values.benchmark):
+        reason = (
+            "The autoregression predicts each count from the one before, and the data have no such series."
+        )
+        return Check("Benchmark", reason, applies=False)
     source = ""
     if posterior.problem.noise:
         source = f" by the {'Gaussian' if np.isnan(values.particle) else 'particle'} filter"
@@ -56,6 +71,9 @@ def check_benchmark(posterior: Posterior, values: LogLikelihoods, benchmark: Ben
         f"The log likelihood of the best draw is {values.model:,.1f}{source}, against "
         f"{values.benchmark:,.1f} for a negative binomial autoregression."
     )
+    if benchmark.omitted:
+        names = series_names((name, "") for name in benchmark.omitted)
+        finding += f" Both have the model's own terms for {names}, which are too short for an autoregression."
     shortfall = values.benchmark - values.model
     # By chance alone, each number that the autoregression fits gains it about half a unit. This allows one.
     clear = shortfall > benchmark.parameters + 2 * np.nan_to_num(values.particle_se)

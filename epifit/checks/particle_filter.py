@@ -1,10 +1,16 @@
 """Whether the Gaussian filter, with which a model with noise is fitted, agrees with the particle filter."""
 
+from dataclasses import replace
+
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.inference.particle_check import OFTEN, SERIOUS, TOLERATED
 from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 
+SAME_FORCES = (
+    "Both filters take the force of infection from other regions as known, at the Gaussian filter's "
+    "estimate, so their agreement does not test that approximation."
+)
 _TITLE = "Whole people"
 _SPARSE = "Fit a span of time with more cases and no sudden jumps, or fix parameters that are known."
 # Why the draws were not corrected, and what to do about it.
@@ -26,7 +32,10 @@ _UNCORRECTED = {
 def check_particle_filter(posterior: Posterior) -> list[Check]:
     """Return the check, or nothing for a fit without noise."""
     record = posterior.record.get("particle_check")
-    return [_check(record, posterior.size // posterior.chains)] if record else []
+    if not record:
+        return []
+    check = _check(record, posterior.size // posterior.chains)
+    return [replace(check, finding=f"{check.finding} {SAME_FORCES}") if posterior.problem.coupled else check]
 
 
 def _check(record: Document, draws: int) -> Check:

@@ -5,12 +5,15 @@ is therefore compared with its prediction one step ahead, from the counts before
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from epifit.checks.bands import bands_by_family, is_single_survey, series_names
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
+from epifit.checks.residuals import MIN_SD, predicted_means, standardised_residuals
+from epifit.inference.likelihood.base import Solution
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import Problem
 from epifit.problem.streams import Stream
@@ -27,8 +30,6 @@ MIN_COVERAGE = 0.8
 SHORT_SERIES = 20
 MIN_EXPLAINED_VARIANCE = 0.8
 OUTLIER_RESIDUAL = 5.0
-# The square root of a Poisson count has a standard deviation of about 0.5, or less if its mean is near 0.
-_MIN_SD = 0.35
 # A series with fewer observations gets only the tests of coverage and of the total.
 _MIN_LENGTH = 5
 
@@ -83,24 +84,59 @@ class SeriesCheck:
     @property
     def label(self) -> str:
         """Return the name of the series in a sentence, such as "deaths in North"."""
-        return f"{self.stream} in {self.region}" if self.region else self.stream
+        return _labels([self])
 
 
 def compare_with_data(posterior: Posterior, *, prior: bool = False) -> tuple[SeriesCheck, ...]:
     """Return the posterior predictive check of every series that has data, or the prior one if `prior`."""
     solution = posterior.prior_solution if prior else posterior.solution
     simulated = posterior.prior_predictive if prior else posterior.predictive
-    one_step, expected, checks = bool(solution.one_step), solution.expected, []
-    if one_step:
-        # The expectation is log-normal. Its median keeps a very uncertain draw from dominating the scale.
-        expected = tuple(np.exp(np.minimum(logs[..., 0], 100)) for logs in solution.one_step)
-    for stream, means in zip(posterior.problem.streams, expected, strict=True):
-        for index, region in enumerate(posterior.problem.regions or [""]):
-            series, solved = stream.region(index), solution.solved[:, index]
-            if solved.any() and (series.seen | series.censored).any():
-                draws = means[solved, index], simulated[stream.name][solved, index]
-                checks.append(_check_series(series, region, *draws, one_step=one_step))
-    return tuple(checks)
+    problem, means = posterior.problem, predicted_means(posterior.problem, solution)
+    return tuple(
+        check
+        for stream in problem.streams
+        for check in _by_region(problem, stream, solution, means[stream.name], simulated[stream.name])
+    )
+
+
+def compare_total(posterior: Posterior) -> tuple[SeriesCheck, ...]:
+    """Return the posterior predictive checks of the total over the age bands, if the main stream is one.
+
+    A misfit in time that all the bands share may be clear only in their total, if each has few counts.
+    """
+    problem, total = posterior.problem, posterior.problem.streams[0]
+    if total.fitted or is_single_survey(total):
+        return ()
+    means, solution = predicted_means(problem, posterior.solution)[total.name], posterior.solution
+    return tuple(
+        _by_region(problem, replace(total, fitted=True), solution, means, predicted(posterior, total))
+    )
+
+
+def predicted(posterior: Posterior, stream: Stream) -> Float[np.ndarray, "draw region period"]:
+    """Return the counts that a stream could have had. Those of a total are the sums of its bands'.
+
+    With noise, each band is predicted given the bands before it, so the total has a prediction of its own.
+    """
+    if stream.fitted or posterior.solution.one_step:
+        return posterior.predictive[stream.name]
+    return np.sum(
+        [posterior.predictive[band.name] for band in bands_by_family(posterior.problem)["cases"]], 0
+    )
+
+
+def _by_region(
+    problem: Problem,
+    stream: Stream,
+    solution: Solution,
+    means: Float[np.ndarray, "draw region period"],
+    simulated: Float[np.ndarray, "draw region period"],
+) -> Iterator[SeriesCheck]:
+    for index, region in enumerate(problem.regions or [""]):
+        series, solved = stream.region(index), solution.solved[:, index]
+        if solved.any() and (series.seen | series.censored).any():
+            draws = means[solved, index], simulated[solved, index]
+            yield _check_series(series, region, *draws, one_step=bool(solution.one_step))
 
 
 def _two_sided_p(simulated: Float[np.ndarray, " draw"], observed: float) -> float:
@@ -136,15 +172,8 @@ def _check_series(
     cells, coverages = int(np.sum(seen | censored)), (coverage(*limits[1:3]), coverage(*limits[::3]))
     if not seen.any():
         return SeriesCheck(stream.name, region, cells, *coverages, residuals)
-    if stream.trials is not None:
-        means = means * stream.trials[0]
+    observed_residuals, simulated_residuals, scale = standardised_residuals(stream, means, simulated)
     counts, simulated, (low, high) = counts[seen], simulated[:, seen], limits[::3, seen]
-    # Residuals are taken about each draw's own mean, so that uncertainty about the curve is not mistaken
-    # for autocorrelated noise.
-    noise = np.sqrt(simulated) - np.sqrt(means[:, seen])
-    offset, scale = noise.mean(axis=0), np.maximum(noise.std(axis=0), _MIN_SD)
-    simulated_residuals = (noise - offset) / scale
-    observed_residuals = simulated_residuals + (np.sqrt(counts) - np.sqrt(simulated)) / scale
     residuals[seen] = observed_residuals.mean(axis=0)
     beyond = (counts > simulated.max(axis=0)) | (counts < simulated.min(axis=0))
     outliers = np.flatnonzero(seen)[beyond & (np.abs(residuals[seen]) > OUTLIER_RESIDUAL)]
@@ -154,7 +183,7 @@ def _check_series(
         tests["total_p"] = _two_sided_p(simulated.sum(axis=1), counts.sum())
     if len(counts) >= _MIN_LENGTH:
         runs, correlation = _count_runs(observed_residuals), _autocorrelation(observed_residuals)
-        expected_runs, variance = _count_runs(simulated_residuals), max(np.sqrt(counts).var(), _MIN_SD**2)
+        expected_runs, variance = _count_runs(simulated_residuals), max(np.sqrt(counts).var(), MIN_SD**2)
         tests |= {
             "explained": 1 - np.mean((residuals[seen] * scale) ** 2) / variance,
             "runs": runs.mean(),
@@ -184,21 +213,26 @@ def intervals_name(problem: Problem) -> str:
 
 
 def _labels(checks: Sequence[SeriesCheck]) -> str:
-    return short_list(check.label for check in checks)
+    return series_names((check.stream, check.region) for check in checks)
 
 
-def check_posterior_predictive(problem: Problem, checks: Sequence[SeriesCheck]) -> Check:
-    """Return the check for poor fit and for outliers, over the posterior predictive checks of all series."""
+def check_posterior_predictive(
+    problem: Problem, checks: Sequence[SeriesCheck], totals: Sequence[SeriesCheck] = ()
+) -> Check:
+    """Return the check for poor fit and for outliers, over all series and any `totals` over the age bands."""
     coverage = overall_coverage(checks)
     finding = f"{coverage:.0%} of the observations lie inside their 90% {intervals_name(problem)}."
-    if tested := [check for check in checks if check.runs_p >= 0]:
+    if tested := [check for check in (*totals, *checks) if check.runs_p >= 0]:
         worst = min(tested, key=lambda check: check.runs_p)
         finding += (
             f" The residuals of {worst.label} form {worst.runs:.0f} runs of the same sign, against "
             f"{worst.expected_runs:.0f} expected by chance; their autocorrelation is "
             f"{worst.autocorrelation:.2f}."
         )
-    warnings = (*_poor_fit_warning(problem, checks), *_outlier_warning(problem, checks))
+    # The bands of a single survey are judged together, by the check of the pattern by age.
+    surveys = {stream.name for stream in problem.streams if is_single_survey(stream)}
+    series = [check for check in checks if check.stream not in surveys]
+    warnings = (*_poor_fit_warning(problem, [*totals, *series]), *_outlier_warning(problem, series))
     return Check("Posterior predictive check", finding, warnings)
 
 
@@ -263,12 +297,11 @@ def _poor_fit_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterat
 
 def _outlier_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterator[FitWarning]:
     starts = {stream.name: stream.data.start for stream in problem.streams}
-    outliers = [
-        f"{problem.clock.label(starts[check.stream][period])} ({check.label})"
-        for check in checks
-        for period in check.outliers
-    ]
-    if outliers:
+    alike: dict[tuple[str, str, str], list[SeriesCheck]] = {}
+    for check in checks:
+        for day in (problem.clock.label(starts[check.stream][period]) for period in check.outliers):
+            alike.setdefault((day, check.stream.partition("[")[0], check.region), []).append(check)
+    if outliers := [f"{day} ({_labels(bands)})" for (day, _, _), bands in alike.items()]:
         yield FitWarning(
             "outliers",
             f"The model cannot explain the count{'s' * (len(outliers) > 1)} for {short_list(outliers)}.",

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from epifit.checks import contraction, predictive, sampling
+from epifit.checks.age_pattern import AgePattern, check_age_pattern, compare_along_age
 from epifit.checks.benchmark import fit_benchmark
 from epifit.checks.contraction import PosteriorContraction, Scores
 from epifit.checks.external_infections import check_external_infections
@@ -65,6 +66,8 @@ class Review:
         The entries that the checks add to `diagnostics` in `summary.json`.
     log_likelihood : LogLikelihoods
         The log likelihood of the best draw, and that of the benchmark.
+    totals, age_patterns : tuple
+        For data by age, the predictive checks of the main stream's total, and those across the bands.
     """
 
     checks: tuple[Check, ...]
@@ -74,6 +77,8 @@ class Review:
     prior_predictive: tuple[SeriesCheck, ...]
     diagnostics: dict[str, float]
     log_likelihood: LogLikelihoods
+    totals: tuple[SeriesCheck, ...] = ()
+    age_patterns: tuple[AgePattern, ...] = ()
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
@@ -92,6 +97,8 @@ class Review:
             "predictive": {
                 "posterior": _series_records(self.predictive),
                 "prior": _series_records(self.prior_predictive),
+                **({"totals": _series_records(self.totals)} if self.totals else {}),
+                **({"by_age": list(map(asdict, self.age_patterns))} if self.age_patterns else {}),
             },
         }
 
@@ -127,6 +134,7 @@ def review(posterior: Posterior) -> Review:
         sensitivities = sensitivity.of_headline_events([region.analysis for region in regions.values()])
     series = predictive.compare_with_data(posterior)
     prior_series = predictive.compare_with_data(posterior, prior=True)
+    totals, patterns = predictive.compare_total(posterior), compare_along_age(posterior)
     benchmark = fit_benchmark(posterior.problem)
     log_likelihood = LogLikelihoods.of(posterior, benchmark)
     diagnostics = {
@@ -144,7 +152,8 @@ def review(posterior: Posterior) -> Review:
         solver_error = sampling.measure_solver_error(posterior)
         r_contractions = {name: region.contractions["R_phi"] for name, region in influence.items()}
         checks = [
-            predictive.check_posterior_predictive(posterior.problem, series),
+            predictive.check_posterior_predictive(posterior.problem, series, totals),
+            *check_age_pattern(posterior, patterns),
             check_benchmark(posterior, log_likelihood, benchmark),
             *check_external_infections(posterior),
             check_prior_sensitivity(posterior, sensitivities, r_contractions),
@@ -167,7 +176,17 @@ def review(posterior: Posterior) -> Review:
     ]
     if posterior.problem.inputs.repeated_doses:
         checks.append(Check("Doses", REPEATED_DOSES[0], (FitWarning("repeated_doses", *REPEATED_DOSES),)))
-    return Review(tuple(checks), sensitivities, influence, series, prior_series, diagnostics, log_likelihood)
+    return Review(
+        tuple(checks),
+        sensitivities,
+        influence,
+        series,
+        prior_series,
+        diagnostics,
+        log_likelihood,
+        totals,
+        patterns,
+    )
 
 
 def _prior_influence(region: Posterior, scores: Scores, sensitivity: SensitivityAnalysis) -> PriorInfluence:

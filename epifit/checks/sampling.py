@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epifit.checks.bands import is_survey_alone
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.mcmc.convergence import MAX_RHAT, MIN_ESS
@@ -201,6 +202,15 @@ def measure_solver_error(posterior: Posterior) -> SolverError:
 
 def check_solver_error(posterior: Posterior, error: SolverError) -> Check:
     """Return the check that the solver's error is too small to distort the posterior."""
+    problem = posterior.problem
+    if (
+        is_survey_alone(problem)
+        and problem.spec.equilibrium_start
+        and not problem.effects
+        and not problem.noise
+    ):
+        reason = "The survey is of an equilibrium, which is found as a root and not by integration over time."
+        return Check("Solver error", reason, applies=False)
     table, tried = posterior.problem.spec.solver, min(BATCH_SIZE, posterior.size)
     finding = (
         f"With tolerances {1 / TOLERANCE_FACTOR:.0f} times tighter, the log likelihood of {error.draws} "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
+from epifit.checks.bands import bands_by_family
 from epifit.errors import InputError
 from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.likelihood.base import Solution
@@ -25,6 +26,7 @@ from epifit.problem.parameters import parameters_of
 from epifit.problem.problem import Inputs, Problem
 from epifit.problem.schema import band_keys
 from epifit.problem.shape import shape_of
+from epifit.problem.streams import Stream
 
 # The true value is ranked among this many posterior draws, thinned evenly so as to be nearly independent.
 RANKED_DRAWS = 99
@@ -40,13 +42,16 @@ def with_counts(problem: Problem, counts: Mapping[str, Float[np.ndarray, "region
     """Return the problem with each stream's counts replaced, keeping its priors, gaps and compiled code.
 
     Building a new problem would not do, because that centres a default prior on the counts and refuses
-    implausible totals.
+    implausible totals. A total over age bands is the sum of their new counts.
     """
-    streams = tuple(
-        replace(stream, data=replace(stream.data, values=np.where(stream.seen, counts[stream.name], np.nan)))
-        for stream in problem.streams
-    )
-    return replace(problem, streams=streams)
+    bands = bands_by_family(problem)
+
+    def replaced(stream: Stream) -> Stream:
+        parts = [stream] if stream.fitted else bands[stream.family]
+        values = np.where(stream.reported, sum(counts[part.name] for part in parts), np.nan)
+        return replace(stream, data=replace(stream.data, values=values))
+
+    return replace(problem, streams=tuple(map(replaced, problem.streams)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,9 +193,8 @@ def _without_suppression(inputs: Inputs) -> Inputs:
     Whether a count is suppressed depends on its value, so the pattern cannot be kept in simulated data.
     """
     series = dict(inputs.series)
-    for key in (
-        own for _, one, _ in inputs.spec.observations() for own in (one, *band_keys(inputs.series, one))
-    ):
+    keys = [key for _, key, _ in inputs.spec.observations()]
+    for key in (*keys, *(band for whole in keys for band in band_keys(inputs.series, whole))):
         series[key] = {
             region: replace(
                 cases,

@@ -13,6 +13,8 @@ from epifit import projection
 from epifit.allocation.result import Allocation
 from epifit.analysis import Analysis, Probability
 from epifit.checks import Review
+from epifit.checks.age_pattern import AgePattern
+from epifit.checks.bands import is_survey_alone
 from epifit.checks.predictive import SeriesCheck
 from epifit.checks.run_checks import PriorInfluence
 from epifit.errors import InputError
@@ -78,6 +80,11 @@ class ReportContext:
     def has_noise(self) -> bool:
         """Return whether the model has process noise."""
         return bool(self.posterior.problem.noise)
+
+    @property
+    def survey_alone(self) -> bool:
+        """Return whether the data are a survey by age with no time series, and so say nothing of a trend."""
+        return is_survey_alone(self.posterior.problem)
 
     @property
     def heading(self) -> str:
@@ -157,9 +164,9 @@ class ReportContext:
     def no_forecast_reason(self) -> str | None:
         """Return why the report has no forecast, or None if it has one.
 
-        The reason is empty for a prior-only run, which needs no explanation.
+        The reason is empty for a prior-only run or a survey alone, which need no explanation.
         """
-        if self.posterior.prior_only:
+        if self.posterior.prior_only or (self.survey_alone and self.forecast_config is None):
             return ""
         try:
             _ = self.forecast
@@ -265,12 +272,17 @@ class RegionContext:
 
     def predictive_check(self, stream: str) -> SeriesCheck | None:
         """Return the posterior predictive check of a stream, or None if it has no data in this region."""
-        checks = self.report.review.predictive
+        checks = (*self.report.review.predictive, *self.report.review.totals)
         return next((check for check in checks if (check.stream, check.region) == (stream, self.name)), None)
+
+    def age_pattern(self, stream: str) -> AgePattern | None:
+        """Return the check across the age bands of a stream, or None if it has none in this region."""
+        patterns = self.report.review.age_patterns
+        return next((one for one in patterns if (one.stream, one.region) == (stream, self.name)), None)
 
     def later_cases(self, stream: Stream) -> Cases | None:
         """Return the counts that the stream's file holds after its `to`, or None if it has none."""
-        key = next(key for name, key, _ in self.problem.spec.observations() if name == stream.name)
+        key = next((key for name, key, _ in self.problem.spec.observations() if name == stream.name), "")
         return self.problem.inputs.later.get(key, {}).get(self.name)
 
     def select_rows(self, table: pd.DataFrame) -> pd.DataFrame:

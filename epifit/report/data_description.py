@@ -1,5 +1,7 @@
 """Names and descriptions of a data stream, for captions and axis labels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from epifit.errors import listed
@@ -28,8 +30,8 @@ def period_name(stream: Stream) -> str:
 
 def counted_noun(stream: Stream) -> str:
     """Return what the stream counts, such as "cases" or "deaths"."""
-    if stream.name != "cases":
-        return stream.name.replace("_", " ")
+    if stream.family != "cases":
+        return stream.family.replace("_", " ")
     # A flow such as recovery may only say at which stage the file's cases or deaths are counted.
     if stream.flows and stream.table.of != ["infections"] and stream.data.name.lower() in ("cases", "deaths"):
         return "deaths" if stream.table.of == ["deaths"] else stream.data.name.lower()
@@ -49,9 +51,15 @@ def axis_label(stream: Stream) -> str:
         label += f" per {period_name(stream)}"
     elif stream.table.of == ["prevalence"]:
         label += " infected"
-    elif stream.name == "cases":
+    elif stream.family == "cases":
         label += f" {'in' if stream.counts_people else 'of'} {' + '.join(stream.table.of)}"
     return label[:1].upper() + label[1:]
+
+
+def describe_survey(bands: Sequence[Stream], period: int = 0) -> str:
+    """Return a phrase such as "a survey of 8,179 people in 20 age bands"."""
+    tested = sum(band.tested[band.seen[:, period], period].sum() for band in bands)
+    return f"a survey of {tested:,.0f} people in {len(bands)} age band{'s' * (len(bands) > 1)}"
 
 
 def describe_series(stream: Stream, clock: Clock) -> str:
@@ -64,7 +72,8 @@ def describe_series(stream: Stream, clock: Clock) -> str:
     )
     if stream.flows:
         text += f", with {np.nansum(data.values):,.0f} {counted_noun(stream)} reported"
-    gaps = {"missing": int((~stream.seen & ~stream.censored).sum()), "suppressed": int(stream.censored.sum())}
+    suppressed = np.isfinite(data.below)
+    gaps = {"missing": int((~stream.reported & ~suppressed).sum()), "suppressed": int(suppressed.sum())}
     if any(gaps.values()):
         text += f" (counts: {listed(f'{count:,} {kind}' for kind, count in gaps.items() if count)})"
     return text

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from epifit.checks.bands import bands_by_family, is_single_survey
 from epifit.report import tables
 from epifit.report.answer.build import Answer, build_answer
 from epifit.report.context import ReportContext
-from epifit.report.data_description import describe_series
+from epifit.report.data_description import describe_series, describe_survey
 from epifit.report.recommendations import recommend
 from epifit.report.reliability import assess_reliability
 from epifit.report.sections import (
+    ages,
     allocation,
     checks,
     elimination,
@@ -37,6 +39,7 @@ SECTIONS: tuple[Callable[[ReportContext], Iterable[Section]], ...] = (
     parameters.section,
     regions.section_for_each,
     checks.section,
+    ages.section,
     model.section,
     reproducibility.section,
 )
@@ -71,7 +74,11 @@ def render(context: ReportContext) -> str:
     population = f"{sum(problem.inputs.populations.values()):,.0f} people"
     if context.has_regions:
         population = f"{len(context.regions)} regions, {population}"
+    if problem.structure.ages:
+        population += f" in {len(problem.structure.ages.groups)} age groups"
     data = describe_series(problem.streams[0], problem.clock)
+    if is_single_survey(problem.streams[0]):
+        data = describe_survey(bands_by_family(problem)["cases"])
     return render_template(
         "report.html",
         context=context,

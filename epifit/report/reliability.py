@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from epifit.checks.predictive import intervals_name
+from epifit.problem.problem import Problem
 from epifit.report import formatting as fmt
 from epifit.report.context import ReportContext
 
@@ -63,8 +64,14 @@ def assess_reliability(context: ReportContext) -> Reliability:
         level, verdict = "caution", "Use with caution: a check raised a serious warning"
     else:
         level, verdict = "pass", "Usable if the model is right: no serious warning"
-    caveat = context.posterior.problem.structure.file.caveat
+    caveat = model_caveat(context.posterior.problem)
     return Reliability(level, verdict, tuple(reasons), (caveat,) if caveat else ())
+
+
+def model_caveat(problem: Problem) -> str:
+    """Return the limitations that the model's file states, which knows nothing of any age groups."""
+    caveat = problem.structure.file.caveat
+    return f"Before its split by age: {caveat}" if caveat and problem.structure.ages else caveat
 
 
 def _passed_checks(context: ReportContext) -> str:

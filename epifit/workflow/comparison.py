@@ -20,6 +20,7 @@ from epifit.errors import InputError, listed
 from epifit.models.toml_files import Document
 from epifit.problem.problem import Problem
 from epifit.workflow.store import fit_file
+from epifit.workflow.store.cells import by_stream
 
 # Differences in elpd below this mean little, whatever their standard error.
 _NEGLIGIBLE_ELPD = 4.0
@@ -99,9 +100,7 @@ def _read(name: str) -> _ComparedFit:
     problem = saved.posterior.problem
     observations = list(_observations(problem))
     order = sorted(range(len(observations)), key=lambda index: observations[index][0])
-    likelihoods = np.concatenate(
-        [saved.groups["log_likelihood"][s.name].values for s in problem.streams], axis=-1
-    )
+    likelihoods = np.concatenate([*by_stream(problem, saved.groups["log_likelihood"]).values()], axis=-1)
     solved = ~np.isnan(likelihoods).any(axis=-1)
     return _ComparedFit(
         name,

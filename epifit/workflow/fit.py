@@ -317,11 +317,15 @@ class Fit:
     @cached_property
     def _review(self) -> "Review":
         from epifit.checks import review
+        from epifit.checks.bands import is_survey_alone
         from epifit.checks.fit_warnings import Check
 
         found = review(self._posterior)
         # Another study has not asked for a forecast, and its summary should not wait for one.
-        if (self._study.forecast or self._study.disease) and not self._posterior.prior_only:
+        wanted = self._study.forecast or (
+            self._study.disease and not is_survey_alone(self._posterior.problem)
+        )
+        if wanted and not self._posterior.prior_only:
             # The report says why there is no forecast, if none can be made.
             with suppress(InputError):
                 warnings = self.forecast().warnings

@@ -28,7 +28,7 @@ class Answer:
         A sentence that stands before the parts: R0 before control, or that there is no answer. It is usually
         empty.
     parts : tuple of Part
-        Now, the long run, and what will be seen. The priors alone give only the long run.
+        Now, the long run, and what will be seen. The priors alone, or a survey, give only the long run.
     assumed : tuple of str
         The generic defaults on which the answer rests.
     rows : tuple of ProbabilityRow
@@ -54,7 +54,7 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
     if context.unconverged:
         return Answer(question, _NO_ANSWER, (), (), rows)
     parts = [long_run(context, region)]
-    if not context.posterior.prior_only:
+    if not context.posterior.prior_only and not context.survey_alone:
         parts = [now(context, region), *parts, seen(context, region)]
     if whole and context.first_region.analysis.model.carriers:
         parts = _with_carrier_definition(parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from epifit.checks.bands import is_survey_alone
 from epifit.errors import listed
 from epifit.models import builtin_names
 from epifit.models.values import Fixed, Prior
@@ -13,10 +14,14 @@ _IMMUNE = "initial_immune"
 
 
 def generic_assumptions(problem: Problem) -> Iterator[str]:
-    """Yield sentences on a population at risk, a perfect vaccine, and generic periods and past immunity."""
+    """Yield sentences on who is at risk, age groups, a perfect vaccine, and generic periods and immunity."""
     structure = problem.structure
     if TOTAL in problem.variables:
         yield at_risk_note(problem.spec.doses is not None)
+    if is_survey_alone(problem) and problem.spec.equilibrium_start:
+        yield "The survey shows an endemic equilibrium, so the rates have been steady for a lifetime."
+    if structure.ages:
+        yield "The contacts between age groups are as given. No interval allows for error in them."
     # The defaults of a user's own model are the user's choice.
     if structure.name not in builtin_names():
         return

@@ -34,7 +34,7 @@ def long_run(context: ReportContext, region: RegionContext | None) -> Part:
     driver = drivers_of(context, region).get("R_phi_below_1" if closed else "elimination")
 
     trough = []
-    if not context.posterior.prior_only:
+    if not context.posterior.prior_only and not context.survey_alone:
         below_1, changes = probabilities["R_phi_below_1"], subject.has_trend_or_step
         trough = wording.trough_warning(below_1, changes=changes, noisy=noisy, closed=closed)
     if not region:

@@ -15,8 +15,10 @@ from epifit.report.context import RegionContext, ReportContext
 from epifit.report.control_results import ControlResults
 from epifit.report.figures import (
     allocation,
+    by_age,
     estimates,
     flow_diagram,
+    matrices,
     stability,
     style,
     thresholds,
@@ -39,6 +41,8 @@ class FigureSpec:
 
 FIGURES = {
     "fit": FigureSpec(time_series.fit, "region"),
+    "bands": FigureSpec(by_age.panels, "region"),
+    "survey": FigureSpec(by_age.survey, "region"),
     "forecast": FigureSpec(time_series.forecast, "region"),
     "followed": FigureSpec(time_series.followed, "region"),
     "transmission": FigureSpec(time_series.effective_r, "region"),
@@ -58,8 +62,11 @@ FIGURES = {
     "elasticities": FigureSpec(stability.elasticities, "control"),
     "parameters": FigureSpec(estimates.posterior_against_prior, "region"),
     "residuals": FigureSpec(time_series.residuals, "region"),
+    "age_residuals": FigureSpec(by_age.age_residuals, "region"),
     "trace": FigureSpec(estimates.trace, "region"),
     "regions": FigureSpec(estimates.regions, "report"),
+    "coupling": FigureSpec(matrices.coupling, "report"),
+    "contacts": FigureSpec(matrices.contacts, "report"),
     "flows": FigureSpec(flow_diagram.flows, "model"),
 }
 
@@ -79,11 +86,11 @@ def _subject(
             raise InputError(
                 f"The figure {name!r} needs a fit. With an analysis, choose from: {', '.join(available)}."
             )
-        return source.model if kind == "model" else ControlResults(source)
+        return source.model.unstratified if kind == "model" else ControlResults(source)
     if kind == "allocation":
         return source.allocation
     if kind in ("report", "model"):
-        return source if kind == "report" else source.posterior.problem.structure
+        return source if kind == "report" else source.posterior.problem.structure.unstratified
     return source.region(region) if kind == "region" else source.region(region).control
 
 

@@ -133,6 +133,8 @@ def fan_chart(
     colour: str,
     label: str,
     band_label: str = "",
+    *,
+    width: float | None = None,
 ) -> None:
     """Draw a median with nested bands. `quantiles` has an odd number of rows, in increasing order."""
     if len(x) == 1:
@@ -140,8 +142,17 @@ def fan_chart(
     for k in range(len(quantiles) // 2):
         band = {"color": colour, "alpha": 0.18 + 0.06 * k, "linewidth": 0, "label": "" if k else band_label}
         ax.fill_between(x, quantiles[k], quantiles[-1 - k], **band)  # type: ignore[arg-type]
-    width = 1.6 if len(x) < 150 else 1.1 if len(x) < 400 else 0.7
+    width = width or (1.6 if len(x) < 150 else 1.1 if len(x) < 400 else 0.7)
     ax.plot(x, quantiles[len(quantiles) // 2], color=colour, linewidth=width, label=label)
+
+
+def residual_plot(ax: Axes, x: Float[np.ndarray, " point"], values: Float[np.ndarray, " point"]) -> None:
+    """Draw standardised residuals over the range in which most of them should lie."""
+    ax.axhspan(-1.645, 1.645, color=BLUE, alpha=0.1, linewidth=0, label="Expected range of 90% of points")
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    ax.plot(x, values, "o", color=INK, markersize=3.4 if len(x) < 150 else 2, markeredgewidth=0)
+    extent = 1.1 * np.nanmax([2.5, *np.abs(values[np.isfinite(values)])])
+    ax.set_ylim(-extent, extent)
 
 
 def legend(ax: Axes, columns: int = 3, handles: Sequence[Artist] | None = None) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import threading
 import warnings
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from epifit.report.figures.registry import plot
 
 # Widths in inches. They keep 10 pt type at about 13 px on a phone or half a page, and on a whole page.
 NARROW, WIDE = 4.1, 8.8
+_PANEL_HEIGHT = 1.1
 _SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "epifit",
@@ -46,8 +48,18 @@ def render_svg(
     *,
     wide: bool,
     height: float,
+    panels: int = 0,
 ) -> SvgImages:
-    """Return the named figure as SVG, with a wide version if `wide`. The axes are `height` inches high."""
+    """Return the named figure as SVG, with a wide version if `wide`. The axes are `height` inches high.
+
+    A grid of this many `panels` is drawn twice, with more columns when wide, and sets its own height.
+    """
+
+    def grid(width: float, columns: int) -> str:
+        figure = Figure()
+        ax = plot(context, name, region=region, ax=figure.add_axes((0, 0, 1, 1)), columns=columns, **options)
+        return _data_url(figure, ax, width, _PANEL_HEIGHT * (0.16 + math.ceil(panels / columns)))
+
     with (
         _SETTINGS_LOCK,
         matplotlib.style.context("default"),
@@ -56,6 +68,8 @@ def render_svg(
     ):
         # The SVG keeps text as text, so the reader's browser supplies glyphs that Matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if panels:
+            return SvgImages(grid(NARROW, 2), grid(WIDE, 3 if panels in (5, 6, 9) else 4))
         figure = Figure()
         ax = plot(context, name, region=region, ax=figure.add_axes((0, 0, 1, 1)), **options)
         narrow = _data_url(figure, ax, NARROW, height)

@@ -8,6 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from epifit.checks.bands import is_single_survey
+from epifit.checks.predictive import predicted
 from epifit.errors import InputError, choose_from
 from epifit.posterior.rt import LEVELS
 from epifit.problem.effects import Doses
@@ -76,7 +78,7 @@ def _draw_observations(ax: Axes, region: RegionContext, stream: Stream, first: i
         zorder=4,
         clip_on=False,
     )
-    if (suppressed := stream.censored[0, first:]).any():
+    if (suppressed := np.isfinite(data.below[0, first:])).any():
         bounds = data.below[0, first:][suppressed]
         ax.plot(
             x[suppressed],
@@ -165,7 +167,7 @@ def _draw_fit(
     reports are drawn for as long as the forecast lasts, and for at least `later` periods.
     """
     posterior, solved = region.posterior, region.posterior.solution.solved[:, 0]
-    x, draws = _data_positions(region, stream)[first:], posterior.predictive[stream.name][solved, 0, first:]
+    x, draws = _data_positions(region, stream)[first:], predicted(posterior, stream)[solved, 0, first:]
     if stream.trials is not None:
         draws = draws / np.where(stream.trials[0] > 0, stream.trials[0], np.nan)[first:]
     usable = np.isfinite(draws).any(axis=0)
@@ -233,15 +235,13 @@ def followed(region: RegionContext, ax: Axes, *, stream: str = "cases", log: boo
 def residuals(region: RegionContext, ax: Axes, *, stream: str = "cases") -> None:
     """Draw a stream's standardised residuals over time."""
     series = _stream(region, stream)
+    if is_single_survey(series):
+        raise InputError("A single survey has no residuals over time. Choose the figure 'age_residuals'.")
     if (check := region.predictive_check(stream)) is None:
         raise InputError("No data were fitted, so there are no residuals. Fit without prior_only.")
     x, values = _data_positions(region, series), check.residuals
     style.prepare_axes(ax, "", "Standardised residual")
-    ax.axhspan(-1.645, 1.645, color=BLUE, alpha=0.1, linewidth=0, label="Expected range of 90% of points")
-    ax.axhline(0, color=MUTED, linewidth=0.8)
-    ax.plot(x, values, "o", color=INK, markersize=3.4 if len(x) < 150 else 2, markeredgewidth=0)
-    extent = 1.1 * np.nanmax([2.5, *np.abs(values[np.isfinite(values)])])
-    ax.set_ylim(-extent, extent)
+    style.residual_plot(ax, x, values)
     _finish_axes(ax, region, x[0], x[-1])
 
 

@@ -76,15 +76,18 @@ def chart(
     *,
     wide: bool = False,
     height: float = 2.2,
+    panels: int = 0,
     **options: object,
 ) -> Block:
     """Return the named figure, or a paragraph that says why it cannot be drawn for this fit.
 
-    A `wide` figure takes the whole width of the page. `height` is that of the axes in inches, and `options`
-    are the figure's own.
+    A `wide` figure takes the whole width of the page. `height` is that of the axes in inches, unless the
+    figure is a grid of `panels`. `options` are the figure's own.
     """
     try:
-        images = render_svg(region.report, name, region.name or None, options, wide=wide, height=height)
+        images = render_svg(
+            region.report, name, region.name or None, options, wide=wide, height=height, panels=panels
+        )
     except InputError as error:
         return f"“{title}” is not drawn. {error}"
     return Chart(name, title, caption, images)

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from epifit.checks.bands import is_single_survey
 from epifit.report import formatting as fmt
 from epifit.report import tables
 from epifit.report.context import ReportContext
+from epifit.report.sections.ages import residual_charts
 from epifit.report.sections.blocks import Block, BulletList, Section, chart
 from epifit.report.tables import Table
 
@@ -22,17 +26,23 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
             for warning in review.warnings
         ]
         yield BulletList("Warnings, and what to do about them", items)
-    rows = [(check.title, "passed" if check.passed else "WARNING") for check in review.checks]
+    rows = [
+        (check.title, "WARNING" if not check.passed else "passed" if check.applies else "does not apply")
+        for check in review.checks
+    ]
     yield Table(("Check", "Result"), rows, [check.finding for check in review.checks])
     if context.posterior.prior_only:
         return
-    yield tables.log_likelihoods(context)
+    if not np.isnan(review.log_likelihood.benchmark):
+        yield tables.log_likelihoods(context)
     if not context.has_regions:
         region = context.first_region
         caption = "If the model fits the data, the points scatter around 0 with no runs or trend."
         if context.has_noise:
             caption = f"Each count is compared with its prediction from the counts before it. {caption}"
-        yield chart(region, "residuals", "Residuals of the main series", caption, height=1.7)
+        if not is_single_survey(region.problem.streams[0]):
+            yield chart(region, "residuals", "Residuals of the main series", caption, height=1.7)
+        yield from residual_charts(region)
         caption = (
             "Each line is one chain of the sampler. Chains that have converged overlap and do not drift."
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from epifit.checks.bands import is_single_survey
 from epifit.errors import InputError
 from epifit.problem.effects import Doses
 from epifit.problem.streams import Stream
@@ -13,6 +14,7 @@ from epifit.report.context import RegionContext, ReportContext
 from epifit.report.data_description import axis_label, describe_series, period_name
 from epifit.report.later_reports import describe_later, forecast_with_reports
 from epifit.report.noise_description import describe_noise, noise_subject
+from epifit.report.sections.ages import fit_by_age
 from epifit.report.sections.blocks import Block, Section, chart, notes
 from epifit.report.tables import Table
 
@@ -27,14 +29,18 @@ def section(context: ReportContext) -> Iterator[Section]:
     if not context.has_regions:
         region = context.first_region
         title = "Prior predictions and the data" if context.posterior.prior_only else "Fit and forecast"
+        if context.survey_alone and not context.posterior.prior_only:
+            title = "Fit to the survey"
         yield Section(title, [*fit_and_forecast(region), *noise(region), *effective_r(region)])
 
 
 def fit_and_forecast(region: RegionContext) -> Iterator[Block]:
     """Yield the fit to each stream of one region, then its forecast and its probability of fade-out."""
     for stream in region.problem.streams:
-        yield _fit_chart(region, stream)
-        yield from _what_followed(region, stream)
+        if not (stream.band or is_single_survey(stream)):
+            yield _fit_chart(region, stream)
+            yield from _what_followed(region, stream)
+    yield from fit_by_age(region)
     if not region.name:
         yield from _recent_fit_chart(region)
     if region.report.has_forecast:
@@ -61,7 +67,8 @@ def beyond_forecast_notes(context: ReportContext, texts: Sequence[str]) -> list[
 
 def _fit_chart(region: RegionContext, stream: Stream) -> Block:
     context, prior_only = region.report, region.posterior.prior_only
-    title = f"{axis_label(stream)}: data and {'prior predictions' if prior_only else 'fitted model'}"
+    subject = axis_label(stream) + ", all ages together" * (not stream.fitted)
+    title = f"{subject}: data and {'prior predictions' if prior_only else 'fitted model'}"
     key = "The line is the model's median, and the bands are its 50% and 90% predictive intervals."
     if context.has_noise and not prior_only:
         key = (
@@ -183,6 +190,8 @@ def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[
 
     By default the first figure takes the whole width of the page if the model has no carriers.
     """
+    if region.report.survey_alone:
+        return
     result, problem = region.transmission, region.problem
     now = region.r_now[~np.isnan(region.r_now)]
     below_1 = fmt.proportion_of_draws(float(np.mean(now < 1)), min(len(now), 1000))

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 
+from epifit.dynamics.vector_field import COUPLING
 from epifit.errors import listed
 from epifit.models import Structure
 from epifit.models.symbolic.formulas import equations, reproduction_formulas
+from epifit.problem.problem import Problem
 from epifit.report.context import ReportContext
 from epifit.report.figures.flow_diagram import MAX_STATES
 from epifit.report.noise_description import noise_subject
+from epifit.report.reliability import model_caveat
 from epifit.report.sections.blocks import Block, Formulas, Section, chart
 from epifit.report.tables import Table
 
@@ -18,11 +21,14 @@ def section(context: ReportContext) -> Iterator[Section]:
 
 
 def _blocks(context: ReportContext) -> Iterator[Block]:
-    structure = context.posterior.problem.structure
+    problem = context.posterior.problem
+    structure = problem.structure.unstratified
     file, flows = structure.file, list(enumerate(structure.flows, 1))
     source = f", based on {file.reference}" if file.reference else ""
     heading = f"{structure.name}{': ' * bool(file.title)}{file.title}{source}."
-    yield " ".join(filter(None, [heading, file.description, file.caveat]))
+    yield " ".join(filter(None, [heading, file.description, model_caveat(problem)]))
+    if strata := _strata_note(problem):
+        yield strata
     if len(structure.states) <= MAX_STATES:
         key = ", ".join(f"{number}\u00a0{flow.name.replace('_', ' ')}" for number, flow in flows)
         caption = f"Orange arrows are new infections. {_undrawn_effects(structure)}Flows: {key}."
@@ -31,7 +37,8 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
     yield Formulas("Equations", equations(structure), _noise_note(context))
     reproduction = reproduction_formulas(structure)
     if reproduction.formulas or reproduction.note:
-        yield Formulas("Reproduction numbers, at constant rates", reproduction.formulas, reproduction.note)
+        title = f"Reproduction numbers{' of one well-mixed population' * bool(strata)}, at constant rates"
+        yield Formulas(title, reproduction.formulas, reproduction.note)
     table = Table(
         ("Flow, and its rate per day", "From", "To"),
         [
@@ -41,6 +48,22 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
         [flow.written.text for flow in structure.flows],
     )
     yield Section("The rate of each flow", [table])
+
+
+def _strata_note(problem: Problem) -> str:
+    """Return how age groups and coupling extend the equations, or an empty string if there are neither."""
+    sentences = []
+    if problem.structure.ages:
+        sentences.append(
+            "Each age group follows them, but is infected by the people whom it meets, as under “Age groups”."
+        )
+    if problem.coupled:
+        sentences.append(
+            "Each region follows them. Besides its own force of infection, it feels the sum of the other "
+            f"regions' forces, each times {COUPLING} and the weight between the two regions."
+        )
+    opening = "The diagram and the equations are those of one well-mixed population."
+    return " ".join([opening, *sentences]) if sentences else ""
 
 
 def _noise_note(context: ReportContext) -> str:

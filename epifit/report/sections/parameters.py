@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from epifit.posterior.estimates import NOW
 from epifit.report import tables
 from epifit.report.context import RegionContext, ReportContext
 from epifit.report.sections.blocks import Block, Section, chart, notes
@@ -37,6 +38,10 @@ def _blocks(region: RegionContext) -> Iterator[Block]:
         )
     yield from notes("Parameters that the data do not identify", region.influence.identifiability_notes)
     main = tables.main_parameter_names(region)
-    if derived := [name for name in region.parameters.index[2:] if name not in main]:
+    omitted = [*main, *[NOW] * region.report.survey_alone]
+    if region.problem.structure.ages and region.problem.spec.equilibrium_start:
+        # These are only where the search for the equilibrium begins.
+        omitted += region.problem.structure.unstratified.initials
+    if derived := [name for name in region.parameters.index[2:] if name not in omitted]:
         yield Section("Derived parameters", [tables.parameters(region, derived)])
     yield Section("Fixed parameters", [tables.fixed_values(region)])

@@ -1,7 +1,4 @@
-"""Convert a posterior to ArviZ's groups.
-
-A "cell" is one region and period of a stream for which there is a count, or an upper bound on the count.
-"""
+"""Convert a posterior to ArviZ's groups."""
 
 import json
 from collections.abc import Mapping
@@ -16,8 +13,8 @@ from epifit.posterior.estimates import NOW, named_draws
 from epifit.posterior.frozen_rates import typical_segment
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import PerRegion
-from epifit.problem.streams import Stream
 from epifit.workflow.store import hidden_paths
+from epifit.workflow.store.cells import at_cells, cell_coordinates
 
 _ONE_STEP_AHEAD = "One step ahead: each value is given the draw's parameters and only the earlier counts."
 
@@ -61,34 +58,13 @@ def _parameter_group(posterior: Posterior, *, prior: bool) -> xr.Dataset:
     return dataset(posterior, draws, dims, 1 if prior else posterior.chains)
 
 
-def _cell_coordinates(posterior: Posterior) -> dict[str, object]:
-    """Return the coordinates of the cells of every stream."""
-    streams = posterior.problem.streams
-    return {key: label for stream in streams for key, label in _stream_coordinates(posterior, stream).items()}
-
-
-def _stream_coordinates(posterior: Posterior, stream: Stream) -> dict[str, object]:
-    """Return the index, start, end and any region of each of a stream's cells, as xarray coordinates."""
-    problem, dim = posterior.problem, f"{stream.name}_cell"
-    rows, columns = np.nonzero(stream.seen | stream.censored)
-    labels: dict[str, object] = {dim: np.arange(len(rows))}
-    labels |= {
-        f"{stream.name}_{edge}": (dim, problem.clock.dates(getattr(stream.data, edge)[columns]))
-        for edge in ("start", "end")
-    }
-    return labels | (
-        {f"{stream.name}_region": (dim, np.array(problem.regions)[rows])} if problem.regions else {}
-    )
-
-
 def _count_group(
     posterior: Posterior, draws: Mapping[str, Float[np.ndarray, "draw region period"]], chains: int
 ) -> xr.Dataset:
     """Return a dataset with each stream's values at its cells, of shape (chain, draw, cell)."""
-    streams = posterior.problem.streams
-    chosen = {s.name: draws[s.name][:, s.seen | s.censored] for s in streams}
-    data = dataset(posterior, chosen, {s.name: (f"{s.name}_cell",) for s in streams}, chains)
-    return data.assign_coords(_cell_coordinates(posterior))
+    chosen = at_cells(posterior.problem, draws)
+    data = dataset(posterior, chosen, {name: (f"{name}_cell",) for name in chosen}, chains)
+    return data.assign_coords(cell_coordinates(posterior.problem))
 
 
 def log_prior_group(posterior: Posterior) -> xr.Dataset:
@@ -104,7 +80,8 @@ def prior_predictive_group(posterior: Posterior) -> xr.Dataset:
 def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     """Return every ArviZ group of a posterior, by name."""
     problem = posterior.problem
-    observed = {s.name: (f"{s.name}_cell", s.data.values[s.seen | s.censored]) for s in problem.streams}
+    counts = at_cells(problem, {stream.name: stream.data.values for stream in problem.streams})
+    observed = {name: (f"{name}_cell", values) for name, values in counts.items()}
     constants: dict[str, object] = dict(problem.constants)
     constants |= {
         name: ("region", s.values) for name, s in problem.sources.items() if isinstance(s, PerRegion)
@@ -117,7 +94,7 @@ def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         "predictions": _count_group(posterior, posterior.expected, posterior.chains),
         "log_likelihood": _count_group(posterior, posterior.log_likelihood, posterior.chains),
         "log_prior": log_prior_group(posterior),
-        "observed_data": xr.Dataset(observed, _cell_coordinates(posterior)),
+        "observed_data": xr.Dataset(observed, cell_coordinates(problem)),
         "constant_data": xr.Dataset(constants, {"region": list(problem.regions)} if problem.regions else {}),
     }
     if posterior.statistics:

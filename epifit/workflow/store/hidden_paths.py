@@ -13,6 +13,7 @@ from epifit.inference.likelihood.base import Solution
 from epifit.inference.likelihood.last_states import LastStates
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import Problem
+from epifit.workflow.store.cells import by_stream
 
 PUBLIC_GROUP, PRIVATE_GROUP = "hidden_paths", "epifit_paths"
 # The columns of `Solution.totals`.
@@ -95,10 +96,11 @@ def restore_paths(
     totals = np.zeros((*infections.shape[:-1], len(_SOURCES)))
     totals[..., _sources(problem)] = infections
     expected, one_step = [saved(f"expected_{index}") for index in range(len(problem.streams))], []
+    terms = by_stream(problem, groups["log_likelihood"])
     for index, stream in enumerate(problem.streams if "one_step_0" in private else ()):
         log_prob = np.zeros_like(expected[index])
-        cells = groups["log_likelihood"][stream.name].values
-        log_prob[:, stream.seen | stream.censored] = cells.reshape(posterior.size, -1)
+        if stream.fitted:
+            log_prob[:, stream.seen | stream.censored] = terms[stream.name].reshape(posterior.size, -1)
         one_step.append(np.concatenate([saved(f"one_step_{index}"), log_prob[..., None]], axis=-1))
     with np.errstate(divide="ignore"):
         noise = np.log(public("multiplier"))
