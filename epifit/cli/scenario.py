@@ -36,6 +36,10 @@ def scenario(
     over: Annotated[
         _Text, typer.Option(metavar="TIME", help="The campaign's length; 30 days by default.")
     ] = None,
+    ages: Annotated[
+        _Texts,
+        typer.Option("--ages", "--age", metavar="BAND", help="Give the doses only to these ages: 0-14."),
+    ] = None,
     without: Annotated[
         _Texts, typer.Option(metavar="NAME", help="Remove the fitted doses, or a step.")
     ] = None,
@@ -80,7 +84,7 @@ def scenario(
         "doses": doses,
         "without": without,
     }
-    details = {"over": over, "from": first, "to": last, "regions": region, "name": name}
+    details = {"over": over, "ages": ages, "from": first, "to": last, "regions": region, "name": name}
     if any(details.values()) and not any(keys.values()):
         raise InputError(
             "The scenario has no change. Add --set, --scale, --carrier-control, --doses or --without."

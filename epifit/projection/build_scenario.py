@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from epifit.errors import InputError, choose_from
+from epifit.dynamics.vector_field import COUPLING
+from epifit.errors import InputError, choose_from, listed
 from epifit.inference.prior_draws import draw_variable
 from epifit.models.parameter_change import ParameterChange
 from epifit.models.values import Fixed, parse_days, parse_setting
@@ -17,7 +18,7 @@ from epifit.problem.dose_checks import check_takes_doses
 from epifit.problem.effects import Doses, Step
 from epifit.problem.problem import Problem
 from epifit.projection import periods
-from epifit.projection.interventions import BASELINE, Intervention, Recipients, Scenario, parameters_set_by
+from epifit.projection.interventions import BASELINE, Intervention, Scenario, parameters_set_by
 from epifit.projection.schema import ChangeConfig, ScenarioConfig
 
 CAMPAIGN_DAYS = 30.0
@@ -81,7 +82,7 @@ def _stage(problem: Problem, table: ChangeConfig, amounts: Amounts) -> tuple[Int
         )
 
     # A quantity is worked out from the parameters before it, so that R0 = 2 holds with a new recovery rate.
-    order = ["imports", *derivation(problem.structure.variables, ())]
+    order = ["imports", *derivation(problem.structure.variables, ()), COUPLING]
     ordered = sorted(
         (change for change, _ in changes), key=lambda m: order.index(problem.variables[m.name].sets or m.name)
     )
@@ -99,6 +100,11 @@ def _stage(problem: Problem, table: ChangeConfig, amounts: Amounts) -> tuple[Int
         raise InputError(
             "`over` is the length of a campaign. Give its `doses`, or end the changes with `to`."
         )
+    elif table.ages:
+        raise InputError(
+            "`ages` says who gets the doses of a campaign. Give its `doses`. To change a rate in some ages "
+            "only, fit with a factor for them under ages.scale, and change that factor here."
+        )
     when = f"From {clock.label(first)}" + (
         f" to {clock.label(last, end_of_day=True)}" if last < math.inf else ""
     )
@@ -110,7 +116,7 @@ def _changes(
     problem: Problem, table: ChangeConfig, amounts: Amounts
 ) -> Iterator[tuple[ParameterChange, str]]:
     structure = problem.structure
-    changeable = [name for name in (*structure.variables, "imports") if _changeable(problem, name)]
+    changeable = [name for name in (*structure.variables, "imports", COUPLING) if _changeable(problem, name)]
     groups = {name: (name,) for name in changeable}
     scalable = ({"transmission": structure.transmission} if structure.transmission else {}) | groups
     touched: dict[str, str] = {}
@@ -199,10 +205,22 @@ def number_of_doses(given: object, people: float) -> float:
     return setting.value * (people if percentage else 1)
 
 
+def _age_shares(problem: Problem, bands: Sequence[str]) -> dict[int | None, float]:
+    """Return the proportion of people in each age group of these bands, or all as one if there are none."""
+    if not bands:
+        return {None: 1.0}
+    if not (ages := problem.structure.ages):
+        raise InputError("The fit has no age groups. Remove `ages`, or fit again with an [ages] table.")
+    return {group: ages.groups.shares[group] for band in bands for group in ages.groups.select(band)}
+
+
 def _campaign(problem: Problem, table: ChangeConfig, intervention: Intervention) -> tuple[Intervention, str]:
     check_takes_doses(problem.structure, problem.constants)
     people = {
-        name: size for name, size in problem.inputs.populations.items() if name in (table.regions or [name])
+        (name, group): size * share
+        for name, size in problem.inputs.populations.items()
+        if name in (table.regions or [name])
+        for group, share in _age_shares(problem, table.ages).items()
     }
     total = sum(people.values())
     doses, available = number_of_doses(table.doses, total), intervention.last - intervention.first
@@ -217,8 +235,7 @@ def _campaign(problem: Problem, table: ChangeConfig, intervention: Intervention)
         raise InputError(
             f"{doses:,.0f} doses is over one a person a day. Give fewer, or spread them with `over`."
         )
-    daily: dict[Recipients, float] = {
-        (name, None): doses * size / total / length for name, size in people.items()
-    }
-    words = f"{doses:,.0f} doses are given over {length:g} day{'s' * (length != 1)}"
+    daily = {who: doses * size / total / length for who, size in people.items()}
+    whom = f" to ages {listed(table.ages)}" if table.ages else ""
+    words = f"{doses:,.0f} doses are given{whom} over {length:g} day{'s' * (length != 1)}"
     return replace(intervention, doses=daily, doses_end=intervention.first + length), words

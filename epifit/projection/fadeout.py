@@ -12,7 +12,6 @@ import pandas as pd
 from epifit.analysis.probability import Probability
 from epifit.dynamics import tau_leaping
 from epifit.dynamics.vector_field import VectorField
-from epifit.errors import InputError
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.likelihood.failures import Failure
 from epifit.models import Structure
@@ -25,7 +24,7 @@ from epifit.projection import periods, results
 from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
-from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs, System, stacked, unstacked
 
 # Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.
 DRAWS = 2000
@@ -43,6 +42,7 @@ class FadeOut(results.Projection):
         `end` is over, and `p_stays_clear` that nobody is from then to `until`.
     probability : mapping of str to Probability
         For each region, that nobody is infected on the last day. A fit without regions has the one key "".
+        For coupled regions, that key and the rows with no region are of all of them together.
     until : str
         That day.
     """
@@ -55,9 +55,12 @@ class FadeOut(results.Projection):
         ends = self.table["end"].unique()
         rows = self.table[self.table["end"].isin(ends[:: -int(np.ceil(len(ends) / _ROWS_SHOWN))])]
         shown = {"p_no_infected": "nobody infected", "p_stays_clear": "and nobody again"}
-        answers = (f"{region}{': ' * bool(region)}{found}." for region, found in self.probability.items())
+        names = {"": "All regions"} if len(self.probability) > 1 else {}
+        places = {names.get(region, region): found for region, found in self.probability.items()}
+        answers = (f"{place}{': ' * bool(place)}{found}." for place, found in places.items())
         return {
             "Chance of fade-out": rows[["region", "end", *shown]]
+            .replace({"region": names})
             .round(dict.fromkeys(shown, 3))
             .rename(columns=shown),
             f"Chance that nobody is infected on {self.until}": " ".join(answers),
@@ -83,18 +86,35 @@ class Realisations(NamedTuple):
 
 
 def simulate(
-    projector: Projector, region: str, scenario: Scenario, run: ProjectedRun, draws: int
-) -> Realisations:
-    """Return realisations from the states in `run` at the data's end, for at most this many `draws`.
+    projector: Projector, scenario: Scenario, runs: Mapping[str, ProjectedRun], draws: int
+) -> dict[str, Realisations]:
+    """Return each region's realisations from its state at the data's end, for at most this many `draws`.
 
     A run that is already one of whole people gives all of its own. Scenarios share their random numbers.
     """
-    problem = projector.problem
-    if run.infected is None or run.ever_infected is None:
-        rows, infected, peak, finished, stop = _leap(projector, region, scenario, run, draws)
-    else:
-        rows = np.arange(projector.posterior.size)
-        infected, peak, finished, stop = run.infected, run.ever_infected, run.solved, run.stop
+    if projector.problem.noise:
+        every = np.arange(projector.posterior.size)
+        paths = {name: (run.infected, run.ever_infected, run.solved, run.stop) for name, run in runs.items()}
+        return {name: _at_period_ends(projector, runs[name], every, *own) for name, own in paths.items()}
+    posterior, found = projector.posterior, {}
+    by_chain = posterior.by_chain(np.arange(posterior.size))
+    each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
+    rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
+    for regions in projector.systems:
+        for name, (infected, peak, finished, stop) in _leap(projector, regions, scenario, runs, rows).items():
+            run = runs[name]
+            stop = np.where(run.solved[rows, None], stop, run.stop[rows])
+            found[name] = _at_period_ends(
+                projector, run, rows, infected, peak, finished & run.solved[rows], stop
+            )
+    return found
+
+
+def _at_period_ends(
+    projector: Projector, run: ProjectedRun, rows: np.ndarray, *path: np.ndarray | None
+) -> Realisations:
+    """Return the realisations of the draws `rows`, whose `path` has the fields of a `Realisation`."""
+    problem, (infected, peak, finished, stop) = projector.problem, map(np.asarray, path)
     # It is 0 if nobody is infected in any segment after this one.
     later = np.maximum.accumulate(np.c_[peak[:, 1:], infected[:, -1]][:, ::-1], axis=1)[:, ::-1]
     ends = projector.streams[0].data.end
@@ -108,56 +128,60 @@ def simulate(
 
 
 def _leap(
-    projector: Projector, region: str, scenario: Scenario, run: ProjectedRun, draws: int
-) -> tuple[np.ndarray, ...]:
-    """Return the draws that are simulated, followed by the fields of their `tau_leaping.Realisation`."""
+    projector: Projector,
+    regions: System,
+    scenario: Scenario,
+    runs: Mapping[str, ProjectedRun],
+    rows: np.ndarray,
+) -> dict[str, tuple[np.ndarray, ...]]:
+    """Return the fields of each region's `tau_leaping.Realisation`, in the draws `rows`."""
     posterior, problem = projector.posterior, projector.problem
-    if problem.coupled:
-        raise InputError("Fade-out in coupled regions needs a fit with noise (--noise).")
-    by_chain = posterior.by_chain(np.arange(posterior.size))
-    each = min(by_chain.shape[1], max(draws // posterior.chains, 1))
-    rows = by_chain[:, np.linspace(0, by_chain.shape[1] - 1, each).astype(int)].ravel()
-    edges = projector.edges[projector.edge(problem.end) :]
-    states = run.states[:, projector.change_index(problem.end)]
-    undosed = run.undosed[:, projector.change_index(problem.end)]
-    rng = np.random.default_rng([posterior.seed, 72, list(posterior.parts).index(region)])
+    edges, at = projector.edges[projector.edge(problem.end) :], projector.change_index(problem.end)
+    rng = np.random.default_rng([posterior.seed, 72, list(posterior.parts).index(regions[0])])
     keys = rng.integers(2**32, size=(posterior.size, 2), dtype=np.uint32)
-
-    function = DrawFunction(
-        f"tau-leaping {projector.key}",
-        partial(_simulator, projector.shape, projector.field),
-        scalar_loops=False,
-    )
-    widths = np.diff(edges)
+    make = partial(_simulator, projector.shape, projector.field)
+    function, widths = DrawFunction(f"tau-leaping {projector.key}", make, scalar_loops=False), np.diff(edges)
 
     def batch(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        draws = (
-            projector.inputs(region, scenario, rows, edges),
-            np.c_[states[rows], undosed[rows]],
-            keys[rows],
+        inputs = stacked([projector.inputs(region, scenario, rows, edges) for region in regions])
+        start = stacked(
+            [np.c_[runs[name].states[rows, at], runs[name].undosed[rows, at]] for name in regions]
         )
-        return function(len(rows), draws, pad(widths, size_class(len(widths))))
+        padded = pad(widths, size_class(len(widths)))
+        return function(len(rows), (inputs, start, keys[rows]), padded, problem.inputs.coupling)
 
     infected, peak, finished, stop = in_batches(batch, rows)
-    infected, peak = infected[:, : len(widths)], peak[:, : len(widths)]
-    stop[:, 0] += problem.end - problem.start
-    stop = np.where(run.solved[rows, None], stop, run.stop[rows])
-    return rows, infected, peak, finished & run.solved[rows], stop
+    stop[..., 0] += problem.end - problem.start
+    return unstacked((infected[..., : len(widths)], peak[..., : len(widths)], finished, stop), regions)
 
 
 def _simulator(shape: ModelShape, field: VectorField) -> Callable[..., tau_leaping.Realisation]:
     """Return the function that simulates one draw. It has no access to the problem's numbers."""
 
     def realise(
-        draw: tuple[SolverInputs, jax.Array, jax.Array], widths: jax.Array
+        draw: tuple[SolverInputs, jax.Array, jax.Array], widths: jax.Array, weights: jax.Array | None
     ) -> tau_leaping.Realisation:
-        inputs, y0, bits = draw
-        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-        return tau_leaping.simulate(
+        (inputs, y0), key = draw[:2], jax.random.wrap_key_data(draw[2], impl="threefry2x32")
+        if shape.coupled or shape.structure.ages:
+            values = {**shape.literals, **inputs.values}
+            return tau_leaping.simulate_strata(field, weights, values, y0, inputs.levels, widths, key)
+        inputs, y0 = jax.tree.map(lambda part: part[0], (inputs, y0))
+        found = tau_leaping.simulate(
             field, {**shape.literals, **inputs.values}, y0, inputs.levels, widths, key
         )
+        return jax.tree.map(lambda part: part[None], found)
 
     return realise
+
+
+def together(problem: Problem, realisations: Mapping[str, Realisations]) -> dict[str, Realisations]:
+    """Return the realisations of coupled regions as one place, under the name "". Others have none."""
+    if not problem.coupled:
+        return {}
+    parts = list(realisations.values())
+    infected, at_start = sum(own.infected for own in parts), sum(own.at_start for own in parts)
+    clear = np.all([own.stays_clear for own in parts], axis=0)
+    return {"": parts[0]._replace(infected=infected, stays_clear=clear, at_start=at_start)}
 
 
 def unfinished(
@@ -172,13 +196,11 @@ def fade_out(posterior: Posterior, table: ForecastConfig | None = None) -> FadeO
     """Return the chance of fade-out in each region, simulated to `table.until`."""
     problem, table, stamp = posterior.problem, table or ForecastConfig(), results.status_of(posterior)
     projector = projector_of(posterior, periods.last_time(problem, table.until), table)
-    realisations = {
-        region: simulate(projector, region, BASELINE, run, DRAWS) for region, run in projector.runs().items()
-    }
+    realisations = simulate(projector, BASELINE, projector.runs(), DRAWS)
     finished = np.all([own.finished for own in realisations.values()], axis=0)
     failed, notes = results.failures(finished, unfinished(projector, realisations, BASELINE), "simulated")
     frames, last = [], {}
-    for region, own in realisations.items():
+    for region, own in (realisations | together(problem, realisations)).items():
         own = own._replace(finished=finished)
         chances = [own.chance(posterior.chains, column) for column in range(len(own.times))]
         columns = {

@@ -16,6 +16,8 @@ MAX_PERIODS = 4000
 MAX_DAYS = 100 * DAYS["year"]
 _UNITS = {"day": 1, "week": 7, "month": DAYS["month"], "quarter": DAYS["year"] / 4, "year": DAYS["year"]}
 _USUAL_HORIZON = {"day": 14, "week": 8, "month": 6}
+# A single survey has no spacing, so it is projected as if it were repeated each year.
+_DAYS_BETWEEN_SURVEYS = 365.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Cadence:
     def of(cls, stream: Stream, clock: Clock) -> "Cadence":
         """Return the spacing of a stream's latest reports."""
         start, end = stream.data.start[-9:], stream.data.end[-9:]
+        if is_one_survey(stream):
+            return cls(float(end[-1]), _DAYS_BETWEEN_SURVEYS)
         if stream.state and not stream.table.day_of_week and len(end) > 1:
             # A state is read at an instant, so only the time between readings matters.
             start, end = end[:-1], end[1:]
@@ -64,6 +68,11 @@ class Cadence:
         return edges[: max(np.searchsorted(edges, until + SAME_TIME), 1)]
 
 
+def is_one_survey(stream: Stream) -> bool:
+    """Return whether the stream is the total of a survey by age that was made only once."""
+    return stream.trials is not None and not stream.fitted and len(stream.data.end) == 1
+
+
 def in_words(count: int, unit: str) -> str:
     """Return a number of periods, such as "1 week" or "8 weeks"."""
     return f"{count:,} {unit}{'s' * (count != 1)}"
@@ -81,6 +90,11 @@ def cadence_of(problem: Problem, stream: Stream) -> Cadence:
 def horizon_periods(problem: Problem, horizon: int | str | None) -> int:
     """Return a horizon as a number of the main stream's periods. A length of time is rounded up."""
     cadence = main_cadence(problem)
+    if horizon is None and is_one_survey(problem.streams[0]):
+        raise InputError(
+            "The data are one survey, so there is no series to continue. To see what later surveys would "
+            "find, give a horizon in years."
+        )
     if horizon is None:
         usual = _USUAL_HORIZON.get(cadence.unit, 4)
         return max(min(usual, len(problem.streams[0].data.end) // 2), 1)
@@ -108,7 +122,8 @@ def last_time(problem: Problem, until: float | str | None, latest: float = -math
     """Return when scenarios and fade-out end: by default, the data's length or a year after `latest`."""
     cadence, clock = main_cadence(problem), problem.clock
     if until is None:
-        span = min(problem.end - problem.start, DAYS["year"]) + max(latest - problem.end, 0)
+        length = DAYS["year"] if is_one_survey(problem.streams[0]) else problem.end - problem.start
+        span = min(length, DAYS["year"]) + max(latest - problem.end, 0)
         time = periods_ahead(problem, max(min(round(span / cadence.days), MAX_PERIODS + 1), 1))
     else:
         time = clock.time(until, "`until`", end_of_day=True)

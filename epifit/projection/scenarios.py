@@ -114,10 +114,7 @@ def compare_scenarios(
             columns = {name: np.where(solved, gain, np.nan) for name, gain in gains.items()}
             per_draw.append(pd.DataFrame(labels | {"draw": np.arange(posterior.size)} | columns))
 
-    realisations = {
-        p: {r: fadeout.simulate(projector, r, p, run, REALISATIONS) for r, run in runs[p].items()}
-        for p in scenarios
-    }
+    realisations = {one: fadeout.simulate(projector, one, runs[one], REALISATIONS) for one in scenarios}
     finished = np.all(
         [own.finished for by_region in realisations.values() for own in by_region.values()], axis=0
     )
@@ -306,11 +303,17 @@ def _caveats(
 def _runs_out_of_people(
     projector: Projector, scenario: Scenario, runs: Mapping[str, ProjectedRun], solved: np.ndarray
 ) -> bool:
-    """Return whether a campaign leaves under 1% of a region's people undosed in most draws."""
+    """Return whether a campaign leaves under 1% of a region or an age group undosed in most draws."""
+    ages, populations = projector.problem.structure.ages, projector.problem.inputs.populations
+
+    def proportion_undosed(region: str, group: int | None, time: float) -> float:
+        undosed = runs[region].undosed[solved, projector.change_index(time)] / populations[region]
+        if ages and group is not None:
+            undosed = undosed[:, group :: len(ages.groups)] / ages.groups.shares[group]
+        return float(np.median(undosed.sum(axis=1)))
+
     return any(
-        np.median(run.undosed[solved, projector.change_index(one.doses_end)].sum(axis=1))
-        < 0.01 * projector.problem.inputs.populations[region]
-        for region, run in runs.items()
-        for one in scenario.within(region)
-        if one.doses.get((region, None))
+        daily and proportion_undosed(*recipients, one.doses_end) < 0.01
+        for one in scenario.interventions
+        for recipients, daily in one.doses.items()
     )

@@ -101,6 +101,7 @@ class ChangeConfig(Config):
     carrier_control: Given | None = None
     doses: str | StrictFloat | None = None
     over: str | StrictFloat | None = None
+    ages: Names = Field(default_factory=list)
     without: Names = Field(default_factory=list)
 
 
