@@ -18,12 +18,14 @@ from epifit.dynamics.vector_field import Values, VectorField
 class Reaction(NamedTuple):
     """Each event adds `changes` to the compartments with those indices, and `rate` is the events a day.
 
-    If it moves no people it is not `whole`, and then it flows smoothly, with no demographic noise.
+    If it moves no people it is not `whole`, and then it flows smoothly, with no demographic noise. `excess`
+    is what an uncertain rate adds each day to the variance of the number of events.
     """
 
     changes: dict[int, int]
     rate: Operand
     whole: bool
+    excess: Operand | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,10 @@ class JumpProcess:
         """Return every reaction that is not known to be off. `levels` are those of the field's `changes`."""
         field, index = self.field, {name: i for i, name in enumerate(self.field.compartments)}
         params = field.parameters_at(values, levels, xp) | self.states(y)
+        pairs, infections = zip(field.changes, levels, strict=True), field.structure.infections
+        uncertain = {
+            infections[one.index or 0].name: level for one, level in pairs if one.kind == "uncertainty"
+        }
         found = []
         for one in field.transitions(field.rates(params, xp), params, levels, xp):
             changes = {index[one.source]: -1} if one.source else {}
@@ -112,7 +118,11 @@ class JumpProcess:
             ):
                 if one.flow in accumulator.flows:
                     changes[(*stages, counter)[0]] = 1
-            found.append(Reaction(changes, one.rate, whole))
+            excess = None
+            if one.flow in uncertain and one.source:
+                exposed = index[one.source]
+                excess = uncertain[one.flow] * y[exposed] * params[self.owners[exposed]]
+            found.append(Reaction(changes, one.rate, whole, excess))
         for accumulator, stages, counter in zip(field.accumulators, self.stages, self.counters, strict=True):
             for stage, following in zip(stages, (*stages[1:], counter), strict=False):
                 rate = y[stage] * len(stages) / params[str(accumulator.delay)]

@@ -142,11 +142,12 @@ class MomentEquations:
         diffusion: _Terms = defaultdict(list)
         for reaction, own_slopes in zip(solves[0], slopes, strict=True):
             changes = {random.index(i): change for i, change in reaction.changes.items() if i in random}
+            variance = reaction.rate if reaction.excess is None else reaction.rate + reaction.excess
             for i, change in changes.items():
                 for j, slope in own_slopes.items():
                     jacobian[i, j].append(_signed(change, slope))
                 for j, other in changes.items() if reaction.whole else ():
-                    diffusion[i, j].append(_signed(change * other, reaction.rate))
+                    diffusion[i, j].append(_signed(change * other, variance))
         entries = {pair: _total(terms) for pair, terms in jacobian.items()}
 
         def product(i: int, column: Sequence[Array]) -> list[Operand]:

@@ -46,12 +46,17 @@ class Change:
     """What one time-varying input does: it `set`s its targets, `scale`s them, or is the `doses` a day.
 
     It may also be the force of infection that comes from `elsewhere`, for the flow with this `index` among
-    the model's `infections`.
+    the model's `infections`, or the `uncertainty` of that force: its variance times the segment's length.
     """
 
-    kind: Literal["set", "scale", "doses", "elsewhere"]
+    kind: Literal["set", "scale", "doses", "elsewhere", "uncertainty"]
     targets: tuple[str, ...] = ()
     index: int | None = None
+
+    @property
+    def couples(self) -> bool:
+        """Whether it comes from other regions."""
+        return self.kind in ("elsewhere", "uncertainty")
 
 
 @dataclass(frozen=True)

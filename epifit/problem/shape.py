@@ -70,7 +70,8 @@ class ModelShape:
     def changes(self) -> tuple[Change, ...]:
         """The time-varying inputs of the vector field. With noise, coupled regions are solved one by one."""
         elsewhere = from_elsewhere(self.structure) if self.coupled and self.noise else ()
-        return (*dict.fromkeys(effect.change for effect in self.effects), *elsewhere)
+        uncertainties = (replace(change, kind="uncertainty") for change in elsewhere)
+        return (*dict.fromkeys(effect.change for effect in self.effects), *elsewhere, *uncertainties)
 
     @property
     def trends(self) -> list[TrendShape]:

@@ -18,7 +18,7 @@ ByStream = dict[str, Float[np.ndarray, "draw region period"]]
 # Among the values of a draw, the two 32-bit integers from which its hidden path is drawn.
 PATH_KEY = "path key"
 # Among the values of a coupled fit with noise, the forces of infection that each region feels from the
-# others, as (region, segment, flow). They are taken to be 0 if they are absent.
+# others and then their uncertainties, as (region, segment, input). They are taken to be 0 if they are absent.
 ELSEWHERE = "forces from elsewhere"
 
 

@@ -41,7 +41,7 @@ def with_path_keys(shape: ModelShape, values: Mapping[str, np.ndarray], seed: in
         return dict(values)
     size = len(next(iter(values.values()), [0])), 2
     keys = np.random.default_rng([seed, 3]).integers(2**32, size=size, dtype=np.uint32)
-    forces = size[0], shape.regions, shape.segments, len(shape.structure.infections)
+    forces = size[0], shape.regions, shape.segments, 2 * len(shape.structure.infections)
     return {**values, PATH_KEY: keys} | ({ELSEWHERE: np.zeros(forces)} if shape.coupled else {})
 
 

@@ -19,7 +19,6 @@ from epifit.dynamics.vector_field import (
     Values,
     VectorField,
     all_infections,
-    from_elsewhere,
     imported_infections,
 )
 from epifit.inference.likelihood import observation
@@ -210,7 +209,9 @@ def _with_reports(
 def fixed_in(shape: ModelShape, data: FitData) -> set[str | Change]:
     """Return the values and the inputs of the vector field that no fitted variable affects."""
     fitted = {effect.change for effect in shape.effects if not isinstance(effect, SeriesShape)}
-    fitted |= {noise.change for noise in shape.noise} | set(from_elsewhere(shape.structure))
+    fitted |= {noise.change for noise in shape.noise} | {
+        one for one in shape.changes if one.index is not None
+    }
     return set[str | Change]((*data.constants, *shape.changes)) - fitted
 
 
@@ -229,11 +230,9 @@ def levels_of(
     levels = {change: level_without_effects(change, values, jnp) for change in shape.changes}
     for effect, design in zip(shape.effects, designs, strict=True):
         levels[effect.change] = effect.level(values, design, levels[effect.change], jnp)
-    for change in (change for change in levels if change.kind == "elsewhere"):
+    for index, change in enumerate(change for change in levels if change.index is not None):
         absent = ELSEWHERE not in values
-        levels[change] = (
-            jnp.zeros((shape.segments, 1)) if absent else values[ELSEWHERE][:, change.index, None]
-        )
+        levels[change] = jnp.zeros((shape.segments, 1)) if absent else values[ELSEWHERE][:, index, None]
     return list(levels.values())
 
 

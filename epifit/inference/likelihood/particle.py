@@ -21,6 +21,7 @@ from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.compile.cache import PyTree, to_device
 from epifit.inference.likelihood import observation
 from epifit.inference.likelihood.base import ELSEWHERE
+from epifit.inference.likelihood.coupled_filter import with_random_forces
 from epifit.inference.likelihood.draws import with_forces_felt
 from epifit.inference.likelihood.guide import UNGUIDED, Filtered, Guide, filtered, guide_from
 from epifit.inference.likelihood.ode import over_regions
@@ -162,6 +163,9 @@ def move(
         shocks, log_weights = guide.shocks(_deviations(shape, guide, swarm), shocks, chance)
     step = jax.tree.map(lambda part: part[:, None], segment.noise)
     log_multipliers, noise = step.advance(swarm.noise, *shocks.reshape(2, processes, particles))
+    if shape.coupled:
+        normals = _normals(jax.random.fold_in(shocking, 1), len(shape.structure.infections), particles)
+        segment = with_random_forces(segment, normals)
     inputs = [*segment.inputs, *jnp.exp(log_multipliers)[:, None, :]]
     emptied = jnp.where(np.isin(range(process.size), process.counters)[:, None], 0.0, swarm.y)
     y, turns = advance_with_turns(process, values, emptied, inputs, segment.width, leaping)

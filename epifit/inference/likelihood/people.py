@@ -76,7 +76,7 @@ def _coupled_paths(shape: ModelShape, values: Values, data: FitData, keys: Array
         return own_forces(process, own, swarm.y[:, 0], segment, multipliers)
 
     def advance(own: Values, _: FitData, felt: Array, swarm: Swarm, segment: Segments, key: Array) -> _Moved:
-        return move(shape, process, own, swarm, with_forces(segment, felt), key)[:3]
+        return move(shape, process, own, swarm, with_forces(segment, jnp.pad(felt, (0, len(felt)))), key)[:3]
 
     def step(swarms: Swarm, row: tuple[Segments, Array]) -> tuple[Swarm, _Moved]:
         felt = felt_elsewhere(values, data, over_regions(shape, exerted, values, data, swarms, *row))
