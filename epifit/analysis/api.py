@@ -15,6 +15,7 @@ from epifit.analysis.noise import DEFAULT, noise_process, noise_variables, with_
 from epifit.analysis.parameter_sets import Draws, read_draws, read_set, variables_of
 from epifit.analysis.result import Analysis
 from epifit.analysis.stability import reproduction
+from epifit.analysis.stability.variation_factor import with_variation_factor
 from epifit.errors import InputError
 from epifit.models import Model, Structure, load_structure
 from epifit.models.values import Fixed, Range
@@ -104,7 +105,10 @@ def analyse_values(
     if state is not None:
         state = np.broadcast_to(np.maximum(state, 0.0), (size, len(structure.states)))
     system, on_noise = with_noise(system, noise)
-    return Analysis(system, known, chains=chains, prior=prior, state=state, notes=(*notes, *on_noise))
+    system = with_variation_factor(system)
+    return Analysis(
+        system, known, chains=chains, prior=prior, state=state, notes=notes, noise=noise, on_noise=on_noise
+    )
 
 
 @np.errstate(all="ignore")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.draw_table import DrawTable
+from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.probability import Probability
 from epifit.analysis.stability.regimes import REGIMES
@@ -49,9 +50,13 @@ class Analysis:
         prior: "Analysis | None",
         state: Array | None,
         notes: Sequence[str],
+        noise: Sequence[NoiseProcess] = (),
+        on_noise: Sequence[str] = (),
     ) -> None:
+        # `noise` includes the processes that do not move these thresholds, but do move those of coupled regions.
+        self.state, self.noise = state, tuple(noise)
         self.table = DrawTable(system, values, chains, state)
-        self.prior, self._notes = prior, tuple(notes)
+        self.prior, self.assumptions, self._on_noise = prior, tuple(notes), tuple(on_noise)
         self.system, self.model, self.size = system, system.model, system.size
         self.values, self.chains, self.batches = values, chains, self.table.batches
 
@@ -75,7 +80,7 @@ class Analysis:
     @np.errstate(all="ignore")
     def notes(self) -> tuple[str, ...]:
         """Return the assumptions and limitations of the analysis, in a sentence or two each."""
-        return (*self._notes, *caveats(self.table))
+        return (*self.assumptions, *self._on_noise, *caveats(self.table))
 
     @cached_property
     @np.errstate(all="ignore")

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from epifit.analysis.coupled import analysed_rows
 from epifit.inference.mcmc.convergence import mixing
 from epifit.posterior.posterior import Posterior
-from epifit.posterior.rt import reproduction_now
+from epifit.posterior.rt import reproduction_now, system_reproduction_now
 from epifit.problem.problem import WEEKDAYS
 
 FIGURES = ("mean", "sd", "median", "q025", "q975", "ess_bulk", "rhat")
@@ -36,6 +37,16 @@ def named_draws(part: Posterior, *, prior: bool = False) -> dict[str, np.ndarray
     if "R0" in part.values and not np.allclose(part.values["R0"], part.analysis.column("R0"), rtol=1e-6):
         named[BASELINE] = fitted  # type: ignore[assignment]
     return named | {name: value for name, value in draws.items() if not part.parameters[name].internal}
+
+
+def system_draws(posterior: Posterior) -> dict[str, np.ndarray]:
+    """Return `R0`, `R_phi` and `R_now` of a coupled fit as one system, in the draws that its analysis has."""
+    analysis = posterior.analysis
+    named = {name: np.asarray(analysis.column(name), float) for name in _THRESHOLDS}
+    if NOW not in posterior.problem.variables:
+        rows = analysed_rows(len(analysis.model.states), posterior.size, posterior.chains)
+        named[NOW] = system_reproduction_now(posterior, rows)
+    return named
 
 
 def _scalars(part: Posterior, draws: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epifit.analysis import Analysis, analyse_values
+from epifit.analysis.coupled import analyse_coupled
 from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.noise import after_change, noise_process
 from epifit.analysis.seasons import PHASES
@@ -201,3 +202,17 @@ def analyse_frozen(
         state=state,
         notes=frozen.notes,
     )
+
+
+def analyse_system(problem: Problem, regions: Mapping[str, Analysis]) -> Analysis:
+    """Return the analysis of a coupled problem, from that of each of its regions alone, in their order.
+
+    Their results are not calculated. If they all have the prior's analysis beside them, so has the system's.
+    """
+    weights = problem.inputs.coupling
+    assert weights is not None
+    priors = {name: analysis.prior for name, analysis in regions.items() if analysis.prior}
+    prior = analyse_coupled(priors, weights) if len(priors) == len(regions) else None
+    # The notes on how the rates were fixed hold for the system too, but not those on a region's noise.
+    notes = dict.fromkeys(note for analysis in regions.values() for note in analysis.assumptions)
+    return analyse_coupled(regions, weights, prior, list(notes))

@@ -16,7 +16,7 @@ from epifit.inference.likelihood.draws import likelihood_of, solve_draws
 from epifit.inference.likelihood.last_states import LastStates, last_states
 from epifit.inference.likelihood.smoother import PATH_TOLERANCE
 from epifit.inference.mcmc.convergence import Convergence, assess_convergence, mixing
-from epifit.posterior.frozen_rates import analyse_frozen
+from epifit.posterior.frozen_rates import analyse_frozen, analyse_system
 from epifit.problem.parameters import Parameters, parameters_of
 from epifit.problem.problem import Dims, Problem
 from epifit.problem.schema import AnalysisConfig
@@ -182,7 +182,16 @@ class Posterior:
         return {name: self.region(name) for name in self.problem.regions} or {"": self}
 
     def analyse(self, table: AnalysisConfig) -> Analysis:
-        """Return thresholds and regimes with the rates fixed as `table` says, and the prior's beside them."""
+        """Return thresholds and regimes with the rates fixed as `table` says, and the prior's beside them.
+
+        For coupled regions they are those of the whole system, whereas a `region` has those of itself alone.
+        """
+        if self.problem.coupled:
+            own = table == self.problem.spec.analysis
+            regions = {
+                name: part.analysis if own else part.analyse(table) for name, part in self.parts.items()
+            }
+            return analyse_system(self.problem, regions)
         if self.problem.regions:
             raise InputError(
                 f"This fit has an answer for each region. Choose one of {', '.join(self.problem.regions)}, "

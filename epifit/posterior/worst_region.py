@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from epifit.analysis import REGIMES, Analysis, Probability
+from epifit.analysis.coupled import region_roles
 from epifit.analysis.probability import estimate
 from epifit.posterior.posterior import Posterior
 
@@ -20,7 +22,12 @@ def worst_region(analyses: list[Analysis]) -> dict[str, np.ndarray]:
 
 
 def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
-    """Return the probabilities for the worst region in each draw, so `elimination` means everywhere."""
+    """Return the probabilities for the worst region in each draw, so `elimination` means everywhere.
+
+    For coupled regions they are those of the whole system.
+    """
+    if posterior.problem.coupled:
+        return posterior.analysis.probabilities()
     analyses = [part.analysis for part in posterior.parts.values()]
     prior = worst_region([analysis.prior for analysis in analyses if analysis.prior])
     found = {}
@@ -29,3 +36,8 @@ def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
         after = estimate(holds, posterior.chains, lambda: (analysis.column("R_phi") for analysis in analyses))
         found[name] = replace(after, prior=before.value, prior_bound=before.bound)
     return found
+
+
+def sustained_or_seeded(posterior: Posterior) -> pd.DataFrame:
+    """Return the `region_roles` of a coupled fit: for each region, the chance that it sustains infection alone."""
+    return region_roles(posterior.analysis, {name: part.analysis for name, part in posterior.parts.items()})

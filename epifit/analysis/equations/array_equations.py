@@ -100,51 +100,81 @@ class ArrayEquations:
         return found
 
     def derivatives(
-        self, parts: Parts, names: Collection[str], weights: Sequence[Operand] | None, first: Mask
-    ) -> tuple[Matrices, Matrices | None, list[Array]]:
-        """Return the Jacobian among the states `names` of the `first` flows, that of the others, and `rates`.
+        self,
+        parts: Parts,
+        names: Collection[str],
+        weights: Sequence[Operand] | None,
+        first: Mask,
+        directions: Parts | None = None,
+    ) -> tuple[list[Matrices], list[Array]]:
+        """Return Jacobians among the states `names`, and the `rates`.
 
-        The second Jacobian is None if `first` selects every flow and then ageing. Each flow's own rate is
-        multiplied by its weight, before other regions feel it.
+        One Jacobian is of the flows, followed by ageing, that `first` selects. There is a second if any are
+        left. Each flow's own rate is multiplied by its weight, before other regions feel it. The columns are
+        the groups of each state, or else its `directions`, which are (direction, draw and region, group).
         """
         strata = self.strata
-        widths = [parts[name].shape[-1] for name in names]
-        ends = np.cumsum(widths).tolist()
-        at = {name: slice(end - n, end) for name, n, end in zip(names, widths, ends, strict=True)}
-        # A partial derivative leads with an axis for the group of the state that changes.
-        duals = {k: Dual(parts[k], {k: np.eye(n)[:, None]}) for k, n in zip(names, widths, strict=True)}
-        own = self.own_rates({**parts, **duals})
+        # A partial derivative leads with an axis for the column of the Jacobian.
+        seeds = directions or {name: np.eye(parts[name].shape[-1])[:, None] for name in names}
+        rows, height = _consecutive({name: parts[name].shape[-1] for name in names})
+        columns, width = _consecutive({name: len(seeds[name]) for name in names})
+        own = self.own_rates({**parts, **{name: Dual(parts[name], {name: seeds[name]}) for name in names}})
         if weights is not None:
             own = [rate * weight for rate, weight in zip(own, weights, strict=True)]
         rates = self.rates(parts, [primal(rate) for rate in own])
-        shape = (self.size, strata.regions, ends[-1], strata.regions, ends[-1])
+        shape = (self.size, strata.regions, height, strata.regions, width)
         matrices = [np.zeros(shape) for _ in range(1 if first.all() else 2)]
         within = [np.einsum("drirj->drij", matrix) for matrix in matrices]
         for flow, rate, dual, chosen in zip(strata.flows, rates, own, first, strict=False):
-            k = 0 if chosen else 1
-            moved = [(at[end], add) for end, add in _ends(flow) if end in at]
-            if flow.per_head and flow.source in at:
-                for rows, add in moved:
-                    self._add_diagonal(within[k][..., rows, at[flow.source]], rate, add)
-            amount = parts[str(flow.source)] if flow.per_head else np.ones((self.rows, flow.width))
+            k, source = 0 if chosen else 1, str(flow.source)
+            moved = [(rows[end], add) for end, add in _ends(flow) if end in rows]
+            for at, add in moved if flow.per_head and source in rows else ():
+                direction = directions[source] if directions else None
+                self._add_per_head(within[k][..., at, columns[source]], rate, add, direction)
+            amount = parts[source] if flow.per_head else np.ones((self.rows, flow.width))
             for name, slope in split(dual)[1].items() if moved else ():
-                self._add_slopes(matrices[k], flow, moved, at[name], amount, slope)
-        for name in (name for name in strata.base.hosts if name in at and self.ageing is not None):
-            block = within[0 if first[-1] else 1][..., at[name], at[name]]
-            self._add_diagonal(block, self.ageing, np.subtract)
-            self._add_diagonal(block[..., 1:, :-1], np.asarray(self.ageing)[:, :-1], np.add)
-        count = strata.regions * ends[-1]
-        found = [matrix.reshape(self.size, count, count) for matrix in matrices]
-        return found[0], None if first.all() else found[1], rates
+                self._add_slopes(matrices[k], flow, moved, columns[name], amount, slope)
+        for name in (name for name in strata.base.hosts if name in rows and self.ageing is not None):
+            block, ageing = (
+                within[0 if first[-1] else 1][..., rows[name], columns[name]],
+                np.asarray(self.ageing),
+            )
+            self._add_per_head(block, ageing, np.subtract, directions[name] if directions else None)
+            if directions:
+                self._add_per_head(block[..., 1:, :], ageing[:, :-1], np.add, directions[name][..., :-1])
+            else:
+                self._add_per_head(block[..., 1:, :-1], ageing[:, :-1], np.add, None)
+        return [
+            x.reshape(self.size, strata.regions * height, strata.regions * width) for x in matrices
+        ], rates
+
+    def as_matrix(self, directions: Parts) -> Array:
+        """Return the `directions` of `derivatives` as the columns of a matrix for each draw."""
+        rows, height = _consecutive({name: x.shape[-1] for name, x in directions.items()})
+        columns, width = _consecutive({name: len(x) for name, x in directions.items()})
+        matrix = np.zeros((self.size, self.strata.regions, height, self.strata.regions, width))
+        for name, direction in directions.items():
+            block = np.einsum("drirj->drij", matrix)[..., rows[name], columns[name]]
+            self._add_per_head(block, 1.0, np.add, direction)
+        return matrix.reshape(self.size, self.strata.regions * height, -1)
 
     def _by_draw(self, values: Operand, width: int) -> Array:
         """Return an array over draws and regions as (draw, region, group)."""
         return np.broadcast_to(values, (self.rows, width)).reshape(self.size, self.strata.regions, width)
 
-    def _add_diagonal(self, block: Array, rate: Operand, add: np.ufunc) -> None:
+    def _add_per_head(self, block: Array, rate: Operand, add: np.ufunc, directions: Array | None) -> None:
         """Add a rate per head to a block. If it has one row, all groups flow into one shared state."""
-        entries = block[..., 0, :] if block.shape[-2] == 1 else np.einsum("drii->dri", block)
-        add(entries, self._by_draw(rate, block.shape[-1]), out=entries)
+        shared = block.shape[-2] == 1
+        if directions is None:
+            block = block[..., 0, :] if shared else np.einsum("drii->dri", block)
+            add(
+                block,
+                rate.reshape(block.shape[:2] + (-1,)) if np.ndim(rate) and len(rate) > 1 else rate,
+                out=block,
+            )
+            return
+        change = np.moveaxis(rate * directions, 0, -1).reshape(*block.shape[:2], *directions.shape[::-2])
+        add(block, change.sum(axis=2, keepdims=True) if shared else change, out=block)
 
     def _add_slopes(
         self,
@@ -177,3 +207,11 @@ class ArrayEquations:
 def _ends(flow: ArrayFlow) -> list[tuple[str, np.ufunc]]:
     """Return each state that a flow changes, and whether it adds to it or subtracts from it."""
     return [(end, add) for end, add in ((flow.source, np.subtract), (flow.target, np.add)) if end]
+
+
+def _consecutive(sizes: Mapping[str, int]) -> tuple[dict[str, slice], int]:
+    """Return consecutive slices of these sizes, and their total size."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {
+        name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)
+    }, ends[-1]

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from epifit.analysis.array_types import Mask, Rows
+from epifit.analysis.array_types import Array, Mask, Rows
 from epifit.analysis.equations.flow_graph import Layout, layout_of
 from epifit.analysis.numerics.common_subexpressions import Program
 from epifit.models import Structure
@@ -112,6 +112,18 @@ class Strata:
         """Return the names that are read by the flows which add or remove people."""
         flows = zip(self.region.flows, stratified_layout(self.region, False).host_gain, strict=True)
         return frozenset().union(*(flow.rate.names for flow, gain in flows if gain))
+
+    @cached_property
+    def classes(self) -> Array:
+        """Return a row of 1s and 0s for each set of age groups in which infection takes the same course."""
+        assert self.ages
+        infected = set(self.base.infected)
+        course = (f for f in self.base.flows if not f.new_infection and {f.source, f.target} & infected)
+        differing = sorted(
+            {name for flow in course for name in flow.rate.names} & self.ages.parameters.keys()
+        )
+        keys = [[self.ages.parameters[name][k] for name in differing] for k in range(self.groups)]
+        return np.unique([[key == other for other in keys] for key in keys], axis=0).astype(float)
 
     @cached_property
     def populations(self) -> tuple[Population, ...]:

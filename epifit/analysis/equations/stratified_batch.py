@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, States
-from epifit.analysis.equations.array_equations import ArrayEquations
+from epifit.analysis.equations.array_equations import ArrayEquations, Parts
 from epifit.analysis.equations.conserved_totals import ConservedTotals, totals_by_pattern
 from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.equations.parameter_batch import ParameterBatch
@@ -215,7 +215,7 @@ class StratifiedBatch(ParameterBatch):
     def linearise(self, states: States, weights: Sequence[Operand] | None = None) -> Linearisation:
         arrays, layout = self.arrays, self.layout
         parts, every = arrays.parts(states), np.ones(len(self.strata.flows) + 1, dtype=bool)
-        jacobian, _, rates = arrays.derivatives(parts, self.strata.slices, self._by_flow(weights), every)
+        (jacobian,), rates = arrays.derivatives(parts, self.strata.slices, self._by_flow(weights), every)
         table = arrays.table(parts, rates)
         change, throughput = self.balance_of(states, table)
         if self.scaled is not None:
@@ -237,20 +237,24 @@ class StratifiedBatch(ParameterBatch):
         np.einsum("dii->di", jacobian)[:] -= rate
 
     def next_generation(
-        self, states: States, weights: Sequence[Operand] | None, new: Mask
+        self, states: States, weights: Sequence[Operand] | None, new: Mask, directions: Parts | None = None
     ) -> tuple[Matrices, Matrices]:
-        """Return F and V over the infected states. `new` selects the written-out flows of F."""
+        """Return F and V over the infected states. `new` selects the written-out flows of F.
+
+        With `directions`, as in `ArrayEquations.derivatives`, they are multiplied by those on the right.
+        """
         arrays, infected = self.arrays, self.layout.infected
         parts, first = (
             arrays.parts(states),
             np.array([*(new[f.columns][0] for f in self.strata.flows), False]),
         )
         names = self.strata.names(infected)
-        infections, transitions, rates = arrays.derivatives(parts, names, self._by_flow(weights), first)
-        assert transitions is not None
+        matrices, rates = arrays.derivatives(parts, names, self._by_flow(weights), first, directions)
+        infections, transitions = matrices
         if self.scaled is not None:
             dilution = self.dilution(arrays.by_region(states), arrays.table(parts, rates))
-            np.einsum("dii->di", transitions)[:] -= dilution.reshape(states.shape)[:, infected]
+            removed = dilution.reshape(states.shape)[:, infected, None]
+            transitions -= removed * (arrays.as_matrix(directions) if directions else np.eye(len(infected)))
         infections[np.isnan(states).any(axis=1)] = np.nan
         return infections, np.negative(transitions, out=transitions)
 

@@ -30,6 +30,34 @@ def eigenvalues(matrix: Matrices) -> Complex[np.ndarray, "*batch n"]:
     return values
 
 
+def largest_modulus(matrix: Matrices) -> Array:
+    """Return the spectral radius of each matrix.
+
+    A high power of a large non-negative matrix gives its leading eigenvector in a fraction of the time that
+    all its eigenvalues take. The bounds of Collatz and Wielandt then show whether that is exact.
+    """
+    n = matrix.shape[-1]
+    if n < 8:
+        return np.abs(eigenvalues(matrix)).max(axis=-1)
+    flat, ones = matrix.reshape(-1, n, n), np.ones((n, 1))
+    radius = np.full(len(flat), np.nan)
+    rows = np.flatnonzero(flat.min(axis=(1, 2)) >= -1e-16 * flat.max(axis=(1, 2)))
+    power, size = flat[rows], (flat[rows] @ ones).max(axis=1)
+    for _ in range(4):
+        power = power / size[..., None]
+        for _ in range(3):
+            power = power @ power
+        vector = power @ (power @ (power @ ones))
+        ratios = (flat[rows] @ vector / vector)[..., 0]
+        exact = np.ptp(ratios, axis=1) <= 2e-14 * ratios.max(axis=1)
+        radius[rows[exact]] = ratios[exact].mean(axis=1)
+        rows, power = rows[~exact], power[~exact]
+        size = (power @ ones).max(axis=1)
+    rest = np.isnan(radius)
+    radius[rest] = np.abs(eigenvalues(flat[rest])).max(axis=-1)
+    return radius.reshape(matrix.shape[:-2])
+
+
 def abscissa(matrix: Matrices) -> Array:
     """Return the spectral abscissa of each matrix: the largest real part of an eigenvalue."""
     return eigenvalues(matrix).real.max(axis=-1)

@@ -18,6 +18,14 @@ from epifit.analysis.numerics.matrices import block, eigenvalues, solve
 _LARGEST_SMALL_MATRIX = 6
 
 
+def phases_of(system: ParameterBatch) -> ParameterBatch:
+    """Return the steady batch with one row for each draw and phase of the seasons."""
+    count = next(iter(system.seasonal.values())).shape[-1]
+    phases = system.averaged().take(np.repeat(np.arange(system.size), count))
+    by_phase = {k: np.moveaxis(v, -1, 1).reshape(-1, *v.shape[1:-1]) for k, v in system.seasonal.items()}
+    return replace(phases, values={**phases.values, **by_phase})
+
+
 def orbit(
     system: ParameterBatch, settle: Callable[[ParameterBatch], tuple[ParameterBatch, Array]]
 ) -> tuple[ParameterBatch, Array]:
@@ -29,9 +37,7 @@ def orbit(
     count = next(iter(system.seasonal.values())).shape[-1]
     repeated = np.repeat(np.arange(system.size), count)
     mean, states = settle(system.averaged())
-    phases = system.averaged().take(repeated)
-    by_phase = {k: np.moveaxis(v, -1, 1).reshape(-1, *v.shape[1:-1]) for k, v in system.seasonal.items()}
-    phases = replace(phases, values={**phases.values, **by_phase})
+    phases = phases_of(system)
     if system.reduction:
         phases = settle(phases)[0]
     states = states[repeated]

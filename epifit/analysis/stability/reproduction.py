@@ -10,7 +10,7 @@ from epifit.analysis.array_types import Array, Mask, Matrices, PerDraw, Rows, St
 from epifit.analysis.equations.parameter_batch import ParameterBatch, evaluate_steps
 from epifit.analysis.equations.stratified_batch import VARIATION, StratifiedBatch
 from epifit.analysis.numerics.dual import Dual, split
-from epifit.analysis.numerics.matrices import abscissa, block, eigenvalues, solve
+from epifit.analysis.numerics.matrices import abscissa, block, largest_modulus, solve
 from epifit.analysis.solvers import newton
 from epifit.analysis.solvers.roots import root_between
 from epifit.analysis.stability import noisy, periodic
@@ -98,7 +98,7 @@ def spectral_radius(infections: Matrices, transitions: Matrices) -> Array:
     entered = np.flatnonzero(infections.any(axis=(*range(infections.ndim - 2), -1))).tolist() or [0]
     right = np.concatenate([infections[..., entered, :], np.ones_like(infections[..., :1, :])], axis=-2)
     solved = solve(transitions.swapaxes(-2, -1), right.swapaxes(-2, -1))
-    radius = np.abs(eigenvalues(solved[..., entered, :-1])).max(axis=-1)
+    radius = largest_modulus(solved[..., entered, :-1])
     endless = np.isnan(radius) & np.isfinite(infections + transitions).all(axis=(-2, -1))
     radius = np.where(endless, np.where(infections.any(axis=(-2, -1)), np.inf, 0.0), radius)
     # A negative time spent infected is the cheap sign that the transitions alone give growth.
