@@ -155,18 +155,18 @@ def _notes(system: StratifiedBatch, size: int) -> Iterator[str]:
         )
     if system.noise:
         yield (
-            "Each region has its own noise. Infection spreads from whichever region the noise favours, so the "
-            "system's R can be well above that of every region alone, even if the coupling is weak. That R "
-            "comes from a simulated long-run growth rate (the top Lyapunov exponent), with an error of about "
-            "2%. It does not allow for infection dying out by chance in a deep trough. Equilibria, endemic "
-            "levels and elasticities are those of the mean rates, without noise."
+            "Each region has its own noise. Infection spreads from whichever region the noise favours, so "
+            "the system's R can be well above that of every region alone, even if the coupling is weak. That "
+            "R comes from a simulated long-run growth rate (the top Lyapunov exponent), with an error of "
+            "about 2%. It does not allow for infection dying out by chance in a deep trough. Equilibria, "
+            "endemic levels and elasticities are those of the mean rates, without noise."
         )
     if system.noise and moves_disease_free_state(system):
         yield "The seasons or the noise also move the disease-free state. The system's R is at its mean."
 
 
 def _persists(analysis: Analysis) -> tuple[Mask, Mask]:
-    """Return the draws in which infection can persist or cause an outbreak, and those in which it dies out."""
+    """Return the draws in which infection can persist or break out, and those in which it dies out."""
     regime = analysis.column("regime")
     return np.isin(regime, ("endemic", "bistable")) | (analysis.column("R_phi") > 1), regime == "elimination"
 

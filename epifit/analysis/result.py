@@ -53,7 +53,7 @@ class Analysis:
         noise: Sequence[NoiseProcess] = (),
         on_noise: Sequence[str] = (),
     ) -> None:
-        # `noise` includes the processes that do not move these thresholds, but do move those of coupled regions.
+        # `noise` includes processes that move only the thresholds of coupled regions.
         self.state, self.noise = state, tuple(noise)
         self.table = DrawTable(system, values, chains, state)
         self.prior, self.assumptions, self._on_noise = prior, tuple(notes), tuple(on_noise)

@@ -98,7 +98,7 @@ def reproduction_now(part: Posterior, *, prior: bool = False) -> np.ndarray:
 
 
 def system_reproduction_now(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
-    """Return the effective reproduction number of coupled regions at the end of the data, in the draws `rows`.
+    """Return the effective reproduction number of coupled regions at the end of the data, in some draws.
 
     It is NaN in a draw that was not solved.
     """

@@ -39,5 +39,5 @@ def overall_probabilities(posterior: Posterior) -> dict[str, Probability]:
 
 
 def sustained_or_seeded(posterior: Posterior) -> pd.DataFrame:
-    """Return the `region_roles` of a coupled fit: for each region, the chance that it sustains infection alone."""
+    """Return the chance that each coupled region sustains infection or is seeded. See `region_roles`."""
     return region_roles(posterior.analysis, {name: part.analysis for name, part in posterior.parts.items()})

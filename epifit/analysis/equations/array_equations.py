@@ -169,7 +169,7 @@ class ArrayEquations:
             block = block[..., 0, :] if shared else np.einsum("drii->dri", block)
             add(
                 block,
-                rate.reshape(block.shape[:2] + (-1,)) if np.ndim(rate) and len(rate) > 1 else rate,
+                rate.reshape(*block.shape[:2], rate.shape[-1]) if np.ndim(rate) and len(rate) > 1 else rate,
                 out=block,
             )
             return

@@ -8,6 +8,7 @@ path of the noise is scaled to have exactly its mean, which removes most of the 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -26,7 +27,7 @@ _ENTRIES, _BLOCK = 24_000_000, 16
 
 @dataclass(frozen=True)
 class RareInfection:
-    """The equations x' = (F / R - V) x of n infected states. The last axis of each array is that of the draws.
+    """The equations x' = (F / R - V) x of n infected states. Each array has the draws as its last axis.
 
     F - V is in three `parts`: F, the moves between infected states, and the exits from them. Seasons and
     noise multiply each column of each part. `seasons` is (part, phase, n, draw). `slopes`, as (process, part,
@@ -133,7 +134,7 @@ def _path(process: int, memory: Array, step: PerDraw, steps: int) -> Array:
     shocks = _shocks(process, steps, len(memory))[..., None]
     path, decay = shocks * np.sqrt(variance * (1 - decay**2)).astype(np.float32), decay.astype(np.float32)
     path[0] = shocks[0] * np.sqrt(variance)
-    for before, now in zip(path, path[1:], strict=False):
+    for before, now in pairwise(path):
         now += decay * before
     return path
 
@@ -165,7 +166,7 @@ def _multipliers(
 
 
 def _root(parts: Array, multipliers: list[Array | None], steps: int, order: int) -> PerDraw:
-    """Return the divisor of F at which the growth is 0: by secants on the start of the path, then on it all."""
+    """Return the divisor of F that stops the growth: by secants on the start of the path, then on it all."""
 
     def growth(logarithm: PerDraw, count: int) -> PerDraw:
         divided = parts * np.array([np.exp(-logarithm), *np.ones((2, len(logarithm)))])[:, None, None]

@@ -23,7 +23,7 @@ _LEVELS = np.searchsorted(LEVELS, [-1.5, 1.5])
 
 @np.errstate(all="ignore")
 def with_variation_factor(system: ParameterBatch) -> ParameterBatch:
-    """Return the batch with the factors among its values, or unchanged if it needs the general calculation."""
+    """Return the batch with the factors among its values, unless it needs the general calculation."""
     if not isinstance(system, StratifiedBatch) or not system.varies:
         return system
     strata, layout = system.strata, system.layout
@@ -61,7 +61,7 @@ class _Merged:
     radius: PerDraw | float = 1.0
 
     def matrices(self, rows: ParameterBatch) -> tuple[Matrices, Matrices]:
-        """Return F over `radius`, and V, as (draw, case, n, n), from a batch that has a row for each draw and case."""
+        """Return F / `radius` and V as (draw, case, n, n), from a batch with each draw's cases as rows."""
         assert isinstance(rows, StratifiedBatch)
         size = len(self.states)
         count, right = rows.size // size, self.right
