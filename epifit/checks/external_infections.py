@@ -36,9 +36,13 @@ class InfectionSources:
 
 
 def infection_sources(region: Posterior) -> InfectionSources:
-    """Return where the infections of one region came from."""
-    solved, layout = region.solution.solved[:, 0], region.analysis.system.layout
-    total, by_carriers, imported = np.maximum(region.solution.totals[:, 0].sum(axis=1)[solved], 0).T
+    """Return where the infections of one region came from, or those of a whole coupled system.
+
+    Infections from a coupled region are not imports.
+    """
+    rows, layout = region.analysed, region.analysis.system.layout
+    solved = region.solution.solved[rows].all(axis=1)
+    total, by_carriers, imported = np.maximum(region.solution.totals.sum(axis=(1, 2))[rows][solved], 0).T
     total = np.maximum(total, 1e-300)
     imported, by_carriers = imported / total, by_carriers / total * (not layout.carriers_are_vectors)
     r = region.analysis.column("type_R_phi" if layout.has_vectors else "R_phi")[solved]
@@ -50,7 +54,9 @@ def infection_sources(region: Posterior) -> InfectionSources:
 
 def check_external_infections(posterior: Posterior) -> tuple[Check, ...]:
     """Return the check, or nothing if the model has neither imports nor carriers."""
-    regions = {name: infection_sources(region) for name, region in posterior.parts.items()}
+    # In coupled regions the chains that an import starts cross borders, and there is one R(φ) to mislead.
+    parts = {"": posterior} if posterior.problem.coupled else posterior.parts
+    regions = {name: infection_sources(region) for name, region in parts.items()}
     regions = {name: sources for name, sources in regions.items() if sources.external.any()}
     if not regions:
         return ()
@@ -60,14 +66,14 @@ def check_external_infections(posterior: Posterior) -> tuple[Check, ...]:
     origin = " and ".join(name for name, proportion in direct.items() if proportion.any())
     directly = float(np.median(sum(direct.values())))
     finding = f"{origin.capitalize()} directly caused {_percent(directly)} of the infections"
-    finding += f" in {worst}" * bool(worst)
+    finding += f" in {worst}" * bool(worst) + " in all regions together" * posterior.problem.coupled
     if _percent(medians[worst]) != _percent(directly):
         finding += f", or {_percent(medians[worst])} with the short chains of local spread that they started"
     title, affected = "Source of infections", [name for name in medians if medians[name] > MAX_EXTERNAL]
     if not affected:
         return (Check(title, f"{finding}."),)
     main = max(direct, key=lambda name: float(np.median(direct[name])))
-    low_r = max(np.mean(posterior.parts[name].analysis.column("R_phi") < 1) for name in affected)
+    low_r = max(np.mean(parts[name].analysis.column("R_phi") < 1) for name in affected)
     warning = FitWarning(
         "external_infections",
         f"In this fit, {main} and not local spread explain most of the cases"

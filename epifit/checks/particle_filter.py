@@ -8,8 +8,8 @@ from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 
 SAME_FORCES = (
-    "Both filters take the force of infection from other regions as known, at the Gaussian filter's "
-    "estimate, so their agreement does not test that approximation."
+    "Both filters treat one region at a time, with the Gaussian filter's prediction of the force of "
+    "infection from the others. This check does not test that approximation."
 )
 _TITLE = "Whole people"
 _SPARSE = "Fit a span of time with more cases and no sudden jumps, or fix parameters that are known."

@@ -7,14 +7,14 @@ Both changes are made by importance weighting of the existing draws.
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special, stats
 
 from epifit.analysis import Analysis
@@ -109,9 +109,13 @@ def maximum_over_regions(
 
 @dataclass(frozen=True, eq=False)
 class SensitivityAnalysis:
-    """An estimate of how probabilities would change under other priors, made by reweighting the draws."""
+    """An estimate of how probabilities would change under other priors, made by reweighting the draws.
+
+    `rows` selects the draws that the analyses have, if that is not all of them.
+    """
 
     posterior: Posterior
+    rows: Int[np.ndarray, " draw"] | slice = field(default_factory=lambda: slice(None))
 
     @cached_property
     def _centred_scores(self) -> tuple[list[str], Float[np.ndarray, "coordinate draw"]]:
@@ -122,7 +126,7 @@ class SensitivityAnalysis:
                 sample[name].reshape(len(sample[name]), -1).T
                 for sample in (self.posterior.values, self.posterior.prior)
             )
-            rows += [prior_scores(*pair) for pair in zip(draws, prior, strict=True)]
+            rows += [prior_scores(*pair) for pair in zip(draws[:, self.rows], prior, strict=True)]
             names += [self.posterior.parameters[name].variable] * len(draws)
         return names, np.array(rows) - np.mean(rows, axis=1, keepdims=True)
 
@@ -137,10 +141,10 @@ class SensitivityAnalysis:
             for name, density in posterior.log_prior.items()
             if set(posterior.dims[name]) <= {"region"} and posterior.parameters[name].role != "region_offset"
         )
-        prior_weights = _power_scaling_weights(sum(log_priors, zeros))
+        prior_weights = _power_scaling_weights(sum(log_priors, zeros)[self.rows])
         if posterior.prior_only:
-            return prior_weights, [zeros, zeros]
-        totals = log_likelihood_by_draw(posterior)
+            return prior_weights, [zeros[self.rows]] * 2
+        totals = log_likelihood_by_draw(posterior)[self.rows]
         # A draw that was not solved gets a typical weight. The check of failed solves reports it.
         known = np.isfinite(totals)
         typical = np.median(totals[known]) if known.any() else 0.0
@@ -260,6 +264,7 @@ def check_prior_sensitivity(
     """Return the check that the headline probabilities come from the data and not from the priors.
 
     `sensitivities` is by event, for all regions together. `r_contractions` is that of R(φ), by region.
+    Coupled regions have one R(φ), under the name "".
     """
     below_1, elimination = sensitivities["R_phi_below_1"], sensitivities["elimination"]
     minimum = min(change.contraction for change in r_contractions.values())

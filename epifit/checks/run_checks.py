@@ -68,6 +68,8 @@ class Review:
         The log likelihood of the best draw, and that of the benchmark.
     totals, age_patterns : tuple
         For data by age, the predictive checks of the main stream's total, and those across the bands.
+    system : PriorInfluence, optional
+        For coupled regions, the influence of the priors on the whole system and on the shared parameters.
     """
 
     checks: tuple[Check, ...]
@@ -79,6 +81,7 @@ class Review:
     log_likelihood: LogLikelihoods
     totals: tuple[SeriesCheck, ...] = ()
     age_patterns: tuple[AgePattern, ...] = ()
+    system: PriorInfluence | None = None
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
@@ -91,6 +94,7 @@ class Review:
         """Return the entries `log_likelihood`, `influence` and `predictive` of `summary.json`."""
         regions = {region: _influence_record(influence) for region, influence in self.influence.items()}
         joint = {"statements": _sensitivity_records(self.sensitivities), "regions": regions}
+        joint |= _influence_record(self.system) if self.system else {}
         return {
             "log_likelihood": asdict(self.log_likelihood),
             "influence": regions.get("", joint),
@@ -128,8 +132,9 @@ def review(posterior: Posterior) -> Review:
     influence = {
         name: _prior_influence(region, scores[name], sensitivity) for name, region in regions.items()
     }
-    if "" in influence:
-        sensitivities = influence[""].sensitivities
+    system = _system_influence(posterior, scores) if posterior.problem.coupled else None
+    if whole := system or influence.get(""):
+        sensitivities = whole.sensitivities
     else:
         sensitivities = sensitivity.of_headline_events([region.analysis for region in regions.values()])
     series = predictive.compare_with_data(posterior)
@@ -150,7 +155,8 @@ def review(posterior: Posterior) -> Review:
         checks = [Check("Use of the data", "The priors were sampled without the counts.", (warning,))]
     else:
         solver_error = sampling.measure_solver_error(posterior)
-        r_contractions = {name: region.contractions["R_phi"] for name, region in influence.items()}
+        judged = {"": system} if system else influence
+        r_contractions = {name: region.contractions["R_phi"] for name, region in judged.items()}
         checks = [
             predictive.check_posterior_predictive(posterior.problem, series, totals),
             *check_age_pattern(posterior, patterns),
@@ -186,7 +192,15 @@ def review(posterior: Posterior) -> Review:
         log_likelihood,
         totals,
         patterns,
+        system,
     )
+
+
+def _system_influence(posterior: Posterior, scores: Mapping[str, Scores]) -> PriorInfluence:
+    """Return the influence of the priors on coupled regions as one system, from each region's `scores`."""
+    first = next(iter(scores.values()))
+    shared = {name: column for name, column in first.items() if name != "R0" and not posterior.dims[name]}
+    return _prior_influence(posterior, shared, SensitivityAnalysis(posterior, posterior.analysed))
 
 
 def _prior_influence(region: Posterior, scores: Scores, sensitivity: SensitivityAnalysis) -> PriorInfluence:
@@ -207,19 +221,21 @@ def _prior_influence(region: Posterior, scores: Scores, sensitivity: Sensitivity
 
 
 def _check_regimes(posterior: Posterior) -> Check:
-    """Return the check that the long-run outcome was determined in nearly every draw of every region."""
+    """Return the check that the long-run outcome was determined in nearly every draw of every region.
+
+    Coupled regions have one outcome.
+    """
     # An outbreak that burns out in a closed population has no regime, which is not a fault.
     event = "unresolved and unresolved_reason != 'outbreak'"
-    proportions = {
-        name: float(region.analysis.indicator(event).mean()) for name, region in posterior.parts.items()
-    }
+    parts = {"": posterior} if posterior.problem.coupled else posterior.parts
+    proportions = {name: float(part.analysis.indicator(event).mean()) for name, part in parts.items()}
     worst = max(proportions, key=lambda name: proportions[name])
     proportion = proportions[worst]
     where = f" in {worst}" if worst and proportion else ""
     finding = f"The long-run outcome was unresolved in {100 * proportion:.3g}% of the draws{where}"
     warning = FitWarning(
         "unresolved_regime",
-        f"{finding}: {listed(posterior.parts[worst].analysis.unresolved())}.",
+        f"{finding}: {listed(parts[worst].analysis.unresolved())}.",
         "These draws do not count as elimination, so its probability may be too low by up to that amount. "
         "Simulate some of them far ahead to see their outcome.",
         serious=proportion >= _UNRESOLVED_SERIOUS,

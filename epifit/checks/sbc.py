@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from epifit.analysis import REGIMES, Analysis
+from epifit.analysis.coupled import analysed_rows
 from epifit.checks.bands import bands_by_family
 from epifit.errors import InputError
 from epifit.inference.compile.batches import BATCH_SIZE
@@ -17,9 +18,9 @@ from epifit.inference.likelihood.draws import likelihood_of, solve_draws
 from epifit.inference.likelihood.people import simulate_people
 from epifit.inference.prior_draws import prior_draws
 from epifit.models.toml_files import Document
-from epifit.posterior.frozen_rates import analyse_frozen
+from epifit.posterior.frozen_rates import analyse_frozen, analyse_system
 from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
-from epifit.posterior.rt import reproduction_now
+from epifit.posterior.rt import reproduction_now, system_reproduction_now
 from epifit.posterior.sampling import sample
 from epifit.problem.build import build_problem
 from epifit.problem.parameters import parameters_of
@@ -80,6 +81,14 @@ class Experiment:
                 f"Calibration ranks each true value among {RANKED_DRAWS} draws, but the study makes only "
                 f"{settings.chains * settings.draws}. Raise draws under [sampler]."
             )
+        if inputs.coupling is not None:
+            states = len(inputs.coupling) * len(inputs.structure.states)
+            count = len(analysed_rows(states, settings.chains * settings.draws, settings.chains))
+            if count < RANKED_DRAWS:
+                raise InputError(
+                    f"Calibration ranks each true value among {RANKED_DRAWS} draws, but coupled regions with "
+                    f"{states:,} states are analysed in only {count}. Use fewer regions or age groups."
+                )
         inputs = _without_suppression(inputs)
         source = build_problem(inputs)
         return cls(source, build_problem(_as_poisson(inputs)) if wrong_likelihood else source, seed)
@@ -134,7 +143,6 @@ class Experiment:
             return failure(run, str(error))
         quantities, events = _tested_quantities(posterior)
         true, true_events = _tested_quantities(self._at_truth(run, truth, posterior))
-        thinned = np.linspace(0, posterior.size - 1, RANKED_DRAWS).round().astype(int)
         convergence = posterior.convergence
         return {
             "run": run,
@@ -142,7 +150,7 @@ class Experiment:
             "max_rhat": min(convergence.max_rhat, 1e6),
             "min_ess_bulk": convergence.min_ess_bulk,
             "divergences": convergence.divergences,
-            "ranks": {name: _rank(true[name][0], draws[thinned], rng) for name, draws in quantities.items()},
+            "ranks": {name: _rank(true[name][0], _thinned(draws), rng) for name, draws in quantities.items()},
             "stated": {name: float(draws.mean()) for name, draws in events.items()},
             "true": {name: bool(value[0]) for name, value in true_events.items()},
         }
@@ -151,6 +159,10 @@ class Experiment:
 def failure(run: int, message: str) -> Document:
     """Return the result of a run that gave no posterior."""
     return {"run": run, "status": "failed", "message": message}
+
+
+def _thinned(draws: Float[np.ndarray, " draw"]) -> Float[np.ndarray, " ranked"]:
+    return draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).round().astype(int)]
 
 
 def _rank(truth: float, draws: Float[np.ndarray, " draw"], rng: np.random.Generator) -> int:
@@ -167,18 +179,26 @@ def _posterior_analysis(part: Posterior) -> Analysis:
 def _tested_quantities(
     posterior: Posterior,
 ) -> tuple[dict[str, Float[np.ndarray, " draw"]], dict[str, Bool[np.ndarray, " draw"]]]:
-    """Return the draws of each quantity to rank, and whether each event occurs in each draw."""
+    """Return the draws of each quantity to rank, and whether each event occurs in each draw.
+
+    The name of a region's own quantity ends in that of the region. A coupled system's has no such ending.
+    """
     # A posterior that ignored the data would rank every parameter uniformly, but not the likelihood.
     quantities = {"log_likelihood": log_likelihood_by_draw(posterior)}
-    events = {}
-    for region, part in posterior.parts.items():
-        analysis, suffix = _posterior_analysis(part), f"[{region}]" if region else ""
-        for name in (name for name in part.problem.priors if name in part.values):
+    events, parts = {}, posterior.parts
+    analyses = {region: _posterior_analysis(part) for region, part in parts.items()}
+    if posterior.problem.coupled:
+        analyses[""] = analyse_system(posterior.problem, analyses)
+    for region, analysis in analyses.items():
+        part, suffix = parts.get(region, posterior), f"[{region}]" if region else ""
+        for name in (name for name in part.problem.priors if name in part.values and region in parts):
             quantities[name + suffix * ("region" in posterior.dims[name])] = part.values[name]
         quantities[f"R_phi{suffix}"] = analysis.column("R_phi")
         if part.problem.noise:
             # This depends on the end of the hidden path, which no parameter tests.
-            quantities[f"R_now{suffix}"] = reproduction_now(part)
+            quantities[f"R_now{suffix}"] = (
+                reproduction_now(part) if region in parts else system_reproduction_now(part, part.analysed)
+            )
         events[f"R_phi_below_1{suffix}"] = analysis.column("R_phi") < 1
         events |= {name + suffix: analysis.column("regime") == name for name in REGIMES}
         events |= {

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from epifit.analysis.coupled import analysed_rows
 from epifit.inference.mcmc.convergence import mixing
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.rt import reproduction_now, system_reproduction_now
@@ -44,8 +43,7 @@ def system_draws(posterior: Posterior) -> dict[str, np.ndarray]:
     analysis = posterior.analysis
     named = {name: np.asarray(analysis.column(name), float) for name in _THRESHOLDS}
     if NOW not in posterior.problem.variables:
-        rows = analysed_rows(len(analysis.model.states), posterior.size, posterior.chains)
-        named[NOW] = system_reproduction_now(posterior, rows)
+        named[NOW] = system_reproduction_now(posterior, posterior.analysed)
     return named
 
 
@@ -77,6 +75,8 @@ def parameter_table(part: Posterior) -> pd.DataFrame:
             )
         if name == BASELINE:
             description = "the level of R0 about which it varies in time"
+            if problem.structure.ages:
+                description = "R0 before ageing, differences by age and any change in time"
         elif name == NOW and not variable:
             description = "effective reproduction number at the end of the data"
             known = ~np.isnan(prior[name])
@@ -85,6 +85,8 @@ def parameter_table(part: Posterior) -> pd.DataFrame:
                 prior[name] = prior[name][known]
         elif variable and own not in problem.variables:
             description = f"{variable.name} in a typical region"
+        if part.is_coupled_region and own in ("R0", "R_phi", NOW):
+            description += ", in this region alone"
         rows[name] = {
             **figures_of(part, draws, own if direct else None),
             **_quantiles(prior[name], "prior_"),

@@ -19,6 +19,11 @@ from epifit.problem.problem import Problem
 from epifit.problem.schema import AnalysisConfig
 from epifit.problem.timeline import SAME_TIME, segment_edges
 
+ALONE = (
+    "R and the regime are those of this region alone, as if no other region could infect it. The regions are "
+    "coupled, so elimination here also depends on the others."
+)
+
 
 @dataclass(frozen=True)
 class FrozenRates:
@@ -215,4 +220,4 @@ def analyse_system(problem: Problem, regions: Mapping[str, Analysis]) -> Analysi
     prior = analyse_coupled(priors, weights) if len(priors) == len(regions) else None
     # The notes on how the rates were fixed hold for the system too, but not those on a region's noise.
     notes = dict.fromkeys(note for analysis in regions.values() for note in analysis.assumptions)
-    return analyse_coupled(regions, weights, prior, list(notes))
+    return analyse_coupled(regions, weights, prior, [note for note in notes if note != ALONE])

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from epifit.analysis import Analysis
+from epifit.analysis.coupled import analysed_rows
 from epifit.errors import InputError
 from epifit.inference.likelihood.base import ByStream, Likelihood, Solution, expected_counts
 from epifit.inference.likelihood.draws import likelihood_of, solve_draws
 from epifit.inference.likelihood.last_states import LastStates, last_states
 from epifit.inference.likelihood.smoother import PATH_TOLERANCE
 from epifit.inference.mcmc.convergence import Convergence, assess_convergence, mixing
-from epifit.posterior.frozen_rates import analyse_frozen, analyse_system
+from epifit.posterior.frozen_rates import ALONE, analyse_frozen, analyse_system
 from epifit.problem.parameters import Parameters, parameters_of
 from epifit.problem.problem import Dims, Problem
 from epifit.problem.schema import AnalysisConfig
@@ -65,6 +66,19 @@ class Posterior:
     @property
     def prior_only(self) -> bool:
         return not self.statistics
+
+    @property
+    def is_coupled_region(self) -> bool:
+        """Whether this is one of several regions that infect each other. Its analysis leaves the rest out."""
+        return self._whole is not None and self._whole[0].problem.coupled
+
+    @property
+    def analysed(self) -> np.ndarray:
+        """The draws that `analysis` has, which are all of them except in a large coupled system."""
+        if not self.problem.coupled:
+            return np.arange(self.size)
+        states = len(self.problem.regions) * len(self.problem.structure.states)
+        return analysed_rows(states, self.size, self.chains)
 
     def by_chain(self, draws: np.ndarray) -> np.ndarray:
         return draws.reshape(self.chains, -1, *draws.shape[1:])
@@ -198,7 +212,9 @@ class Posterior:
                 "with --region or fit.analyze(region=...)."
             )
         prior = analyse_frozen(self.problem, self.prior, table, self.prior_solution)
-        return analyse_frozen(self.problem, self.values, table, self.solution, self.chains, prior)
+        found = analyse_frozen(self.problem, self.values, table, self.solution, self.chains, prior)
+        found.assumptions = (*[ALONE] * self.is_coupled_region, *found.assumptions)
+        return found
 
     @cached_property
     def analysis(self) -> Analysis:

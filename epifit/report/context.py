@@ -17,13 +17,14 @@ from epifit.checks.age_pattern import AgePattern
 from epifit.checks.bands import is_survey_alone
 from epifit.checks.predictive import SeriesCheck
 from epifit.checks.run_checks import PriorInfluence
+from epifit.dynamics.vector_field import COUPLING
 from epifit.errors import InputError
 from epifit.posterior.before_control import EarlierRates, earlier_rates, lasting_changes
 from epifit.posterior.estimates import parameter_table
 from epifit.posterior.frozen_rates import reference_period
 from epifit.posterior.posterior import Posterior
-from epifit.posterior.rt import Transmission, reproduction_now, transmission
-from epifit.posterior.worst_region import overall_probabilities
+from epifit.posterior.rt import Transmission, reproduction_now, system_reproduction_now, transmission
+from epifit.posterior.worst_region import overall_probabilities, sustained_or_seeded
 from epifit.problem.effects import Step, Trend
 from epifit.problem.problem import Problem
 from epifit.problem.streams import Stream
@@ -113,6 +114,16 @@ class ReportContext:
         """Return the context of the first region, which is the only one in a fit without regions."""
         return next(iter(self.regions.values()))
 
+    @cached_property
+    def system(self) -> "SystemContext | None":
+        """Return the context of coupled regions as one system, or None if they are not coupled."""
+        return SystemContext(self, "", self.posterior) if self.posterior.problem.coupled else None
+
+    @property
+    def whole(self) -> "RegionContext | None":
+        """Return the one population or system that the answer is about, or None for separate regions."""
+        return self.system if self.has_regions else self.first_region
+
     def region(self, name: str | None) -> "RegionContext":
         """Return the region that a user asked to plot, or raise `InputError` if the name is not valid."""
         if name is None and self.has_regions:
@@ -124,10 +135,8 @@ class ReportContext:
 
     @cached_property
     def probabilities(self) -> dict[str, Probability]:
-        """Return the headline probabilities. With regions, each draw is classified by its worst region."""
-        if self.has_regions:
-            return overall_probabilities(self.posterior)
-        return self.first_region.control.probabilities
+        """Return the headline probabilities. For separate regions, a draw counts by the worst of them."""
+        return self.whole.control.probabilities if self.whole else overall_probabilities(self.posterior)
 
     @property
     def last_day(self) -> str:
@@ -137,7 +146,12 @@ class ReportContext:
 
     @property
     def r_now(self) -> Float[np.ndarray, " draw"]:
-        """Return the effective reproduction number at the end of the data, in each draw's highest region."""
+        """Return the effective reproduction number at the end of the data.
+
+        For separate regions, it is the highest of them in each draw.
+        """
+        if self.system:
+            return self.system.r_now
         return np.max([region.r_now for region in self.regions.values()], axis=0)
 
     def growing(self, r_now: Float[np.ndarray, " draw"]) -> Probability:
@@ -147,6 +161,8 @@ class ReportContext:
     @property
     def assumptions(self) -> list[str]:
         """Return the assumptions of the analysis. One that does not apply in all regions names its region."""
+        if self.system:
+            return list(self.system.analysis.notes)
         notes = {name: region.analysis.notes for name, region in self.regions.items()}
         labelled = (
             note if all(note in others for others in notes.values()) else f"{name}: {note}"
@@ -223,6 +239,11 @@ class RegionContext:
     report: ReportContext
     name: str
     posterior: Posterior
+
+    @property
+    def alone(self) -> bool:
+        """Return whether the region is coupled to others, which its thresholds and regimes leave out."""
+        return self.posterior.is_coupled_region
 
     @property
     def problem(self) -> Problem:
@@ -333,3 +354,33 @@ class RegionContext:
         """Return what vaccination and carrier control would achieve at the `earlier` rates."""
         assert self.earlier is not None
         return ControlResults(self.earlier.analysis)
+
+
+class SystemContext(RegionContext):
+    """Coupled regions as one system, which has thresholds and regimes but no series of its own."""
+
+    @property
+    def influence(self) -> PriorInfluence:
+        """Return the influence of the priors on the system's results."""
+        assert self.report.review.system is not None
+        return self.report.review.system
+
+    @cached_property
+    def r_now(self) -> Float[np.ndarray, " draw"]:
+        """Return the effective reproduction number at the end of the data, in the draws of the analysis."""
+        return system_reproduction_now(self.posterior, self.posterior.analysed)
+
+    @cached_property
+    def earlier(self) -> None:
+        """Return None, because control may have begun on a different day in each region."""
+
+    @cached_property
+    def roles(self) -> pd.DataFrame:
+        """Return the chance that each region sustains infection alone, is only seeded, or neither."""
+        return sustained_or_seeded(self.posterior)
+
+    def strengths(self, *, prior: bool = False) -> Float[np.ndarray, "draw region"]:
+        """Return the strength of the coupling that each region feels. If it is fixed, there is one draw."""
+        draws = self.posterior.prior if prior else self.posterior.values
+        strength = draws[COUPLING] if COUPLING in draws else self.problem.known[COUPLING][None]
+        return strength.reshape(len(strength), -1) * np.ones(len(self.problem.regions))

@@ -51,6 +51,11 @@ def percent(proportion: float, *, rounding: Callable[[float], float] = round) ->
     return f"{rounding(round(100 * proportion * 10**digits, 9)) / 10**digits:.{digits}f}%"
 
 
+def attainable(proportion: float) -> str:
+    """Return a required proportion as a percentage, or "unattainable" if it is infinite."""
+    return "unattainable" if math.isinf(proportion) else percent(proportion)
+
+
 def percent_rounded_up(proportion: float) -> str:
     """Return a required proportion as a percentage, rounded up so that the printed figure is enough."""
     return percent(proportion, rounding=math.ceil)

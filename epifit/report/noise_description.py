@@ -43,6 +43,7 @@ def describe_noise(region: RegionContext) -> Iterator[str]:
         per_year = sources.imported * sources.total * DAYS["year"] / (problem.end - problem.start)
         proportion = fmt.percent(float(np.median(sources.imported)))
         yield (
-            f"Imports from outside cause {fmt.estimate(per_year, lambda value: fmt.number(value, 2))} "
+            f"Imports from outside {'all the regions ' * region.alone}cause "
+            f"{fmt.estimate(per_year, lambda value: fmt.number(value, 2))} "
             f"infections a year, which is {proportion} of all infections."
         )

@@ -14,6 +14,7 @@ from epifit.report.sections import (
     ages,
     allocation,
     checks,
+    coupling,
     elimination,
     equilibria,
     fit,
@@ -30,6 +31,7 @@ from epifit.report.templating import render_template
 # The sections that follow the answer, in order. A function yields nothing if its section does not apply.
 SECTIONS: tuple[Callable[[ReportContext], Iterable[Section]], ...] = (
     allocation.section,
+    coupling.section,
     regions.overview_section,
     fit.section,
     thresholds.section,
@@ -56,7 +58,9 @@ def _probability_table(context: ReportContext, answer: Answer) -> tables.Table:
         caption += " The statements are about the long run, over which the noise rises and falls many times."
     if condition := context.first_region.condition:
         caption += f" They say what would happen {condition}."
-    if context.has_regions:
+    if context.system:
+        caption += " They are about all the regions together, as one system."
+    elif context.has_regions:
         caption += " Each draw is classified by its worst region."
     if any(row.error for row in answer.rows):
         caption += " The Monte Carlo error, in percentage points, covers only the finite number of draws."
@@ -73,7 +77,7 @@ def render(context: ReportContext) -> str:
     answer, problem = build_answer(context), context.posterior.problem
     population = f"{sum(problem.inputs.populations.values()):,.0f} people"
     if context.has_regions:
-        population = f"{len(context.regions)} regions, {population}"
+        population = f"{len(context.regions)} {'coupled ' * problem.coupled}regions, {population}"
     if problem.structure.ages:
         population += f" in {len(problem.structure.ages.groups)} age groups"
     data = describe_series(problem.streams[0], problem.clock)

@@ -13,7 +13,8 @@ from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.stability.regimes import eliminated
 from epifit.analysis.summaries.vaccination import LeastRate
 from epifit.errors import listed
-from epifit.posterior.frozen_rates import analyse_frozen
+from epifit.posterior.frozen_rates import analyse_frozen, analyse_system
+from epifit.posterior.posterior import Posterior
 from epifit.problem.at_risk import AT_RISK
 from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext, ReportContext
@@ -35,6 +36,8 @@ def requirements(context: ReportContext, region: RegionContext | None) -> list[R
     """Return the vaccination or control that elimination takes in a `region`, or else in all of them."""
     if region is None:
         return [*_across_regions(context)]
+    if region.alone:
+        return []
     control, earlier = region.control, region.earlier
     if region.analysis.closed:
         if earlier and earlier.higher:
@@ -67,7 +70,7 @@ def recommend(context: ReportContext) -> list[Recommendation]:
         Recommendation("A better fit", f"{fault.remedy} Until then, every figure here is unreliable.")
         for fault in faults[:1]
     ]
-    worst = _worst_region(context)
+    worst = context.system or _worst_region(context)
     return [*refit, *_labelled(recommend_for(worst), worst.name and f"in {worst.name}")]
 
 
@@ -191,8 +194,13 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
         table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
     size = region.control.for_recommendations.size
     rows = spread(posterior.size, size) if size < posterior.size else slice(None)
-    values, solution = jax.tree.map(lambda part: part[rows], (dict(posterior.values), posterior.solution))
-    other = analyse_frozen(problem, values, table, solution, 1 if size < posterior.size else posterior.chains)
+
+    def analysed(part: Posterior) -> Analysis:
+        values, solution = jax.tree.map(lambda array: array[rows], (dict(part.values), part.solution))
+        return analyse_frozen(part.problem, values, table, solution, 1 if size < part.size else part.chains)
+
+    analyses = {name: analysed(part) for name, part in posterior.parts.items()}
+    other = analyse_system(problem, analyses) if problem.coupled else analyses[""]
     rates = f"{'the underlying ' * region.report.has_noise}rates {rates}"
     r_phi = fmt.estimate(other.column("R_phi"), fmt.reproduction_number)
     yield Recommendation(
@@ -204,9 +212,10 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
 
 def _measurement(region: RegionContext) -> Iterator[Recommendation]:
     """Yield the parameter whose lowest and highest tertiles differ most in the probability of elimination."""
-    analysis, values = region.analysis, region.posterior.values
+    analysis, rows = region.analysis, region.posterior.analysed
+    values = {name: region.posterior.values[name][rows] for name in region.scalar_parameters}
     elimination, best = analysis.indicator("elimination"), None
-    for name in region.scalar_parameters:
+    for name in values:
         # R0 restates the answer, and cannot be measured independently of it.
         if name != "R0" and name in analysis.model.variables:
             cuts = np.quantile(values[name], [1 / 3, 2 / 3])

@@ -17,9 +17,10 @@ from epifit.problem.at_risk import TOTAL
 from epifit.projection.model_average import ModelAverage
 from epifit.report import formatting as fmt
 from epifit.report.answer.averaged import LABELS
+from epifit.report.answer.between_regions import role_probability
 from epifit.report.answer.probability_rows import ProbabilityRow
 from epifit.report.answer.wording import condition_note
-from epifit.report.context import RegionContext, ReportContext
+from epifit.report.context import RegionContext, ReportContext, SystemContext
 
 _ESTIMATE = "Median (95% interval)"
 _QUANTILES = ("median", "q025", "q975")
@@ -126,7 +127,7 @@ def main_parameter_names(region: RegionContext) -> list[str]:
 def main_estimates(context: ReportContext) -> Table:
     """Return the one table of estimates that a summary shows: by region, or else by parameter."""
     if context.has_regions:
-        return regions(context)
+        return coupled_regions(context.system) if context.system else regions(context)
     return parameters(context.first_region, main_parameter_names(context.first_region), with_prior=False)
 
 
@@ -182,16 +183,37 @@ def regions(context: ReportContext) -> Table:
     return Table(header, rows, data=pd.DataFrame(records)).without_empty_columns()
 
 
+def coupled_regions(system: SystemContext) -> Table:
+    """Return the reproduction numbers of a coupled system, then those of each region alone and its role."""
+    context, rows, records = system.report, [], []
+    now = not (context.posterior.prior_only or context.survey_alone)
+    for region in (system, *context.regions.values()):
+        name, r_phi = region.name or "All, coupled", region.analysis.column("R_phi")
+        roles = system.roles.loc[region.name].to_dict() if region.name else {}
+        rows.append(
+            (
+                name + " alone" * region.alone,
+                fmt.estimate(r_phi, fmt.reproduction_number),
+                fmt.estimate(region.r_now, fmt.reproduction_number) if now else "",
+                *(
+                    role_probability(system, region.name, role) if roles else ""
+                    for role in ("sustains", "seeded")
+                ),
+            )
+        )
+        quantiles = zip(("R_phi", "R_phi_q025", "R_phi_q975"), fmt.median_and_interval(r_phi), strict=True)
+        records.append({"region": name, **dict(quantiles), **{f"p_{k}": p for k, p in roles.items()}})
+    symbol = f"{'Long-run ' * context.has_noise}{system.control.r_symbol} (95% interval)"
+    header = ("Region", symbol, NOW, "Sustains infection", "Only seeded")
+    return Table(header, rows, data=pd.DataFrame(records)).without_empty_columns()
+
+
 class _Quantity(NamedTuple):
     """How a column of the analysis is shown in the table of thresholds."""
 
     label: str
     meaning: str
     formatter: fmt.Formatter = fmt.reproduction_number
-
-
-def _immunity_needed(proportion: float) -> str:
-    return "unattainable" if np.isinf(proportion) else fmt.percent(proportion)
 
 
 def _threshold_quantities(region: RegionContext) -> dict[str, _Quantity]:
@@ -211,7 +233,7 @@ def _threshold_quantities(region: RegionContext) -> dict[str, _Quantity]:
     quantities["herd_immunity_threshold"] = _Quantity(
         "Herd-immunity threshold",
         f"proportion of people fully immune that reduces {'that number' if has_vectors else 'R0'} to 1",
-        _immunity_needed,
+        fmt.attainable,
     )
     for strain in analysis.system.layout.strains:
         quantities[STRAIN + strain] = _Quantity(f"R0 of strain {strain}", "with the other strains absent")

@@ -51,6 +51,7 @@ class _ComparedFit:
     unsolved: int
     has_noise: bool
     has_trend: bool
+    coupled: bool
     one_step: bool = False
 
     @cached_property
@@ -110,6 +111,7 @@ def _read(name: str) -> _ComparedFit:
         int(np.sum(~solved)),
         bool(problem.noise),
         bool(problem.trends),
+        problem.coupled,
     )
 
 
@@ -204,6 +206,11 @@ def _approximation_notes(entry: _ComparedFit) -> Iterator[str]:
     """Yield a note if draws are missing from a fit's score, and one if its two filters disagree."""
     if entry.unsolved:
         yield f"The score of {entry.name} leaves out {entry.unsolved:,} draws that could not be solved."
+    if entry.coupled and entry.has_noise:
+        yield (
+            f"In {entry.name}, each count is predicted from the earlier counts of every region. Regions' "
+            "counts of the same period are scored as independent."
+        )
     values = entry.summary.get("log_likelihood", {})
     if values.get("particle") is not None:
         difference = float(values["particle"]) - float(values["filter"])

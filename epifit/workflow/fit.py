@@ -44,7 +44,8 @@ _LIBRARIES = ("epifit", "pymc", "jax", "diffrax", "blackjax", "arviz", "numpy")
 class Fit:
     """A fitted model, as returned by `epifit.fit`, `epifit.run` or `epifit.load`.
 
-    If the fit has regions, every method that has a `region` argument requires it.
+    If the fit has regions, every method that has a `region` argument requires it. Coupled regions are also
+    one system, which `analysis` describes, as do `analyze` and the figures of thresholds without a `region`.
 
     Examples
     --------
@@ -112,13 +113,16 @@ class Fit:
 
         Parameters
         ----------
+        region : str, optional
+            If the regions are coupled, the analysis is of this one alone, and by default of all as a system.
         at : date or day number, optional
             Calculate R and the probability of elimination assuming that the rates stay at their values on
             this date.
         window : pair of dates or day numbers, optional
             Assume instead that the rates stay at their means between these two days, inclusive.
         """
-        part = self._region_posterior(region)
+        system = region is None and self._posterior.problem.coupled
+        part = self._posterior if system else self._region_posterior(region)
         if at is None and window is None:
             return part.analysis
         configured = part.problem.spec.analysis.model_dump()

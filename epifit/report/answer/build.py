@@ -1,14 +1,18 @@
 """Putting the parts of a fit's answer together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from epifit.report import formatting as fmt
+from epifit.report.answer.between_regions import alone_opening, between_regions, system_opening
 from epifit.report.answer.generic import generic_assumptions
 from epifit.report.answer.long_run import long_run
 from epifit.report.answer.now import now
 from epifit.report.answer.probability_rows import ProbabilityRow, probability_rows
 from epifit.report.answer.seen import seen
-from epifit.report.answer.wording import Part, before_control
+from epifit.report.answer.wording import NOTABLE_PROBABILITY, Part, before_control
 from epifit.report.context import RegionContext, ReportContext
 
 # To an epidemiologist a carrier is an infected person without symptoms, but the models' papers mean a fly.
@@ -25,10 +29,11 @@ class Answer:
     Attributes
     ----------
     opening : str
-        A sentence that stands before the parts: R0 before control, or that there is no answer. It is usually
-        empty.
+        What stands before the parts: R0 before control, a survey's R0 and critical coverage, the R(φ) of
+        coupled regions, or that there is no answer. It is usually empty.
     parts : tuple of Part
         Now, the long run, and what will be seen. The priors alone, or a survey, give only the long run.
+        Coupled regions also have a part on the spread between them.
     assumed : tuple of str
         The generic defaults on which the answer rests.
     rows : tuple of ProbabilityRow
@@ -45,8 +50,7 @@ class Answer:
 def build_answer(context: ReportContext, region: RegionContext | None = None) -> Answer:
     """Return the answer for the whole fit, or for one `region` of a joint fit."""
     whole = region is None
-    if whole and not context.has_regions:
-        region = context.first_region
+    region = region or context.whole
     question = "Can this disease be eliminated, and what would it take?"
     if region.analysis.closed if region else context.closed:
         question = "Can this infection cause an outbreak here, how large, and what would prevent it?"
@@ -56,17 +60,42 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
     parts = [long_run(context, region)]
     if not context.posterior.prior_only and not context.survey_alone:
         parts = [now(context, region), *parts, seen(context, region)]
+    if whole and context.system:
+        parts.insert(-1 if len(parts) > 1 else 1, between_regions(context.system))
     if whole and context.first_region.analysis.model.carriers:
         parts = _with_carrier_definition(parts)
     assumed = tuple(generic_assumptions(context.posterior.problem)) if whole else ()
-    return Answer(question, _before_control(region) if region else "", tuple(parts), assumed, rows)
+    return Answer(question, " ".join(_opening(region)) if region else "", tuple(parts), assumed, rows)
 
 
-def _before_control(region: RegionContext) -> str:
-    """Return the sentence on R0 before a step that lowered it, or "" if the fit has no such step."""
-    if not (region.earlier and region.earlier.before_control):
-        return ""
-    return before_control(region.earlier.day, region.earlier.analysis.column("R0"))
+def _opening(region: RegionContext) -> Iterator[str]:
+    """Yield the sentences that stand before the parts."""
+    context = region.report
+    if context.system:
+        yield alone_opening(context.system, region) if region.alone else system_opening(context.system)
+    if context.survey_alone and not context.posterior.prior_only:
+        yield from _from_survey(region)
+    if region.earlier and region.earlier.before_control:
+        yield before_control(region.earlier.day, region.earlier.analysis.column("R0"))
+
+
+def _from_survey(region: RegionContext) -> Iterator[str]:
+    """Yield R0 and the critical coverage, which are what a survey of past infection is made to estimate."""
+    analysis = region.analysis
+    doubt = "The model fits this survey badly, so do not rely on these figures. "
+    poor = any(warning.code == "poor_fit" for warning in region.report.review.warnings)
+    yield f"{doubt * poor}R0 is {fmt.estimate(analysis.column('R0'), fmt.reproduction_number, named=True)}."
+    if not analysis.vaccinates:
+        threshold = fmt.estimate(analysis.column("herd_immunity_threshold"), fmt.attainable, named=True)
+        yield f"The herd-immunity threshold is {threshold}."
+        return
+    coverage = analysis.column("coverage_critical")
+    yield (
+        "The critical vaccination coverage, at which the reproduction number falls to 1, is "
+        f"{fmt.estimate(coverage, fmt.attainable, named=True)}."
+    )
+    if (too_weak := analysis.share(np.isinf(coverage))).value >= NOTABLE_PROBABILITY:
+        yield f"With probability {fmt.probability(too_weak)}, no coverage is enough."
 
 
 def _with_carrier_definition(parts: Sequence[Part]) -> list[Part]:

@@ -14,7 +14,7 @@ _IMMUNE = "initial_immune"
 
 
 def generic_assumptions(problem: Problem) -> Iterator[str]:
-    """Yield sentences on who is at risk, age groups, a perfect vaccine, and generic periods and immunity."""
+    """Yield sentences on who is at risk, contacts, a perfect vaccine, and generic periods and immunity."""
     structure = problem.structure
     if TOTAL in problem.variables:
         yield at_risk_note(problem.spec.doses is not None)
@@ -22,6 +22,8 @@ def generic_assumptions(problem: Problem) -> Iterator[str]:
         yield "The survey shows an endemic equilibrium, so the rates have been steady for a lifetime."
     if structure.ages:
         yield "The contacts between age groups are as given. No interval allows for error in them."
+    if problem.coupled:
+        yield "The pattern of contact between regions is as given. No interval allows for error in it."
     # The defaults of a user's own model are the user's choice.
     if structure.name not in builtin_names():
         return

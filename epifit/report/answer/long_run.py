@@ -21,7 +21,10 @@ def long_run(context: ReportContext, region: RegionContext | None) -> Part:
     conditional, noisy = bool(subject.condition), context.has_noise
     if not closed:
         claim = wording.elimination_claim(
-            probabilities, local=subject.has_imports, joint=not region, conditional=conditional
+            probabilities,
+            local=subject.has_imports,
+            joint=context.has_regions and not (region and region.name),
+            conditional=conditional,
         )
     else:
         where = "in the population as it was at the start" if region else "in at least one region"
@@ -31,6 +34,8 @@ def long_run(context: ReportContext, region: RegionContext | None) -> Part:
         claim += ": " + "at the long-run level of transmission, " * noisy
         claim += f"one case infects {fmt.secondary_cases(region.analysis.column('R_phi'))}"
     claim = wording.under_condition(claim, subject.condition, closed=closed, noisy=noisy)
+    if subject.alone:
+        claim = f"taking {subject.name} alone, as if no other region could infect it, {claim}"
     driver = drivers_of(context, region).get("R_phi_below_1" if closed else "elimination")
 
     trough = []
@@ -41,6 +46,8 @@ def long_run(context: ReportContext, region: RegionContext | None) -> Part:
         lines = [*_by_region(context), *([] if closed else _other_outcomes(probabilities))]
     else:
         lines = [*(_outbreak_lines(region) if closed else _elimination_lines(region, probabilities))]
+    if context.system and not subject.alone:
+        lines += _before_control(context)
     lines += [f"{item.name}: {item.text}" for item in requirements(context, region)]
     headline = " ".join([_with_caveat(context, claim, driver), *trough[:1]])
     return Part(wording.LONG_RUN, headline, (*lines, *trough[1:]))
@@ -186,8 +193,12 @@ def _by_region(context: ReportContext) -> Iterator[str]:
         yield f"In each region separately, the probability {event} is {low}."
     else:
         yield f"The probability {event} ranges from {low} in {ranked[0]} to {high} in {ranked[-1]}."
+    yield from _before_control(context)
+    yield "The model has no transmission between regions."
+
+
+def _before_control(context: ReportContext) -> Iterator[str]:
     if higher := [region for region in context.regions.values() if region.earlier and region.earlier.higher]:
         highest = max(higher, key=lambda region: np.nanmedian(region.earlier_control.secondary_cases))
         cases = fmt.secondary_cases(highest.earlier_control.secondary_cases)
         yield f"Before control, transmission was highest in {highest.name}, where one case infected {cases}."
-    yield "The model has no transmission between regions."

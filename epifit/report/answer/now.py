@@ -13,9 +13,21 @@ def now(context: ReportContext, region: RegionContext | None) -> Part:
     carriers = context.first_region.control.has_carriers
     draws = region.r_now if region else context.r_now
     lines = [r_now_sentence(draws) if region else _by_region(context)]
+    if region and region.alone:
+        lines = [f"{lines[0]} It counts only infections within the region."]
+    elif context.system:
+        lines = [f"{lines[0]} It allows for spread between the regions.", _by_region(context)]
     if unsolved := int(np.isnan(draws).sum()):
         lines.append(f"This leaves out {unsolved:,} of {len(draws):,} draws, which could not be solved.")
-    headline = growth_claim(context.growing(draws), context.last_day, carriers=carriers, joint=not region)
+    where = (
+        ""
+        if not context.system
+        else " within this region alone"
+        if region and region.alone
+        else " in the regions together"
+    )
+    growing = context.growing(draws)
+    headline = growth_claim(growing, context.last_day, carriers=carriers, joint=not region, where=where)
     return Part(NOW, headline, tuple(lines))
 
 
@@ -24,5 +36,7 @@ def _by_region(context: ReportContext) -> str:
     highest = max(medians, key=medians.__getitem__)
     estimate = fmt.estimate(context.regions[highest].r_now, fmt.reproduction_number, named=True)
     text = f"R_now, the number whom one case infects on that day, is highest in {highest}: {estimate}."
+    if context.system:
+        text = f"Within one region alone, it is highest in {highest}: {estimate}."
     above_1 = [name for name, median in medians.items() if median > 1]
     return f"{text} Its median is above 1 in {listed(above_1, 5)}." if len(above_1) > 1 else text

@@ -20,14 +20,20 @@ _NOT_ELIMINATION = "Such a spell is not elimination."
 def seen(context: ReportContext, region: RegionContext | None) -> Part:
     """Return the part for one `region`, or for all the regions of a joint fit together if it is None."""
     events = region.events if region else context.events
-    headline, lines = event_sentences(events.by_name, joint=not region)
+    headline, lines = event_sentences(
+        events.by_name, joint=context.has_regions and not (region and region.name)
+    )
     if events.given:
         lines.append(str(events.waiting_time))
     if events.failed:
         lines.append(
             f"This leaves out {events.failed:,} of {events.draws:,} draws, which could not be simulated."
         )
-    if region and (later := [*describe_later(region, region.problem.streams[0]), *later_outcomes(region)]):
+    if (
+        region
+        and region is not context.system
+        and (later := [*describe_later(region, region.problem.streams[0]), *later_outcomes(region)])
+    ):
         lines.append(" ".join(later))
     return Part(SEEN, headline, tuple(dict.fromkeys(lines)))
 

@@ -24,7 +24,7 @@ Probabilities: TypeAlias = Mapping[str, Probability]
 
 @dataclass(frozen=True)
 class Part:
-    """One of the three parts of an answer: a `headline` that can be quoted alone, and lines in support."""
+    """One of the parts of an answer: a `headline` that can be quoted alone, and lines in support."""
 
     title: str
     headline: str
@@ -48,8 +48,8 @@ def complement(probability: Probability) -> Probability:
     return Probability(1 - probability.value, probability.mcse, bound=bound)
 
 
-def growth_claim(growing: Probability, day: str, *, carriers: bool, joint: bool) -> str:
-    """Return the sentence on whether the disease is growing or, if `joint`, growing in any region."""
+def growth_claim(growing: Probability, day: str, *, carriers: bool, joint: bool, where: str = "") -> str:
+    """Return the sentence on whether the disease is growing `where` or, if `joint`, growing in any region."""
     # R_now leaves out infections by carriers, which may keep the cases rising while it is below 1.
     subject = "transmission between people" if carriers else "transmission"
     direction, probability = "growing", growing
@@ -58,7 +58,9 @@ def growth_claim(growing: Probability, day: str, *, carriers: bool, joint: bool)
     if joint:
         direction += f" in {'at least one' if direction == 'growing' else 'every'} region"
     opening = _it_is(verbal_probability(probability.value))
-    return f"On {day}, {opening} {subject} was {direction} (probability {fmt.probability(probability)})."
+    return (
+        f"On {day}, {opening} {subject}{where} was {direction} (probability {fmt.probability(probability)})."
+    )
 
 
 def r_now_sentence(draws: Float[np.ndarray, " draw"]) -> str:

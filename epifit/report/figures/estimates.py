@@ -76,7 +76,7 @@ def trace(region: RegionContext, ax: Axes, *, parameter: str = "R_phi") -> None:
 
 
 def regions(context: ReportContext, ax: Axes) -> None:
-    """Draw R(φ) in each region, from the highest median to the lowest."""
+    """Draw R(φ) in each region, from the highest median to the lowest, below that of any coupled system."""
     if not context.has_regions:
         raise InputError("This fit has no regions. Choose another figure.")
     draws = {name: region.analysis.column("R_phi") for name, region in context.regions.items()}
@@ -84,7 +84,14 @@ def regions(context: ReportContext, ax: Axes) -> None:
     names = sorted(quantiles, key=lambda name: -quantiles[name][2])
     style.prepare_axes(ax, context.first_region.control.r_symbol, "")
     ax.axvline(1, color=INK, linewidth=0.9, linestyle="--")
-    _forest_plot(
-        ax, [style.safe_label(name, 20) for name in names], np.array([quantiles[name] for name in names])
-    )
+    labels = [
+        style.safe_label(name, 14) + " alone" if context.system else style.safe_label(name, 20)
+        for name in names
+    ]
+    rows = [quantiles[name] for name in names]
+    if context.system:
+        labels.insert(0, "All, coupled")
+        rows.insert(0, np.nanquantile(context.system.analysis.column("R_phi"), _QUANTILES, method="nearest"))
+        ax.axhline(0.5, color=GREY, linewidth=0.9)
+    _forest_plot(ax, labels, np.array(rows))
     style.legend(ax)

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
 
-from epifit.dynamics.vector_field import COUPLING
 from epifit.errors import InputError
 from epifit.report.context import ReportContext
 from epifit.report.figures import style
@@ -54,13 +53,12 @@ def contacts(context: ReportContext, ax: Axes) -> None:
 
 def coupling(context: ReportContext, ax: Axes) -> None:
     """Draw the proportion of each region's force of infection that is felt in each other region."""
-    posterior, problem = context.posterior, context.posterior.problem
-    if problem.inputs.coupling is None:
+    problem = context.posterior.problem
+    if not context.system:
         raise InputError("This fit has no coupled regions. Choose another figure.")
-    strengths = np.atleast_2d({**problem.known, **posterior.values}[COUPLING].T)
-    matrix = np.median(strengths, axis=1)[:, None] * problem.inputs.coupling
+    matrix = np.median(context.system.strengths(), axis=0)[:, None] * problem.inputs.coupling
     np.fill_diagonal(matrix, np.nan)
-    style.prepare_axes(ax, "Region that infects", "")
+    style.prepare_axes(ax, "Region that infects, by its number", "")
     _heat_map(ax, matrix, 100, "%")
     rows = [f"{number} {style.safe_label(name, 12)}" for number, name in enumerate(problem.regions, 1)]
     _label_cells(ax, rows, [str(number + 1) for number in range(len(rows))], 2 * _MAX_COLUMN_LABELS)

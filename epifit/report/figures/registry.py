@@ -91,6 +91,8 @@ def _subject(
         return source.allocation
     if kind in ("report", "model"):
         return source if kind == "report" else source.posterior.problem.structure.unstratified
+    if kind == "control" and region is None and source.system:
+        return source.system.control
     return source.region(region) if kind == "region" else source.region(region).control
 
 
@@ -111,7 +113,7 @@ def plot(
     figure : str
         The name of the figure, such as "fit". An unknown name raises an error that lists the valid ones.
     region : str, optional
-        The region to show, in a joint fit.
+        The region to show, in a joint fit. Without it, thresholds of coupled regions are the system's.
     ax : Axes, optional
         The axes to draw on. By default, a new pyplot figure is made.
     **options
@@ -153,7 +155,9 @@ def plot(
             pyplot.close(canvas)
             raise
         if region:
-            canvas.suptitle(style.safe_label(region))
+            threshold = figure == "transmission" or FIGURES[figure].subject == "control"
+            alone = threshold and isinstance(source, ReportContext) and bool(source.system)
+            canvas.suptitle(style.safe_label(region) + " alone" * alone)
     if isinstance(source, ReportContext):
         style.watermark(ax, source.status_banner)
     elif isinstance(source, Allocation):

@@ -11,13 +11,15 @@ from epifit.report.sections.thresholds import elasticities_chart
 
 
 def section(context: ReportContext) -> Iterator[Section]:
-    """Yield the section for a fit without regions, unless the population is closed."""
-    if not context.has_regions and not context.closed:
-        yield Section("What elimination would take", [*_blocks(context.first_region)])
+    """Yield the section, unless the regions are separate or the population is closed."""
+    if context.whole and not context.closed:
+        yield Section("What elimination would take", [*_blocks(context.whole)])
 
 
 def _blocks(region: RegionContext) -> Iterator[Block]:
     analysis, control = region.analysis, region.control
+    if region.report.system and analysis.vaccinates:
+        yield "Every region is vaccinated at the same rate, and coverage is over all their people."
     if analysis.vaccinates:
         yield elimination_chart(region)
         yield _vaccination_chart(region)

@@ -201,8 +201,13 @@ def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[
         f"declining. On {problem.clock.label(problem.end, end_of_day=True)} it is "
         f"{fmt.estimate(now, fmt.reproduction_number)}; the probability that it is below 1 is {below_1}."
     )
+    if region.alone:
+        caption += (
+            " This counts only infections within the region, whose cases may rise even while it is below 1."
+        )
     wide = result.carrier_share is None if wide is None else wide
-    yield chart(region, "transmission", "Effective reproduction number over time", caption, wide=wide)
+    title = f"Effective reproduction number over time{', in this region alone' * region.alone}"
+    yield chart(region, "transmission", title, caption, wide=wide)
     if result.carrier_share is not None and not region.name:
         proportion = fmt.estimate(result.carrier_share, fmt.percent)
         caption = f"Over the whole series, carriers caused {proportion} of infections."

@@ -20,8 +20,8 @@ _POOLING_LABELS = {
 
 
 def overview_section(context: ReportContext) -> Iterator[Section]:
-    """Yield the comparison of the regions, if this is a joint fit."""
-    if not context.has_regions:
+    """Yield the comparison of the regions, if this is a joint fit without coupling."""
+    if context.whole:
         return
     figure = chart(
         context.first_region,
@@ -35,20 +35,21 @@ def overview_section(context: ReportContext) -> Iterator[Section]:
     caption = "Each probability is followed by its Monte Carlo error, unless it is a bound."
     if not context.posterior.prior_only:
         caption += " The last two columns refer to the probability in the column before them."
+    table = replace(tables.regions(context), caption=caption)
+    yield Section(
+        "Comparison of the regions", [figure, table, pooling(context), *fit.forecast_notes(context)]
+    )
+
+
+def pooling(context: ReportContext) -> BulletList:
+    """Return the list of the parameters that the regions share, pool, or estimate separately."""
     sharing = context.posterior.problem.sharing
-    pooling = [
+    items = [
         (label, ", ".join(names))
         for kind, label in _POOLING_LABELS.items()
         if (names := [name for name in sharing if sharing[name] == kind])
     ]
-    table = replace(tables.regions(context), caption=caption)
-    blocks = [
-        figure,
-        table,
-        BulletList("Pooling of parameters", pooling, small=True),
-        *fit.forecast_notes(context),
-    ]
-    yield Section("Comparison of the regions", blocks)
+    return BulletList("Pooling of parameters", items, small=True)
 
 
 def section_for_each(context: ReportContext) -> Iterator[Section]:
@@ -65,14 +66,17 @@ def _region_blocks(region: RegionContext, *, detailed: bool) -> Iterator[Block]:
         yield answer.opening
     if answer.parts:
         yield BulletList("", [(part.title, " ".join([part.headline, *part.lines])) for part in answer.parts])
-    yield tables.probabilities(answer.rows)
-    if detailed and not region.report.status_banner and (recommendations := recommend_for(region)):
+    title = f"Probabilities for {region.name} alone" * region.alone
+    yield replace(tables.probabilities(answer.rows), title=title)
+    # What elimination takes in a coupled region depends on the others, so only the system gets such advice.
+    advised = detailed and not region.alone
+    if advised and not region.report.status_banner and (recommendations := recommend_for(region)):
         yield BulletList("What would change the answer", [(item.name, item.text) for item in recommendations])
     yield from fit.fit_and_forecast(region)
     yield from fit.noise(region, figures=detailed)
     if detailed:
-        yield from fit.effective_r(region, wide=not region.analysis.vaccinates)
-        if region.analysis.vaccinates:
+        yield from fit.effective_r(region, wide=not (advised and region.analysis.vaccinates))
+        if advised and region.analysis.vaccinates:
             yield elimination.elimination_chart(region)
     yield from scenarios.in_region(region)
     yield Section("Parameters", [parameters.estimates_table(region), tables.fixed_values(region)])

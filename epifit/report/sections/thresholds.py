@@ -9,14 +9,16 @@ from epifit.report.sections.blocks import Block, Section, chart
 
 
 def section(context: ReportContext) -> Iterator[Section]:
-    """Yield the section for a fit without regions. A closed population has no long-run outcome to show."""
-    if context.has_regions:
+    """Yield the section unless the regions are separate. A closed population has no long-run outcome."""
+    if not (region := context.whole):
         return
-    region = context.first_region
     title = "The outbreak threshold" if context.closed else "Will the disease persist?"
     first = _reproduction_chart(region)
     second = elasticities_chart(region) if context.closed else _regimes_chart(region)
-    yield Section(title, [first, second, tables.thresholds(region)])
+    subject = [
+        "These results are for all the regions together, as they infect each other."
+    ] * context.has_regions
+    yield Section(title, [*subject, first, second, tables.thresholds(region)])
 
 
 def _reproduction_chart(region: RegionContext) -> Block:

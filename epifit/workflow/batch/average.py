@@ -18,8 +18,12 @@ AVERAGE = "average.json"
 
 
 def model_result(context: ReportContext) -> ModelResult:
-    """Return what an average needs from a converged fit. With regions, each estimate is of the highest."""
-    posterior, first, regions = context.posterior, context.first_region, context.regions.values()
+    """Return what an average needs from a converged fit. With regions, each estimate is of the highest.
+
+    With coupled regions, it is of the whole system.
+    """
+    posterior, first = context.posterior, context.first_region
+    regions = [context.system] if context.system else [*context.regions.values()]
     earlier = [region.earlier for region in regions if region.earlier]
     draws = {
         "R_now": context.r_now,
@@ -34,7 +38,7 @@ def model_result(context: ReportContext) -> ModelResult:
         context.closed,
         first.has_imports,
         first.control.has_carriers,
-        context.has_regions,
+        context.has_regions and not context.system,
         context.has_noise,
         first.has_trend_or_step,
     )

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Shaped
 
-from epifit.posterior.estimates import NOW, named_draws
+from epifit.posterior.estimates import NOW, named_draws, system_draws
 from epifit.posterior.frozen_rates import typical_segment
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import PerRegion
@@ -55,7 +55,14 @@ def _parameter_group(posterior: Posterior, *, prior: bool) -> xr.Dataset:
                 k: v for k, v in draws.items() if k != name
             }
             dims[name] = ("region",) * regional
-    return dataset(posterior, draws, dims, 1 if prior else posterior.chains)
+    if posterior.problem.coupled and not prior:
+        for name, analysed in system_draws(posterior).items():
+            draws[f"system_{name}"] = np.full(posterior.size, np.nan)
+            draws[f"system_{name}"][posterior.analysed] = analysed
+    group = dataset(posterior, draws, dims, 1 if prior else posterior.chains)
+    for name in (*now, "R0", "R_phi") if posterior.problem.coupled else ():
+        group[name].attrs["description"] = "Of each region alone, as if no other region could infect it."
+    return group
 
 
 def _count_group(
@@ -97,6 +104,9 @@ def arviz_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         "observed_data": xr.Dataset(observed, cell_coordinates(problem)),
         "constant_data": xr.Dataset(constants, {"region": list(problem.regions)} if problem.regions else {}),
     }
+    if problem.inputs.coupling is not None:
+        labels = {dim: list(problem.regions) for dim in ("region", "source_region")}
+        groups["constant_data"]["coupling_weights"] = xr.DataArray(problem.inputs.coupling, labels)
     if posterior.statistics:
         flat = {name: value.ravel() for name, value in posterior.statistics.items()}
         groups["sample_stats"] = dataset(posterior, flat, {}, posterior.chains)

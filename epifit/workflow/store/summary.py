@@ -7,10 +7,11 @@ import numpy as np
 
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.export import strict
+from epifit.checks.bands import is_survey_alone
 from epifit.models.toml_files import Document
-from epifit.posterior.estimates import FIGURES, NOW, figures_of, named_draws, parameter_table
+from epifit.posterior.estimates import FIGURES, NOW, figures_of, named_draws, parameter_table, system_draws
 from epifit.posterior.posterior import Posterior
-from epifit.posterior.worst_region import overall_probabilities
+from epifit.posterior.worst_region import overall_probabilities, sustained_or_seeded
 from epifit.workflow.study.schema import Study
 
 if TYPE_CHECKING:
@@ -52,8 +53,11 @@ def _requested_probabilities(analysis: Analysis, posterior: Posterior) -> dict[s
 
 def _region_results(part: Posterior) -> Document:
     """Return the parameters, probabilities and conditions of one region, or of a fit without regions."""
+    parameters = parameter_table(part)[list(FIGURES)].to_dict("index")
+    if is_survey_alone(part.problem) and part.analysis.vaccinates:
+        parameters["coverage_critical"] = figures_of(part, part.analysis.column("coverage_critical"))
     return {
-        "parameters": parameter_table(part)[list(FIGURES)].to_dict("index"),
+        "parameters": parameters,
         "probabilities": _probabilities(_requested_probabilities(part.analysis, part)),
         "conditions": list(part.analysis.notes),
     }
@@ -67,7 +71,8 @@ def summarise_posterior(posterior: Posterior, review: "Review", events: "Events"
     by_region = {name: _region_results(part) for name, part in posterior.parts.items()}
     for name, own in events.regions.items():
         by_region[name] |= own.document()
-    results = _joint_results(posterior, by_region) if posterior.problem.regions else by_region[""]
+    together = _system_results if posterior.problem.coupled else _joint_results
+    results = together(posterior, by_region) if posterior.problem.regions else by_region[""]
     convergence = posterior.convergence
     diagnostics = {
         "converged": convergence.converged,
@@ -97,6 +102,23 @@ def summarise_posterior(posterior: Posterior, review: "Review", events: "Events"
     )
 
 
+def _shared_parameters(posterior: Posterior, by_region: Document) -> Document:
+    first = next(iter(by_region.values()))["parameters"]
+    return {name: row for name, row in first.items() if posterior.dims.get(name) == ()}
+
+
+def _system_results(posterior: Posterior, by_region: Document) -> Document:
+    """Return the shared parameters, and the thresholds and probabilities of coupled regions as one system."""
+    numbers = {name: figures_of(posterior, draws) for name, draws in system_draws(posterior).items()}
+    roles = sustained_or_seeded(posterior).to_dict("index")
+    return {
+        "parameters": _shared_parameters(posterior, by_region) | numbers,
+        "probabilities": _probabilities(_requested_probabilities(posterior.analysis, posterior)),
+        "conditions": list(posterior.analysis.notes),
+        "regions": {name: own | {"role": roles[name]} for name, own in by_region.items()},
+    }
+
+
 def _joint_results(posterior: Posterior, by_region: Document) -> Document:
     """Return the shared parameters, and the thresholds and probabilities of each draw's worst region."""
     parts = [named_draws(part) for part in posterior.parts.values()]
@@ -105,10 +127,8 @@ def _joint_results(posterior: Posterior, by_region: Document) -> Document:
         name: figures_of(posterior, np.max([part[name] for part in parts], axis=0))
         for name in ("R0", "R_phi", *now)
     }
-    first = next(iter(by_region.values()))["parameters"]
-    shared = {name: row for name, row in first.items() if posterior.dims.get(name) == ()}
     return {
-        "parameters": shared | highest,
+        "parameters": _shared_parameters(posterior, by_region) | highest,
         "probabilities": _probabilities(overall_probabilities(posterior)),
         "conditions": [
             "At the top level, R0, R_phi and the regime are those of each draw's worst region.",
