@@ -209,9 +209,7 @@ def _with_reports(
 def fixed_in(shape: ModelShape, data: FitData) -> set[str | Change]:
     """Return the values and the inputs of the vector field that no fitted variable affects."""
     fitted = {effect.change for effect in shape.effects if not isinstance(effect, SeriesShape)}
-    fitted |= {noise.change for noise in shape.noise} | {
-        one for one in shape.changes if one.index is not None
-    }
+    fitted |= {noise.change for noise in shape.noise} | {one for one in shape.changes if one.couples}
     return set[str | Change]((*data.constants, *shape.changes)) - fitted
 
 
@@ -230,7 +228,7 @@ def levels_of(
     levels = {change: level_without_effects(change, values, jnp) for change in shape.changes}
     for effect, design in zip(shape.effects, designs, strict=True):
         levels[effect.change] = effect.level(values, design, levels[effect.change], jnp)
-    for index, change in enumerate(change for change in levels if change.index is not None):
+    for index, change in enumerate(change for change in levels if change.couples):
         absent = ELSEWHERE not in values
         levels[change] = jnp.zeros((shape.segments, 1)) if absent else values[ELSEWHERE][:, index, None]
     return list(levels.values())
