@@ -75,7 +75,7 @@ class FirstDoses:
 
     @cached_property
     def _flows(self) -> tuple[Flow, ...]:
-        return tuple(flow for flow in self.structure.flows if self._parameter in flow.rate.names)
+        return tuple(f for f in self.structure.flows if self._parameter in f.rate.names and not f.ageing)
 
     def rate_per_head(self, params: Mapping[str, Operand], doses: Operand, xp: ArrayModule) -> Operand:
         """Return the rate, per day, at which an undosed person gets a dose."""

@@ -43,7 +43,7 @@ class Flow:
     """A movement out of the state `source` and into `target`; None stands for outside the model.
 
     `rate` is the total flow per day with its definitions expanded. `written` is the same formula as it
-    appears in the model file.
+    appears in the model file. An `ageing` flow takes people to the next age group, and is in no file.
     """
 
     name: str
@@ -53,6 +53,7 @@ class Flow:
     written: Expression
     new_infection: bool
     disease_death: bool
+    ageing: bool = False
 
 
 def declare(

@@ -212,13 +212,14 @@ class Structure(Scope):
         """Return the flows that vaccinate people.
 
         Births such as `(1 - p) * mu * N` also read the vaccination parameter, but add unvaccinated people, so
-        they are not included.
+        they are not included. Nor is ageing, which reads the births.
         """
         name, unprotected = self.file.vaccination_rate, self.with_role("susceptible", "infected")
         return tuple(
             flow
             for flow in self.flows
             if name in flow.rate.names
+            and not flow.ageing
             and (flow.target not in (None, *unprotected) or name in declarations.factors(flow.rate))
         )
 

@@ -90,7 +90,7 @@ def ageing_flows(ages: Ages) -> Iterator[Flow]:
             source, target = ages.names(state, (group, group + 1))
             written = Term.named(source) * ages.ageing[group]
             rate = (written * Term.of(ages.has_births)).expression
-            yield Flow(f"ageing of {source}", source, target, rate, written.expression, False, False)
+            yield Flow(f"ageing of {source}", source, target, rate, written.expression, False, False, True)
 
 
 def flows_of(ages: Ages) -> tuple[Flow, ...]:

@@ -46,6 +46,7 @@ def _fault(structure: Structure, name: str, constants: Mapping[str, float]) -> s
     """Return the reason why the parameter `name` is not a rate per head, if there is one."""
     hosts, variable = structure.hosts, structure.variables[name]
     flows = [f for f in structure.flows if name in f.rate.names and (f.source in hosts or f.target in hosts)]
+    flows = [flow for flow in flows if not flow.ageing]
     taking = [flow for flow in flows if flow.source in hosts]
     if not taking:
         return f"no flow that takes people from a state reads {name}"

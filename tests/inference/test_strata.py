@@ -2,9 +2,11 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+import epifit
 from epifit.dynamics.age_field import field_of
 from epifit.dynamics.jump_process import JumpProcess
 from epifit.dynamics.strata import ArrayEquations
@@ -16,6 +18,7 @@ from epifit.models import Model, builtin_names, load_structure
 from epifit.problem.data import data_of
 from epifit.problem.shape import shape_of
 from tests.support.strata import YEAR, problem_of, random_groups, textbook_seir
+from tests.support.strata_fits import ages_table
 
 WEEKS = 16
 TIMES = 7.0 * np.arange(WEEKS + 1)
@@ -224,3 +227,10 @@ def test_noise_with_many_groups_and_a_strength_without_coupling_are_refused():
         problem_of(load_structure("seir").by_age(random_groups(16)), np.ones((1, 3)), [1e4], noise=True)
     with pytest.raises(InputError, match="no regions are coupled"):
         problem_of(load_structure("seir"), np.ones((2, 3)), [1e4, 1e4], set={"coupling": 0.1})
+
+
+def test_the_doses_for_infants_are_their_births_and_do_not_include_ageing():
+    draws = {"R0": np.linspace(4, 6, 50), "latent_period": 8, "infectious_period": 5, "vaccine_efficacy": 1}
+    draws |= {"life_expectancy": 70 * YEAR, "population": 7e6}
+    least = epifit.analyze("seir_childhood", pd.DataFrame(draws), ages=ages_table()).least_rate(0.5)
+    assert least.doses_per_year == pytest.approx(least.rate * 7e6 / 70, rel=1e-6)
