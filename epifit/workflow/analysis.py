@@ -64,5 +64,5 @@ def analyze(
     if not has_population and groups.population is not None:
         fixed = {**(fixed or {}), "population": groups.population}
     found = analysis.analyze(cast(Model, structure), parameters, fixed=fixed, prior=prior)
-    found._notes += groups.notes_for(own_population=has_population)
+    found.assumptions += groups.notes_for(own_population=has_population)
     return found
