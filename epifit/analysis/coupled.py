@@ -8,6 +8,7 @@ import pandas as pd
 
 from epifit.analysis.array_types import Array, Mask, Rows
 from epifit.analysis.equations.noise_process import LEVELS, NoiseProcess
+from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.equations.stratified_batch import (
     VARIATION,
     VARIATION_IF_SET,
@@ -27,6 +28,8 @@ ROLES = ("sustains", "seeded", "neither", "unresolved")
 MAX_STATES = 1500
 # Up to this many states, 4,000 draws are analysed. The cost of a draw rises as about the power 2.5 of that.
 _FULL_STATES, _FULL_DRAWS, _FEWEST_DRAWS = 100, 4000, 40
+# The prior's probabilities are only for comparison, and this many draws give them an error below 0.02.
+_PRIOR_DRAWS = 1000
 
 
 def check_size(region: Structure, regions: int) -> None:
@@ -112,16 +115,32 @@ def _exact_if_uncoupled(system: StratifiedBatch) -> StratifiedBatch:
 
 
 @np.errstate(all="ignore")
-def analyse_coupled(
-    regions: Mapping[str, Analysis], weights: Array, prior: Analysis | None = None, notes: Sequence[str] = ()
-) -> Analysis:
+def analyse_coupled(regions: Mapping[str, Analysis], weights: Array, notes: Sequence[str] = ()) -> Analysis:
     """Return the analysis of the system of `regions`, whose own analyses have `coupling` among their values.
 
     Only their inputs are read. A large system is analysed in some of the draws, which `analysed_rows` gives.
+    If every region has the prior's analysis beside it, so has the system.
     """
+    first = next(iter(regions.values()))
+    states, prior = len(regions) * len(first.model.states), None
+    priors = {name: part.prior for name, part in regions.items() if part.prior}
+    if first.prior and len(priors) == len(regions):
+        rows = analysed_rows(states, first.prior.size, 1)
+        prior = _analyse_rows(priors, weights, rows[spread(len(rows), _PRIOR_DRAWS)], 1, None, ())
+    rows = analysed_rows(states, first.size, first.chains)
+    return _analyse_rows(regions, weights, rows, first.chains, prior, notes)
+
+
+def _analyse_rows(
+    regions: Mapping[str, Analysis],
+    weights: Array,
+    rows: Rows,
+    chains: int,
+    prior: Analysis | None,
+    notes: Sequence[str],
+) -> Analysis:
     parts = list(regions.values())
     first = parts[0]
-    rows = analysed_rows(len(parts) * len(first.model.states), first.size, first.chains)
     given = {name: part.values for name, part in regions.items()}
     steady = coupled_batch(first.model, weights, given, first.size, rows)
     cycle, noise = max(part.system.cycle for part in parts), tuple(_noise(parts, rows))
@@ -135,23 +154,33 @@ def analyse_coupled(
     return Analysis(
         _exact_if_uncoupled(system),
         values,
-        chains=first.chains,
+        chains=chains,
         prior=prior,
         state=np.hstack(states) if len(states) == len(parts) else None,
-        notes=(*notes, *_notes(system, first.size)),
+        notes=(*notes, *_notes(system, first.size, prior)),
     )
 
 
-def _notes(system: StratifiedBatch, size: int) -> Iterator[str]:
+def thinning_note(system: ParameterBatch, size: int) -> Iterator[str]:
+    """Yield a note if a coupled system has only some of a fit's `size` draws."""
+    if system.size < size:
+        yield (
+            f"The coupled system has {len(system.model.states):,} states, so it is analysed in only "
+            f"{system.size:,} evenly spaced draws of the {size:,}. The Monte Carlo errors allow for that."
+        )
+
+
+def _notes(system: StratifiedBatch, size: int, prior: Analysis | None) -> Iterator[str]:
     yield (
         "The regions infect each other, so R and the regime are those of all of them together. A critical "
         "vaccination rate is one rate for every region, and coverage is over all their people. Any other "
         "parameter stands for its mean over the people."
     )
-    if system.size < size:
+    yield from thinning_note(system, size)
+    if prior:
         yield (
-            f"The coupled system has {len(system.model.states):,} states, so it is analysed in only "
-            f"{system.size:,} evenly spaced draws of the {size:,}. The Monte Carlo errors allow for that."
+            f"The system's prior probabilities are from {prior.size:,} draws, so their Monte Carlo error is "
+            f"at most {0.5 / np.sqrt(prior.size):.2g}."
         )
     if system.noise:
         yield (

@@ -216,8 +216,6 @@ def analyse_system(problem: Problem, regions: Mapping[str, Analysis]) -> Analysi
     """
     weights = problem.inputs.coupling
     assert weights is not None
-    priors = {name: analysis.prior for name, analysis in regions.items() if analysis.prior}
-    prior = analyse_coupled(priors, weights) if len(priors) == len(regions) else None
     # The notes on how the rates were fixed hold for the system too, but not those on a region's noise.
     notes = dict.fromkeys(note for analysis in regions.values() for note in analysis.assumptions)
-    return analyse_coupled(regions, weights, prior, [note for note in notes if note != ALONE])
+    return analyse_coupled(regions, weights, [note for note in notes if note != ALONE])

@@ -1,13 +1,14 @@
 """Scenarios against the baseline, draw by draw."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from epifit.analysis import REGIMES, Analysis, Probability
+from epifit.analysis.coupled import thinning_note
 from epifit.errors import InputError
 from epifit.inference.likelihood.failures import explain
 from epifit.posterior.frozen_rates import reference_period
@@ -43,6 +44,7 @@ class Scenarios(results.Projection):
         scenario, the chance that this is above 0, and the extra doses for each one averted.
     probabilities : DataFrame
         Of each regime, of a last report under the threshold, and of nobody infected on the last day.
+        Coupled regions have their regimes only in the rows of all of them together.
     paths : DataFrame
         The main stream's expected reports in each period, and the chance of a report under the threshold.
     per_draw : DataFrame
@@ -118,30 +120,31 @@ def compare_scenarios(
     finished = np.all(
         [own.finished for by_region in realisations.values() for own in by_region.values()], axis=0
     )
-    unresolved: dict[str, None] = {}
-    for region in posterior.parts:
-        analyses = {
-            scenario: long_run(projector, region, scenario, runs[scenario][region]) for scenario in scenarios
-        }
-        unresolved |= {reason: None for analysis in analyses.values() for reason in analysis.unresolved()}
-        bistable = any(np.any(analysis.column("regime") == "bistable") for analysis in analyses.values())
+    on_regimes: dict[str, None] = {}
+    for region in [*[""] * problem.coupled, *posterior.parts]:
+        regimes: dict[Scenario, dict[str, Probability]] = {}
+        # Coupled regions have one regime, which is that of all of them together.
+        if not (problem.coupled and region):
+            analyses = {one: long_run(projector, region, one, runs[one]) for one in scenarios}
+            on_regimes |= dict.fromkeys(_regime_notes(posterior, analyses.values()))
+            bistable = any(np.any(analysis.column("regime") == "bistable") for analysis in analyses.values())
+            regimes = {one: _regimes(analysis, bistable) for one, analysis in analyses.items()}
         for scenario in scenarios:
-            labels = {"region": region, "scenario": scenario.name}
-            path, under = _path(projector, region, runs[scenario][region], solved, table.threshold)
-            paths.append(pd.DataFrame(labels | path))
-            events = _regimes(analyses[scenario], bistable) | under
+            labels, events = {"region": region, "scenario": scenario.name}, regimes.get(scenario, {})
+            if region in posterior.parts:
+                path, under = _path(projector, region, runs[scenario][region], solved, table.threshold)
+                paths.append(pd.DataFrame(labels | path))
+                events |= under
             if finished.any():
-                events["no_infected"] = (
-                    realisations[scenario][region]._replace(finished=finished).chance(posterior.chains)
-                )
+                places = fadeout.together(problem, realisations[scenario]) | realisations[scenario]
+                events["no_infected"] = places[region]._replace(finished=finished).chance(posterior.chains)
             rows = [
                 {"event": name, "value": p.value, "mcse": p.mcse, "text": p.text}
                 for name, p in events.items()
             ]
             probabilities.append(pd.DataFrame([labels | row for row in rows]))
 
-    notes += [*_caveats(projector, runs, solved), *results.assumptions(projector)]
-    notes += [f"Unresolved: {reason}" for reason in unresolved]
+    notes += [*_caveats(projector, runs, solved), *results.assumptions(projector), *on_regimes]
     causes = (
         failure
         for scenario in scenarios
@@ -222,6 +225,14 @@ def _regimes(analysis: Analysis, bistable: bool) -> dict[str, Probability]:
     if bistable:
         found["heading_for_elimination"] = analysis.probability("heading == 'elimination'")
     return found
+
+
+def _regime_notes(posterior: Posterior, analyses: Iterable[Analysis]) -> Iterator[str]:
+    for analysis in analyses:
+        if posterior.problem.coupled:
+            yield "The regions infect each other, so R and the regime are only for all of them together."
+            yield from thinning_note(analysis.system, posterior.size)
+        yield from (f"Unresolved: {reason}" for reason in analysis.unresolved())
 
 
 def _caveats(

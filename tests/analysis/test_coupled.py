@@ -128,6 +128,7 @@ def test_without_coupling_every_model_has_the_regime_of_its_worst_region(oracle)
     assert analysis.column("regime").tolist() == worst
 
 
+@slow
 def test_the_final_size_of_closed_regions_matches_its_equation():
     numbers = np.array([1.8, 0.7, 1.1]) * GAMMA / (GAMMA + MU)
     analysis = analyse_coupled(sir(numbers, 0.05, mu=0, omega=0), WEIGHTS)
@@ -230,6 +231,17 @@ def test_noise_raises_r_only_where_regions_are_coupled():
     found = analyse_coupled(sir(numbers, coupling, sd=0.6), WEIGHTS).column("R0")
     assert_allclose(found[0], 0.95)
     assert found[1] > 1.05 > 1 > reproduction(numbers, 0.01)
+
+
+def test_the_prior_of_a_system_has_fewer_draws_and_says_so():
+    regions = sir([1.5, 0.5, 0.5], 0.1)
+    strengths = np.linspace(0, 1, 1999)
+    for region, prior in zip(regions.values(), sir([0.8] * 3, strengths).values(), strict=True):
+        region.prior = prior
+    analysis = analyse_coupled(regions, WEIGHTS)
+    below = np.mean([reproduction(0.8, strength) < 1 for strength in strengths[::2]])
+    assert 0.1 < analysis.probability("R_phi < 1").prior == below < 0.9
+    assert "from 1,000 draws, so their Monte Carlo error is at most 0.016" in " ".join(analysis.assumptions)
 
 
 def test_a_large_system_has_fewer_draws_in_every_chain_and_a_huge_one_is_refused():

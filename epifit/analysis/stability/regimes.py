@@ -174,7 +174,13 @@ def eliminated(system: ParameterBatch) -> Mask:
     result = np.zeros(system.size, dtype=bool)
     candidates = np.flatnonzero(reproduction.excess(system) < 0) if system.size else result
     if len(candidates) and system.varies:
-        result[candidates] = classify(system.take(candidates)).regime == "elimination"
+        if isinstance(system, StratifiedBatch) and not system.layout.carriers:
+            # Elimination at mean rates is found without eigenvalues, and `with_variation` asks little more.
+            steady = eliminated(system.averaged().take(candidates))
+            result[candidates[steady]] = _eliminated_in_every_season(system.take(candidates[steady]))
+            candidates = candidates[~steady]
+        if len(candidates):
+            result[candidates] = classify(system.take(candidates)).regime == "elimination"
     elif len(candidates):
         part = system.take(candidates)
         rows, states, excluded = find_equilibria(part)

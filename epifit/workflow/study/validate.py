@@ -4,6 +4,7 @@ import numpy as np
 
 from epifit.allocation.allocate import check_allocation
 from epifit.analysis import analyse_values
+from epifit.analysis.coupled import check_size
 from epifit.posterior.frozen_rates import reference_period
 from epifit.problem.build import build_problem
 from epifit.problem.problem import Inputs, Problem
@@ -19,6 +20,8 @@ def build_checked_problem(study: Study, inputs: Inputs) -> Problem:
     """
     problem = build_problem(inputs)
     reference_period(problem, problem.spec.analysis)
+    if problem.coupled:
+        check_size(problem.structure, len(problem.regions))
     if problem.spec.analysis.probabilities:
         for part in [problem.region(name) for name in problem.regions] or [problem]:
             _check_statements(part)
