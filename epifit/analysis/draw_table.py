@@ -48,8 +48,9 @@ def column_names(system: ParameterBatch, *, heading: bool) -> tuple[str, ...]:
     names += ["oscillates", *long_run.CYCLE_RANGE]
     names += ["type_R0", "type_R_phi"] if layout.has_vectors else []
     names += [STRAIN + name for name in layout.strains]
-    names += [] if system.reduction else ["R0_at_start"]
-    names += ["long_run_population_growth"] if layout.host_gain.any() and not system.reduction else []
+    # Strata have no [equilibria] table, but without births and deaths their population stays as it starts.
+    if not system.reduction and not (isinstance(system, StratifiedBatch) and system.closed.all()):
+        names += ["R0_at_start", *(["long_run_population_growth"] if layout.host_gain.any() else [])]
     return tuple(names)
 
 

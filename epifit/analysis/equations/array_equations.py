@@ -13,8 +13,9 @@ from epifit.models.coupled import STRENGTH
 
 # Each of the model's own states, shaped (..., draw and region, group).
 Parts = Mapping[str, Operand]
-# Stands for an empty state where a rate is divided by it.
-_TRACE = 1e-60
+# Where a flow is divided by an empty state, that state has this proportion of the people, up to this many.
+# With far fewer, a flow such as `1 - exp(-I / k)` would round to 0.
+_TRACE, _MOST_IN_TRACE = 1e-9, 1e-3
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,19 @@ class ArrayEquations:
 
     def own_rates(self, parts: Parts) -> list[Operand]:
         """Return the `rate` of each flow, without the force of infection from other regions."""
-        ages = self.strata.ages
-        if self.strata.divides_by_states:
-            parts = {name: x + _TRACE * (primal(x) == 0) for name, x in parts.items()}
-        values = {**self.parameters, **parts}
-        return self.strata.program(ages.as_arrays(values) if ages else values)
+        strata = self.strata
+
+        def at(states: Parts) -> list[Operand]:
+            values = {**self.parameters, **states}
+            return strata.program(strata.ages.as_arrays(values) if strata.ages else values)
+
+        rates = at(parts)
+        for source, flows in strata.quotients.items():
+            size = primal(self.parameters["population"]) if source in strata.base.hosts else 1.0
+            least = np.minimum(_TRACE * size, _MOST_IN_TRACE)
+            raised = at({**parts, source: parts[source] + np.maximum(least - primal(parts[source]), 0)})
+            rates = [raised[k] if k in flows else rate for k, rate in enumerate(rates)]
+        return rates
 
     def rates(self, parts: Parts, own: Sequence[Operand] | None = None) -> list[Operand]:
         """Return the `rate` of each flow, with the force of infection from other regions added to `own`."""
@@ -169,7 +178,7 @@ class ArrayEquations:
             block = block[..., 0, :] if shared else np.einsum("drii->dri", block)
             add(
                 block,
-                rate.reshape(*block.shape[:2], rate.shape[-1]) if np.ndim(rate) and len(rate) > 1 else rate,
+                rate.reshape(*block.shape[:2], rate.shape[-1]) if np.ndim(rate) and len(rate) != 1 else rate,
                 out=block,
             )
             return

@@ -102,10 +102,20 @@ class Strata:
         return Program([flow.rate for flow in self.flows])
 
     @cached_property
-    def divides_by_states(self) -> bool:
-        """Return whether some rate per head is a quotient that is wrong where its source is exactly 0."""
-        leaving = (flow for flow in self.base.flows if flow.source)
-        return any("1e-100" in per_head(flow.rate, str(flow.source)).text for flow in leaving)
+    def quotients(self) -> dict[str, list[int]]:
+        """Return the positions, by source, of the `flows` whose rate per head is wrong without a source."""
+        found: dict[str, list[int]] = {}
+        for k, flow in enumerate(self.base.flows):
+            if flow.source and "1e-100" in per_head(flow.rate, flow.source).text:
+                found.setdefault(flow.source, []).append(k)
+        return found
+
+    @cached_property
+    def course_saturates(self) -> bool:
+        """Return whether the rate per head at which infected people recover depends on how many there are."""
+        infected, hosts = set(self.base.infected), self.base.hosts
+        leaving = (flow for flow in self.base.flows if flow.source in infected and flow.target in hosts)
+        return any(per_head(flow.rate, str(flow.source)).names & infected for flow in leaving)
 
     @cached_property
     def demographic(self) -> frozenset[str]:

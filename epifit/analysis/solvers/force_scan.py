@@ -16,8 +16,9 @@ from epifit.analysis.solvers.fixed_point import Iteration
 # The logarithm of the lowest force per day, and the range of the steps between levels.
 _LOWEST = np.log(1e-17)
 _SHORTEST, _LONGEST = 0.4, 2.0
-# The most iterations at one level. Regulated populations take more, as they may be far from their size.
-_ITERATIONS, _REGULATED_ITERATIONS = 4, 25
+# The most iterations at one level. Regulated populations take more, as they may be far from their size. So
+# does limited treatment, as the number infected then follows the force only slowly.
+_ITERATIONS, _SLOW_ITERATIONS = 4, 25
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def _scan(
     Each draw goes on to its next level as soon as its gain has settled.
     """
     regulated = any(population.regulated for population in system.strata.populations)
+    most = _SLOW_ITERATIONS if regulated or system.strata.course_saturates else _ITERATIONS
     iteration, rows = Iteration(system, infected, absent), np.arange(system.size)
     fastest = system.exit_rates(iteration.states)[:, system.layout.cases].max(axis=1)
     level = np.log(10 * np.fmax(iteration.force, fastest))
@@ -70,9 +72,7 @@ def _scan(
         count[rows] += 1
         steady = (np.abs(gain - last[rows]) < 0.1 * np.abs(gain) + 1e-5) & (iteration.moved < 0.01)
         steady &= count[rows] > regulated
-        settled = running[rows] & (
-            steady | (count[rows] >= (_REGULATED_ITERATIONS if regulated else _ITERATIONS))
-        )
+        settled = running[rows] & (steady | (count[rows] >= most))
         last[rows] = gain
         if not settled.any():
             continue
@@ -106,9 +106,11 @@ def _narrowed(system: StratifiedBatch, brackets: _Brackets, absent: list[int]) -
         level = levels[0] + (levels[1] - levels[0]) * (
             0.5 if number < 2 else gains[0] / (gains[0] - gains[1])
         )
-        for count in range(_REGULATED_ITERATIONS):
-            gain = _at_level(iteration, level)
-            if count >= 2 and not (iteration.moved > 1e-3).any():
+        gain = np.full(len(each), np.nan)
+        for count in range(_SLOW_ITERATIONS):
+            last, gain = gain, _at_level(iteration, level)
+            lags = system.strata.course_saturates & (np.abs(gain - last) > 0.02 * np.abs(gain) + 1e-3)
+            if count >= 2 and not (lags | (iteration.moved > 1e-3)).any():
                 break
         side = (gain * gains[0] < 0).astype(int)
         levels[side, each], gains[side, each] = level, gain

@@ -6,7 +6,7 @@ import numpy as np
 
 from epifit.analysis.array_types import Array, Mask, Rows, States
 from epifit.analysis.equations.parameter_batch import ParameterBatch
-from epifit.analysis.equations.stratified_batch import StratifiedBatch
+from epifit.analysis.equations.stratified_batch import StratifiedBatch, batch_of
 from epifit.analysis.solvers import force_scan, newton
 from epifit.analysis.solvers.fixed_point import Iteration
 from epifit.analysis.stability import reproduction
@@ -19,8 +19,9 @@ def search(system: StratifiedBatch, in_one_region: Search) -> Found:
     """Return the draw and the states of each distinct equilibrium that is found.
 
     The scan over the force of infection comes first. For coupled regions without a result, the search then
-    starts from the equilibria of each region alone, which `in_one_region` finds. If R is above 1 and there is
-    still no endemic state, Newton's method runs from many starts.
+    starts from the equilibria of each region alone, which `in_one_region` finds. With ages and carriers, it
+    starts from those of the model without ages. If R is above 1 and there is still no endemic state, Newton's
+    method runs from many starts.
     """
     layout, strata, everyone = system.layout, system.strata, np.arange(system.size)
     empty = newton.disease_free(system)
@@ -39,6 +40,8 @@ def search(system: StratifiedBatch, in_one_region: Search) -> Found:
     rows = add(np.flatnonzero(~system.closed), _scanned)
     if strata.coupled:
         rows = add(rows, lambda part, states: _from_regions(part, states, in_one_region))
+    elif layout.carriers and strata.base.reduction:
+        rows = add(rows, lambda part, states: _from_totals(part, states, in_one_region))
     if len(rows):
         add(rows[reproduction.reproduction_number(system.take(rows)) > 1], _from_many_starts)
     for i in newton.habitats(system) if not strata.coupled else ():
@@ -101,6 +104,23 @@ def _from_regions(system: StratifiedBatch, base: States, in_one_region: Search) 
             iteration.step()
         start = iteration.without_extinct()
     return _polished(system, draws, start, [])
+
+
+def _from_totals(system: StratifiedBatch, base: States, without_strata: Search) -> Found:
+    """Return the equilibria near those that the model without ages has with carriers.
+
+    The scan cannot come to rest where the carriers' own number is unstable.
+    """
+    strata, model = system.strata, system.strata.base
+    totals = system.start @ (strata.kind[:, None] == np.arange(len(model.states)))
+    values = {name: system[name] for name in (*model.parameters, "population")}
+    whole = batch_of(model, values | dict(zip(model.initials, totals.T, strict=True)), system.size)
+    rows, states, _ = without_strata(whole)
+    kept = states[:, whole.layout.carriers].all(axis=1) & states[:, whole.layout.infected].any(axis=1)
+    rows, parts = rows[kept], system.arrays.parts(base)
+    people = np.asarray(sum(parts[name] for name in model.hosts))[rows]
+    shares = np.where(strata.group < 0, 1.0, (people / people.sum(axis=1, keepdims=True))[:, strata.group])
+    return _polished(system, rows, states[kept][:, strata.kind] * shares, [])
 
 
 def _from_many_starts(system: StratifiedBatch, base: States) -> Found:

@@ -138,7 +138,7 @@ def _thresholds(table: DrawTable) -> Iterator[str]:
     missing = np.isnan(number) | np.isnan(table.column("R_phi"))
     for draws, reason in _why_r_is_undefined(system, missing):
         yield _in_draws(draws, f"R0 or R_phi is left out. {reason}")
-    if system.reduction is None and not system.varies:
+    if "R0_at_start" in table.columns and not system.varies:
         early = table.column("R0_at_start")
         if (rows := np.isfinite(early) & ~np.isclose(early, number, rtol=0.01)).any():
             later = (
