@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from epifit.checks.bands import bands_by_family
 from epifit.errors import listed
+from epifit.problem.problem import Problem
 from epifit.problem.streams import Stream
-from epifit.problem.timeline import Clock
 
 # The shortest and longest length of each named reporting period, in days.
 _PERIOD_DAYS = {
@@ -62,18 +63,23 @@ def describe_survey(bands: Sequence[Stream], period: int = 0) -> str:
     return f"a survey of {tested:,.0f} people in {len(bands)} age band{'s' * (len(bands) > 1)}"
 
 
-def describe_series(stream: Stream, clock: Clock) -> str:
-    """Return a phrase such as "43 weeks from 2023-09-04 to 2024-06-30, with 33,000 cases reported"."""
-    data = stream.data
+def describe_series(stream: Stream, problem: Problem) -> str:
+    """Return a phrase such as "43 weeks from 2023-09-04 to 2024-06-30, with 33,000 cases reported".
+
+    For a total over age bands the counts are the bands', because the total is unknown if one of them is.
+    """
+    data, clock = stream.data, problem.clock
+    parts = [stream] if stream.fitted else bands_by_family(problem)[stream.family]
     periods = len(data.start)
     text = (
         f"{periods:,} {period_name(stream)}{'s' * (periods != 1)} from {clock.label(data.start[0])} "
         f"to {clock.label(data.end[-1], end_of_day=True)}"
     )
     if stream.flows:
-        text += f", with {np.nansum(data.values):,.0f} {counted_noun(stream)} reported"
-    suppressed = np.isfinite(data.below)
-    gaps = {"missing": int((~stream.reported & ~suppressed).sum()), "suppressed": int(suppressed.sum())}
+        total = sum(np.nansum(part.data.values) for part in parts)
+        text += f", with {total:,.0f} {counted_noun(stream)} reported"
+    suppressed, reported = np.isfinite([part.data.below for part in parts]), [part.reported for part in parts]
+    gaps = {"missing": int((~(suppressed | reported)).sum()), "suppressed": int(suppressed.sum())}
     if any(gaps.values()):
         text += f" (counts: {listed(f'{count:,} {kind}' for kind, count in gaps.items() if count)})"
     return text

@@ -80,7 +80,7 @@ def render(context: ReportContext) -> str:
         population = f"{len(context.regions)} {'coupled ' * problem.coupled}regions, {population}"
     if problem.structure.ages:
         population += f" in {len(problem.structure.ages.groups)} age groups"
-    data = describe_series(problem.streams[0], problem.clock)
+    data = describe_series(problem.streams[0], problem)
     if is_single_survey(problem.streams[0]):
         data = describe_survey(bands_by_family(problem)["cases"])
     return render_template(

@@ -83,7 +83,16 @@ def _required_vaccination(analysis: Analysis, minimum: LeastRate) -> str:
     """Return the object of "requires": a coverage where the model gives one, and otherwise a rate."""
     if 0 < minimum.coverage < 1:
         people = "the people at risk" if AT_RISK in analysis.values else "people"
-        return f"keeping {fmt.percent_rounded_up(minimum.coverage)} of {people} vaccinated"
+        keeping = f"keeping {fmt.percent_rounded_up(minimum.coverage)} of {people}"
+        # If the vaccine can fail at birth, more must be vaccinated than the coverage, which counts successes.
+        if analysis.bounded_vaccination and minimum.coverage + 1e-3 < minimum.rate <= 1:
+            variable = analysis.model.variables[str(analysis.model.file.vaccination_rate)]
+            return (
+                f"{keeping} protected by vaccination, which takes a value of "
+                f"{fmt.percent_rounded_up(minimum.rate)} for "
+                f"{fmt.described(variable.name, variable.description)}"
+            )
+        return f"{keeping} vaccinated"
     if analysis.bounded_vaccination:
         return f"a vaccination parameter of {fmt.number(minimum.rate)}"
     return f"vaccinating susceptible people at a rate of {fmt.number(minimum.rate)} per day"

@@ -3,6 +3,8 @@
 Their counts are simulated from the textbook's equations, and nothing is sampled.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,22 @@ WEEKS = 30
 def fit_of(draws=200, **keys):
     study = checked_study({"seed": 1, "model": "seir"} | keys, "test")
     return epifit.Fit(study, posterior_from_priors(build_problem(load_inputs(study)), draws))
+
+
+def converged(fit):
+    """Return the fit as if it had enough draws to converge, so that its report gives an answer."""
+    found = fit._posterior.convergence
+    vars(fit._posterior)["convergence"] = replace(found, max_rhat=1.0, min_ess_bulk=400, min_ess_tail=400)
+    return fit
+
+
+def counts_with_gaps_study():
+    """Return a study of counts by age in which a band has a missing week, and small counts are suppressed."""
+    study = counts_by_age_study()
+    table = study["data"]["file"]
+    table["cases"] = table["cases"].astype(object).mask(table["cases"] < 5, "<5")
+    table.loc[10, "cases"] = "NA"
+    return study
 
 
 def ages_table():

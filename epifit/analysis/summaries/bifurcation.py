@@ -13,6 +13,7 @@ from jaxtyping import Float
 from epifit.analysis.array_types import Array, Rows, States
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
+from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.parameter_sets import read_set
 from epifit.analysis.stability.equilibria import Equilibria, assess_stability, find_equilibria
@@ -213,6 +214,9 @@ def _points(system: ParameterBatch, brackets: Array, found: Equilibria) -> pd.Da
         lost = Counter(signatures[fewer]) - Counter(signatures[more])
         changed = np.flatnonzero(found.draw == more)[[mark in new for mark in signatures[more]]]
         if not len(changed):
+            continue
+        # With strata, further eigenvalues cross 0 at a state that is already unstable, which is no threshold.
+        if isinstance(system, StratifiedBatch) and lost and all(mark[-1] for mark in new + lost):
             continue
         row = changed[nearness[changed].min(axis=1).argmin()]
         crossing = found.eigenvalues[row, nearness[row].argmin()]

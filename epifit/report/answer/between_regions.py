@@ -12,7 +12,7 @@ from epifit.report import formatting as fmt
 from epifit.report.answer.wording import Part
 from epifit.report.context import RegionContext, SystemContext
 
-BETWEEN = "Between regions"
+BETWEEN = "The regions"
 # A region is named as having a role from this probability, which is where "likely" begins.
 _LIKELY = 0.66
 _MOST_NAMES = 12

@@ -94,6 +94,13 @@ def _from_survey(region: RegionContext) -> Iterator[str]:
         "The critical vaccination coverage, at which the reproduction number falls to 1, is "
         f"{fmt.estimate(coverage, fmt.attainable, named=True)}."
     )
+    rate = analysis.column("phi_critical")
+    if analysis.bounded_vaccination and not np.allclose(rate, coverage, atol=1e-3, equal_nan=True):
+        variable = analysis.model.variables[str(analysis.model.file.vaccination_rate)]
+        yield (
+            "That counts only people whom the vaccine protects, and it takes a value of "
+            f"{fmt.estimate(rate, fmt.attainable)} for {fmt.described(variable.name, variable.description)}."
+        )
     if (too_weak := analysis.share(np.isinf(coverage))).value >= NOTABLE_PROBABILITY:
         yield f"With probability {fmt.probability(too_weak)}, no coverage is enough."
 

@@ -47,7 +47,7 @@ def posterior_against_prior(region: RegionContext, ax: Axes) -> None:
     renamed = {"R0": BASELINE} if BASELINE in region.parameters.index else {}
     style.prepare_axes(ax, "Percentile of the prior", "")
     ax.axvspan(0.25, 0.75, color=GREY, alpha=0.25, linewidth=0)
-    _forest_plot(ax, [style.safe_label(renamed.get(name, name), 22) for name in names], np.array(ranks))
+    _forest_plot(ax, [style.parameter_label(renamed.get(name, name), 22) for name in names], np.array(ranks))
     ax.set(xlim=(0, 1), xticks=[0, 0.25, 0.5, 0.75, 1], xticklabels=["0", "25", "50", "75", "100"])
 
 

@@ -105,9 +105,10 @@ def _signed_log_axis(ax: Axes, which: Literal["x", "y"], values: Float[np.ndarra
 
 
 def eigenvalues(control: ControlResults, ax: Axes) -> None:
-    """Draw the eigenvalues at every equilibrium of about 150 draws, in the complex plane."""
-    equilibria = control.thinned.equilibria
-    equilibria = equilibria[equilibria["draw"] % max(control.thinned.size // 150, 1) == 0]
+    """Draw the eigenvalues at every equilibrium of about 150 draws, or fewer if there are many states."""
+    equilibria, states = control.thinned.equilibria, len(control.analysis.model.states)
+    draws = 150 if states <= 16 else max(1200 // states, 4)
+    equilibria = equilibria[equilibria["draw"] % max(control.thinned.size // draws, 1) == 0]
     values = equilibria.filter(regex=r"^eigenvalue_\d+$").to_numpy(complex)
     finite = np.isfinite(values)
     if not finite.any():
@@ -147,6 +148,6 @@ def elasticities(control: ControlResults, ax: Axes) -> None:
     ax.axvline(0, color=MUTED, linewidth=0.9)
     ax.barh(rows, table["median"], 0.55, color=np.where(table["median"] > 0, RED, BLUE), alpha=0.75)
     ax.hlines(rows, table["q025"], table["q975"], color=INK, linewidth=1.2)
-    ax.set_yticks(rows, [style.safe_label(name, 18) for name in table["parameter"]], color=INK)
+    ax.set_yticks(rows, [style.parameter_label(name, 18) for name in table["parameter"]], color=INK)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.grid(False, axis="y")

@@ -31,6 +31,12 @@ def safe_label(text: str, max_length: int = 60) -> str:
     return (text if len(text) <= max_length else text[: max_length - 1] + "…").replace("$", r"\$")
 
 
+def parameter_label(name: str, max_length: int) -> str:
+    """Return a `safe_label` that keeps the end of a long name, which may be all that tells its age band."""
+    head = max_length // 2
+    return safe_label(name if len(name) <= max_length else f"{name[:head]}…{name[head + 1 - max_length :]}")
+
+
 def wrapped_label(text: str, width: int) -> str:
     """Return a `safe_label` that is wrapped to `width` characters, on at most two lines."""
     return "\n".join(safe_label(line) for line in textwrap.wrap(text, width, max_lines=2, placeholder="…"))

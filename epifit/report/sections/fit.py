@@ -76,7 +76,9 @@ def _fit_chart(region: RegionContext, stream: Stream) -> Block:
             "the counts and so follows them closely. The bands test the model: they are its 50% and 90% "
             "intervals for each count, predicted one step ahead from the earlier counts."
         )
-    caption = f"{fmt.sentence(describe_series(stream, region.problem.clock))} {key}"
+    caption = f"{fmt.sentence(describe_series(stream, region.problem))} {key}"
+    if not stream.fitted and not stream.reported.all():
+        caption += " The total is unknown wherever one band is missing or suppressed."
     if (check := region.predictive_check(stream.name)) and check.cells and check.coverage_90 >= 0:
         caption += f" The 90% band contains {fmt.percent(check.coverage_90)} of the observations."
     if any(
