@@ -148,6 +148,11 @@ def _analyse_rows(
     system = with_variation_factor(varying.in_proportions())
     assert isinstance(system, StratifiedBatch)
     values = {name: steady[name] for name in (*steady.model.parameters, "population")}
+    people = _side_by_side([x["population"] for x in given.values()], (first.size,), rows)
+    for name in sorted(first.values.keys() - {*values, *first.model.initials}):
+        if all(np.ndim(x[name]) <= 1 for x in given.values()):
+            each = _side_by_side([x[name] for x in given.values()], (first.size,), rows)
+            values[name] = np.average(each, axis=1, weights=people)
     if "imports" in first.values:
         values["imports"] = _side_by_side([x["imports"] for x in given.values()], (first.size,), rows).sum(1)
     states = [part.state[rows] for part in parts if part.state is not None]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epifit.analysis.numerics.matrices import spread
 from epifit.errors import InputError, listed
 from epifit.models.toml_files import Document
 from epifit.models.values import parse_days
@@ -24,6 +25,8 @@ from epifit.projection.year_free import years_free
 
 # Infection is not gone if a carrier, a reservoir or a coupled region infects someone within this many days.
 _DAYS_TO_RETURN = 182.0
+# In a coupled fit, the draws times the regions that are simulated for years, and the fewest such draws.
+_REGIONS_FOLLOWED, _FEWEST_FOLLOWED = 5000, 500
 
 
 def simulate_events(
@@ -74,6 +77,16 @@ def _end_of(problem: Problem, rules: Mapping[str, Mapping[str, ReportRule | str]
     return float(max(ends, default=periods.periods_ahead(problem, 1)))
 
 
+def _followed_for_years(posterior: Posterior) -> np.ndarray:
+    """Return whether each draw is simulated for `year_free`.
+
+    Coupled regions must all go on until the event is decided in each, which takes most of a report's time.
+    """
+    problem, size = posterior.problem, posterior.size
+    count = max(_REGIONS_FOLLOWED // len(problem.regions), _FEWEST_FOLLOWED) if problem.coupled else size
+    return np.isin(np.arange(size), spread(size, count))
+
+
 def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConfig | None) -> Events:
     problem = posterior.problem
     places = {"": problem} | {name: part.problem for name, part in posterior.parts.items()}
@@ -81,9 +94,15 @@ def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConf
     waits = edges_ahead(problem, parse_days(table.waiting_time.horizon, name="horizon"))
     watched = waits[-1] + _DAYS_TO_RETURN * bool(fadeout.reservoirs(problem.structure) or problem.coupled)
     futures = _Futures(posterior, max(_end_of(problem, rules), watched), forecast)
-    free = years_free(futures.projector, futures.solved, table.year_free)
+    followed = _followed_for_years(posterior)
+    free = years_free(futures.projector, futures.solved & followed, table.year_free)
     causes = [*futures.projector.unsolved(futures.runs), *free.failures]
-    failed, notes = results.failures(free.finished, causes, "simulated")
+    failed, notes = results.failures(np.where(followed, free.finished, futures.solved), causes, "simulated")
+    if not followed.all():
+        notes.append(
+            f"The chance of long freedom from infection (year_free) is from {followed.sum():,} evenly spaced "
+            f"draws of the {posterior.size:,}. Its Monte Carlo error allows for that."
+        )
     notes += _notes(futures.projector, table)
     year = (
         f"the next {table.year_free.horizon} hold {table.year_free.duration} in a row with no local infection"

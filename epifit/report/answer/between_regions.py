@@ -77,8 +77,26 @@ def between_regions(system: SystemContext) -> Part:
             f"It is likely that {names(seeded)} {verb} infection only because other regions seed it."
         )
     lines = [f"It is likely that infection dies out in {names(free)}, despite the coupling."] if free else []
-    lines += [f"For {names(unclear)}, it is uncertain."] if unclear else []
-    return Part(BETWEEN, " ".join(sentences), (*lines, " ".join(describe_strength(system))))
+    lines += (
+        [f"It is uncertain whether {names(unclear)} would sustain infection alone, be seeded, or neither."]
+        if unclear
+        else []
+    )
+    strength = [*describe_strength(system)]
+    if all(name in system.posterior.values for name in ("imports", COUPLING)):
+        strength.append("Imports are fitted too, and counts can hardly tell them from a weak coupling.")
+    return Part(BETWEEN, " ".join(sentences), (*lines, _range_alone(system), " ".join(strength)))
+
+
+def _range_alone(system: SystemContext) -> str:
+    regions = system.report.regions
+    medians = {name: np.nanmedian(region.analysis.column("R_phi")) for name, region in regions.items()}
+    ranked = sorted(medians, key=medians.__getitem__)
+    low, high = (f"{fmt.reproduction_number(medians[name])} in {name}" for name in (ranked[0], ranked[-1]))
+    return (
+        f"For each region alone, the median of {system.control.r_symbol} runs from {low} to {high}. That of "
+        "the coupled regions follows the highest in each draw, and is not an average."
+    )
 
 
 def _mean_strength(system: SystemContext, *, prior: bool = False) -> Float[np.ndarray, " draw"]:

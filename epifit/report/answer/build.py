@@ -14,6 +14,7 @@ from epifit.report.answer.probability_rows import ProbabilityRow, probability_ro
 from epifit.report.answer.seen import seen
 from epifit.report.answer.wording import NOTABLE_PROBABILITY, Part, before_control
 from epifit.report.context import RegionContext, ReportContext
+from epifit.report.reliability import assess_reliability
 
 # To an epidemiologist a carrier is an infected person without symptoms, but the models' papers mean a fly.
 CARRIER_DEFINITION = (
@@ -73,8 +74,15 @@ def _opening(region: RegionContext) -> Iterator[str]:
     context = region.report
     if context.system:
         yield alone_opening(context.system, region) if region.alone else system_opening(context.system)
-    if context.survey_alone and not context.posterior.prior_only:
+    survey = context.survey_alone and not context.posterior.prior_only
+    if survey:
         yield from _from_survey(region)
+    if (survey or region is context.system) and assess_reliability(context).level == "stop":
+        yield (
+            "No data were fitted."
+            if context.posterior.prior_only
+            else "However, a check has failed, so this may be wrong."
+        )
     if region.earlier and region.earlier.before_control:
         yield before_control(region.earlier.day, region.earlier.analysis.column("R0"))
 
@@ -82,9 +90,7 @@ def _opening(region: RegionContext) -> Iterator[str]:
 def _from_survey(region: RegionContext) -> Iterator[str]:
     """Yield R0 and the critical coverage, which are what a survey of past infection is made to estimate."""
     analysis = region.analysis
-    doubt = "The model fits this survey badly, so do not rely on these figures. "
-    poor = any(warning.code == "poor_fit" for warning in region.report.review.warnings)
-    yield f"{doubt * poor}R0 is {fmt.estimate(analysis.column('R0'), fmt.reproduction_number, named=True)}."
+    yield f"R0 is {fmt.estimate(analysis.column('R0'), fmt.reproduction_number, named=True)}."
     if not analysis.vaccinates:
         threshold = fmt.estimate(analysis.column("herd_immunity_threshold"), fmt.attainable, named=True)
         yield f"The herd-immunity threshold is {threshold}."

@@ -48,19 +48,18 @@ def complement(probability: Probability) -> Probability:
     return Probability(1 - probability.value, probability.mcse, bound=bound)
 
 
-def growth_claim(growing: Probability, day: str, *, carriers: bool, joint: bool, where: str = "") -> str:
-    """Return the sentence on whether the disease is growing `where` or, if `joint`, growing in any region."""
+def growth_claim(growing: Probability, day: str, *, carriers: bool, joint: bool, alone: bool = False) -> str:
+    """Return the sentence on whether the disease is growing or, if `joint`, growing in any region."""
     # R_now leaves out infections by carriers, which may keep the cases rising while it is below 1.
     subject = "transmission between people" if carriers else "transmission"
+    subject += " within this region alone" * alone
     direction, probability = "growing", growing
     if verbal_probability(growing.value).endswith("unlikely"):
         direction, probability = "declining", complement(growing)
     if joint:
         direction += f" in {'at least one' if direction == 'growing' else 'every'} region"
     opening = _it_is(verbal_probability(probability.value))
-    return (
-        f"On {day}, {opening} {subject}{where} was {direction} (probability {fmt.probability(probability)})."
-    )
+    return f"On {day}, {opening} {subject} was {direction} (probability {fmt.probability(probability)})."
 
 
 def r_now_sentence(draws: Float[np.ndarray, " draw"]) -> str:

@@ -32,7 +32,7 @@ def _heat_map(ax: Axes, matrix: Float[np.ndarray, "row column"], scale: float = 
         Patch(facecolor=colour, edgecolor=GREY, linewidth=0.4, label=label)
         for colour, label in zip(colours, labels, strict=True)
     ]
-    style.legend(ax, handles=handles)
+    style.legend(ax, 3 if len(ticks[0]) <= 5 else 2, handles)
 
 
 def _label_cells(ax: Axes, rows: list[str], columns: list[str], most_columns: int) -> None:

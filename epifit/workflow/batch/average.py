@@ -38,7 +38,7 @@ def model_result(context: ReportContext) -> ModelResult:
         context.closed,
         first.has_imports,
         first.control.has_carriers,
-        context.has_regions and not context.system,
+        context.has_regions,
         context.has_noise,
         first.has_trend_or_step,
     )

@@ -48,6 +48,9 @@ def _probabilities(found: Mapping[str, Probability]) -> Document:
 def _requested_probabilities(analysis: Analysis, posterior: Posterior) -> dict[str, Probability]:
     """Return the standard probabilities, followed by those that the study asks for."""
     extra = posterior.problem.spec.analysis.probabilities
+    if posterior.problem.coupled:
+        # A statement that only a region can have, such as a published condition, is given for each of them.
+        extra = [text for text in extra if analysis.table.defines(text)]
     return analysis.probabilities() | {text: analysis.probability(text) for text in extra}
 
 
