@@ -26,4 +26,4 @@ def coupling_variable(inputs: Inputs) -> Variable:
             "starting state of each region will be fitted."
         )
     variable = Variable(COUPLING, "parameter", _MEANING)
-    return replace(variable, default=variable.read("0.001 to 0.2"))
+    return replace(variable, default=variable.read("0.0001 to 0.2"))
