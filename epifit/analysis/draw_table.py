@@ -11,6 +11,7 @@ from epifit.analysis import control_thresholds
 from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.equations.stratified_batch import StratifiedBatch
+from epifit.analysis.numerics.threads import one_thread
 from epifit.analysis.probability import Probability, estimate, parse_statement
 from epifit.analysis.sampled_check import checked_rates, checked_regimes
 from epifit.analysis.stability import long_run, reproduction
@@ -64,12 +65,13 @@ class Batch:
     def __getitem__(self, name: str) -> Column:
         """Return the column `name` for these draws."""
         if name not in self._columns:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_thread():
                 self._columns |= self._calculate(name)
         return self._columns[name]
 
     @cached_property
     @np.errstate(all="ignore")
+    @one_thread()
     def classification(self) -> Classification:
         """Return the equilibria and the regime of each draw."""
         if self._check is None:
@@ -90,6 +92,7 @@ class Batch:
 
     @cached_property
     @np.errstate(all="ignore")
+    @one_thread()
     def non_monotone(self) -> Mask:
         """Return the draws in which more vaccination can undo elimination."""
         return control_thresholds.non_monotone(self.system, self["phi_critical"], self["phi_elimination"])

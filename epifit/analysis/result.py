@@ -12,6 +12,7 @@ from epifit.analysis.array_types import Array, Column, Mask
 from epifit.analysis.draw_table import DrawTable
 from epifit.analysis.equations.noise_process import NoiseProcess
 from epifit.analysis.equations.parameter_batch import ParameterBatch
+from epifit.analysis.numerics.threads import one_thread
 from epifit.analysis.probability import Probability
 from epifit.analysis.stability.regimes import REGIMES
 from epifit.analysis.summaries import bifurcation, sensitivity, text, vaccination
@@ -147,14 +148,17 @@ class Analysis:
     def unresolved(self) -> dict[str, float]:
         return self.table.unresolved()
 
+    @one_thread()
     def vaccination_curve(self, *, rates: ArrayLike | None = None) -> pd.DataFrame:
         """Return a table of R(φ) and the probability of elimination at each vaccination rate per day."""
         return vaccination.vaccination_curve(self.table, rates)
 
+    @one_thread()
     def least_rate(self, probability: float = 0.9) -> vaccination.LeastRate:
         """Return the minimum vaccination rate for this probability of elimination, or why there is none."""
         return vaccination.least_rate(self.table, probability)
 
+    @one_thread()
     def control_map(
         self, *, rates: ArrayLike | None = None, controls: ArrayLike | None = None
     ) -> pd.DataFrame:
@@ -164,6 +168,7 @@ class Analysis:
         """
         return vaccination.control_map(self.table, rates, controls)
 
+    @one_thread()
     def bifurcation(
         self,
         parameter: str | None = None,
@@ -188,6 +193,7 @@ class Analysis:
         """
         return bifurcation.diagram(self.table, parameter, span, draw)
 
+    @one_thread()
     def elasticities(self) -> pd.DataFrame:
         """Return a table of the percentage change in R(φ) and the endemic level per 1% of each parameter."""
         return sensitivity.elasticities(self.table)

@@ -9,6 +9,7 @@ import pandas as pd
 from epifit.analysis.coupled import coupled_batch
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.equations.stratified_batch import StratifiedBatch, batch_of
+from epifit.analysis.numerics.threads import one_thread
 from epifit.analysis.stability.reproduction import next_generation, spectral_radius
 from epifit.models.coupled import STRENGTH, CoupledStructure
 from epifit.posterior.posterior import Posterior
@@ -42,6 +43,7 @@ def effective_reproduction(
 
 
 @np.errstate(all="ignore")
+@one_thread()
 def _at_states(batch: ParameterBatch, states: np.ndarray) -> np.ndarray:
     """Return the effective reproduction number of each row of a batch."""
     if isinstance(batch, StratifiedBatch) and batch.size > batch.batch_size:

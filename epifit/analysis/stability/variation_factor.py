@@ -14,6 +14,7 @@ from epifit.analysis.equations.noise_process import LEVELS, NoiseProcess
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.equations.stratified_batch import VARIATION, VARIATION_IF_SET, StratifiedBatch, regional
 from epifit.analysis.numerics.matrices import null_vectors
+from epifit.analysis.numerics.threads import one_thread
 from epifit.analysis.stability import noisy, periodic, regional_noise, reproduction
 from epifit.analysis.stability.regional_noise import RareInfection
 
@@ -102,6 +103,7 @@ def _merged(mean: StratifiedBatch, states: States) -> _Merged:
     return _Merged(states, weights, by_region.reshape(mean.size, -1, strata.regions * len(kinds)))
 
 
+@one_thread()
 def _factor(system: StratifiedBatch) -> PerDraw:
     """Return the factor of each draw. It is 1 where R at mean rates is 0, infinite or undefined."""
     factor, simulated = np.ones(system.size), []
