@@ -298,6 +298,14 @@ def test_treatment_that_is_no_multiple_of_the_infected_keeps_its_r0(treated):
     assert_same_answers(model, {"population": PEOPLE}, ["R0", "bifurcation"])
 
 
+@np.errstate(all="ignore")
+def test_the_regime_changes_within_a_millionth_of_the_critical_rate():
+    book = Textbook(2)
+    critical = optimize.brentq(lambda phi: book.reproduction(phi) - 1, 0, 1, xtol=1e-16)
+    analysis = book.analysis(mu=MU, phi=critical * (1 + np.array([-1e-4, -1e-6, 1e-6])))
+    assert np.bincount(find_equilibria(analysis.system)[0]).tolist() == [2, 2, 1]
+
+
 @pytest.mark.parametrize("model", ["siwr", pytest.param("seir_childhood", marks=slow)])
 def test_uniform_mixing_keeps_the_thresholds_under_seasons_and_noise(model):
     given = {"R0": 4, "infectious_period": 5, "life_expectancy": "60 years", "population": PEOPLE}

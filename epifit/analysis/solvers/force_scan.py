@@ -19,6 +19,8 @@ _SHORTEST, _LONGEST = 0.4, 2.0
 # The most iterations at one level. Regulated populations take more, as they may be far from their size. So
 # does limited treatment, as the number infected then follows the force only slowly.
 _ITERATIONS, _SLOW_ITERATIONS = 4, 25
+# A gain may still be wrong by this much. It is taken off, or R just below 1 would seem to have a root.
+_UNSETTLED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class _Brackets:
 def _at_level(iteration: Iteration, level: PerDraw) -> PerDraw:
     """Take one step with the mean force at this log `level`, and return the gain."""
     iteration.step(np.exp(level) / iteration.force)
-    return np.log(iteration.force) - level
+    return np.log(iteration.force) - level - _UNSETTLED
 
 
 def starts(system: StratifiedBatch, infected: States, absent: list[int]) -> tuple[Rows, States]:
@@ -70,7 +72,7 @@ def _scan(
         gain = _at_level(iteration, level[rows])
         running[rows] &= np.isfinite(gain)
         count[rows] += 1
-        steady = (np.abs(gain - last[rows]) < 0.1 * np.abs(gain) + 1e-5) & (iteration.moved < 0.01)
+        steady = (np.abs(gain - last[rows]) < 0.1 * np.abs(gain) + _UNSETTLED) & (iteration.moved < 0.01)
         steady &= count[rows] > regulated
         settled = running[rows] & (steady | (count[rows] >= most))
         last[rows] = gain
