@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from epifit.analysis.array_types import Array, Matrices, PerDraw, Rows
+from epifit.analysis.numerics.matrices import largest_modulus
 from epifit.analysis.seasons import YEAR
 
 # F and V, each shaped (draw, case, n, n).
@@ -89,8 +90,8 @@ def threshold(system: RareInfection, cycle: float) -> PerDraw:
     regions = np.repeat(np.arange(system.memories.shape[1]), n // system.memories.shape[1])
     across = (system.parts[0] + system.parts[1]) * (1 - np.eye(n))[..., None]
     # A step may hold one exit from a state, but fewer moves to another, as those are only a series. The
-    # fourth root of the size of the fourth power does not depend on the units of the states.
-    links = np.linalg.matrix_power(np.moveaxis(across, -1, 0), 4).sum(axis=1).max(axis=1) ** 0.25
+    # spectral radius does not depend on the units of the states.
+    links = largest_modulus(np.moveaxis(across, -1, 0))
     step = np.minimum(1 / np.maximum(-system.parts[2].min(axis=(0, 1)), 2.5 * links), _LONGEST_STEP)
     lengths = np.where(step * _STEPS < _FEWEST_DAYS, 4 * _STEPS, _STEPS)
     orders = np.where(links * step < 0.1, 2, 3)
@@ -198,7 +199,8 @@ def _growth(parts: Array, multipliers: list[Array | None], steps: int, order: in
     links = [(matrix, values) for matrix, values in zip(across, multipliers, strict=True) if matrix.any()]
     steady = sum(rate for rate, values in zip(own, multipliers, strict=True) if values is None)
     x, total = np.full((n, size), 1 / n, dtype=np.float32), np.zeros(size)
-    for first in range(0, steps, _BLOCK):
+    # One block is run first and not counted, as the start may be far from the units of the states.
+    for number, first in enumerate([0, *range(0, steps, _BLOCK)]):
         halves = np.zeros((min(_BLOCK, steps - first), n, size), dtype=np.float32) + steady
         for rate, values in zip(own, multipliers, strict=True):
             if values is not None:
@@ -221,5 +223,6 @@ def _growth(parts: Array, multipliers: list[Array | None], steps: int, order: in
                 x += term
             x *= half
             x /= np.add.reduce(x, axis=0, out=sums[k])
-        total += (np.log(sums) + 2 * fastest).sum(axis=0)
+        if number:
+            total += (np.log(sums) + 2 * fastest).sum(axis=0)
     return total / steps
