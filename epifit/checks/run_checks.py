@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
+from threadpoolctl import threadpool_limits
+
 from epifit.checks import contraction, predictive, sampling
 from epifit.checks.age_pattern import AgePattern, check_age_pattern, compare_along_age
 from epifit.checks.benchmark import fit_benchmark
@@ -127,6 +129,12 @@ def _series_records(checks: Sequence[SeriesCheck]) -> list[Document]:
 
 def review(posterior: Posterior) -> Review:
     """Run every check that applies to a fit, and return the results. Nothing is compiled or sampled again."""
+    # The matrices are small, and a second thread spends far longer waiting than it saves.
+    with threadpool_limits(1, "blas"):
+        return _review(posterior)
+
+
+def _review(posterior: Posterior) -> Review:
     regions, sensitivity = posterior.parts, SensitivityAnalysis(posterior)
     scores = {name: contraction.parameter_scores(region) for name, region in regions.items()}
     influence = {

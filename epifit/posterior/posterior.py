@@ -13,7 +13,7 @@ from epifit.analysis import Analysis
 from epifit.analysis.coupled import analysed_rows
 from epifit.errors import InputError
 from epifit.inference.likelihood.base import ByStream, Likelihood, Solution, expected_counts
-from epifit.inference.likelihood.draws import likelihood_of, solve_draws
+from epifit.inference.likelihood.draws import likelihood_of, solve_draws, with_forces_felt
 from epifit.inference.likelihood.last_states import LastStates, last_states
 from epifit.inference.likelihood.smoother import PATH_TOLERANCE
 from epifit.inference.mcmc.convergence import Convergence, assess_convergence, mixing
@@ -119,11 +119,16 @@ class Posterior:
         return jax.tree.map(lambda part: part[:, index : index + 1], found)
 
     @cached_property
+    def _with_forces(self) -> Arrays:
+        """`values`, with any forces from coupled regions. The paths and the last states both need those."""
+        return self.values if self.prior_only else with_forces_felt(self.problem, self.values)
+
+    @cached_property
     def solution(self) -> Solution:
         """Every draw solved, as (draw, region, ...). With noise, each has a hidden path given the counts."""
         if self._whole:
             return self._of_region("solution")
-        solution = self.solve(self.values, PATH_TOLERANCE if self.problem.noise else 1.0)
+        solution = self.solve(self._with_forces, PATH_TOLERANCE if self.problem.noise else 1.0)
         return _as_saved(solution) if self.problem.noise else solution
 
     @cached_property
@@ -133,7 +138,7 @@ class Posterior:
             return self._of_region("last_states")
         if self.prior_only:
             return LastStates(self.solution.last, np.zeros_like(self.solution.solved))
-        return last_states(self.problem, self.values, [self.seed, 4])
+        return last_states(self.problem, self._with_forces, [self.seed, 4])
 
     @cached_property
     def prior_solution(self) -> Solution:

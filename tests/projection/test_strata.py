@@ -68,6 +68,8 @@ def test_the_events_of_a_region_with_nobody_infected_depend_on_the_others(seeded
     assert second.free_now.probability.value == 1 and events.free_now.probability.value == 0
     assert second.year_free.probability.value == pytest.approx(escapes, abs=4 * np.sqrt(0.25 / 2000))
     assert second.waiting_time.periods != 0 and "simulated together" in " ".join(events.notes)
+    # The draws that are not followed for years have not failed.
+    assert events.failed == 0 and "from 1,666 evenly spaced draws of the 2,000" in " ".join(events.notes)
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def reloaded(fit, folder):
 
 @pytest.fixture(scope="module")
 def coupled():
-    return converged(strata_fits.coupled_regions(draws=60))
+    return converged(strata_fits.coupled_regions(draws=60, analysis={"probabilities": ["coupling > 0.04"]}))
 
 
 def next_generation_radius(posterior):
@@ -100,6 +100,7 @@ def test_the_answer_is_the_systems_and_a_regions_figures_say_that_they_are_not(c
     answer = build_answer(context)
     assert f"R(φ) is {np.median(radius):.2f} (95% interval" in answer.opening
     assert "the disease persists with probability above" in answer.opening
+    assert "declining in every region" in answer.parts[0].headline
     roles = next(part for part in answer.parts if part.title == "The regions")
     assert "that Port would sustain infection alone" in roles.headline
     assert f"{HILLS} and Island have infection only because" in roles.headline
@@ -125,7 +126,7 @@ def test_the_summary_and_the_saved_file_have_the_system_and_its_matrix(coupled, 
     summary, (weights, radius) = coupled.summary, next_generation_radius(coupled._posterior)
     assert summary["parameters"]["R0"]["mean"] == pytest.approx(radius.mean())
     assert summary["parameters"]["R0"]["mean"] > summary["regions"]["Port"]["parameters"]["R0"]["mean"]
-    assert summary["probabilities"]["endemic"]["value"] == 1
+    assert [summary["probabilities"][key]["value"] for key in ("endemic", "coupling > 0.04")] == [1, 1]
     assert summary["regions"]["Island"]["probabilities"]["elimination"]["value"] == 1
     assert [summary["regions"][name]["role"]["seeded"] for name in REGIONS] == [0, 1, 1]
     assert (

@@ -35,27 +35,28 @@ def trajectory_function(shape: ModelShape, conditioned: bool = True) -> DrawFunc
 def with_path_keys(shape: ModelShape, values: Mapping[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
     """Return the draws together with the keys of their hidden paths, if the shape has noise.
 
-    Coupled regions also get forces from elsewhere, which are 0 until `with_forces_felt` gives them.
+    Coupled regions also get forces from elsewhere, which are 0 unless `with_forces_felt` has given them.
     """
     if not shape.noise:
         return dict(values)
     size = len(next(iter(values.values()), [0])), 2
     keys = np.random.default_rng([seed, 3]).integers(2**32, size=size, dtype=np.uint32)
     forces = size[0], shape.regions, shape.segments, 2 * len(shape.structure.infections)
-    return {**values, PATH_KEY: keys} | ({ELSEWHERE: np.zeros(forces)} if shape.coupled else {})
+    return ({ELSEWHERE: np.zeros(forces)} if shape.coupled else {}) | {**values, PATH_KEY: keys}
 
 
 def with_forces_felt(problem: Problem, drawn: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return the draws of a coupled fit with noise, with the forces that each region felt.
 
-    Given those, a region can be filtered, smoothed or simulated on its own. Other draws are unchanged.
+    Given those, a region can be filtered, smoothed or simulated on its own. Other draws are unchanged,
+    and so are those that have their forces already.
     """
-    if not (problem.coupled and problem.noise):
+    if ELSEWHERE in drawn or not (problem.coupled and problem.noise):
         return dict(drawn)
     shape = shape_of(problem).with_more_steps(MORE_STEPS)
     function = DrawFunction(f"forces {shape.key}", lambda: lambda *given: filter_coupled(shape, *given)[1])
     data = to_device(data_of(problem, shape))
-    others = (*problem.constants, PATH_KEY, ELSEWHERE)
+    others = (*problem.constants, PATH_KEY)
     variables = pad_knots(shape, {name: value for name, value in drawn.items() if name not in others})
 
     def batch(rows: np.ndarray) -> np.ndarray:
@@ -84,8 +85,7 @@ def solve_draws(
     shape = shape_of(problem).with_more_steps(more_steps)
     function, data = trajectory_function(shape, conditioned), to_device(data_of(problem, shape))
     drawn = pad_knots(shape, {name: value for name, value in values.items() if name not in problem.constants})
-    drawn = with_path_keys(shape, drawn, seed)
-    drawn = with_forces_felt(problem, drawn) if conditioned else drawn
+    drawn = with_path_keys(shape, with_forces_felt(problem, drawn) if conditioned else drawn, seed)
     lengths = [len(stream.data.end) for stream in problem.streams]
 
     def solve(rows: np.ndarray) -> Solution:
