@@ -102,6 +102,7 @@ def _range_alone(system: SystemContext) -> str:
 def _mean_strength(system: SystemContext, *, prior: bool = False) -> Float[np.ndarray, " draw"]:
     """Return the mean over all people of their exposure in other regions, relative to that at home."""
     problem = system.problem
+    assert problem.inputs.coupling is not None
     people = [problem.inputs.populations[name] for name in problem.regions]
     return np.average(system.strengths(prior=prior) * np.sum(problem.inputs.coupling, 1), 1, people)
 

@@ -62,7 +62,7 @@ def probability_rows(context: ReportContext, region: RegionContext | None) -> tu
     ]
     if region:
         for text in dict.fromkeys(region.problem.spec.analysis.probabilities):
-            if region is context.system and not region.analysis.table.defines(text):
+            if region.problem.coupled and not region.analysis.table.defines(text):
                 continue
             rows.append(
                 _row(Statement(text, "requested in the study"), region.analysis.probability(text), "")

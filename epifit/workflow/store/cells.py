@@ -35,7 +35,7 @@ def at_cells(
 
 def by_stream(problem: Problem, group: xr.Dataset) -> dict[str, Float[np.ndarray, "chain draw cell"]]:
     """Return the values that a saved group has for each fitted stream, in the order of the streams."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, streams in _variables(problem).items():
         ends = np.cumsum([np.sum(stream.seen | stream.censored) for stream in streams])
         parts = np.split(group[name].values, ends[:-1], axis=-1)
