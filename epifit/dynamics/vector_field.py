@@ -18,7 +18,7 @@ from epifit.dynamics.solver import Solver, integrate
 from epifit.dynamics.steady_state import steady_state
 from epifit.models import Structure
 from epifit.models.declarations import Flow
-from epifit.models.expressions import parse_expression
+from epifit.models.expressions import Expression, parse_expression
 from epifit.models.group_flows import group_flows
 from epifit.models.parameter_change import (
     ParameterChange,
@@ -221,8 +221,12 @@ class VectorField:
 
     def forces(self, params: Values, xp: ArrayModule = np) -> list[Operand]:
         """Return the rate per head of each flow that infects people, as the region itself causes it."""
-        flows = self.structure.infections
-        return [0.0 if is_off(flow, params) else rate_per_head(flow)(params, xp) for flow in flows]
+        pairs = zip(self.structure.infections, self._rates_per_head, strict=True)
+        return [0.0 if is_off(flow, params) else rate(params, xp) for flow, rate in pairs]
+
+    @cached_property
+    def _rates_per_head(self) -> list[Expression]:
+        return [rate_per_head(flow) for flow in self.structure.infections]
 
     def with_doses(
         self, rates: Values, params: Values, levels: Sequence[Operand], xp: ArrayModule = np

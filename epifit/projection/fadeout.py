@@ -29,6 +29,8 @@ from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 # Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.
 DRAWS = 2000
 _ROWS_SHOWN = 12
+# A batch is filled up with copies, each of which costs as much as a realisation that is wanted.
+_BATCH_SIZE = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,7 +152,7 @@ def _leap(
         padded = pad(widths, size_class(len(widths)))
         return function(len(rows), (inputs, start, keys[rows]), padded, problem.inputs.coupling)
 
-    infected, peak, finished, stop = in_batches(batch, rows)
+    infected, peak, finished, stop = in_batches(batch, rows, min(len(rows), _BATCH_SIZE))
     stop[..., 0] += problem.end - problem.start
     return unstacked((infected[..., : len(widths)], peak[..., : len(widths)], finished, stop), regions)
 

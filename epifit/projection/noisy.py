@@ -23,7 +23,7 @@ from epifit.inference.compile.batches import in_batches
 from epifit.inference.likelihood.observation import bounded_mean
 from epifit.inference.likelihood.segments import jump_process
 from epifit.posterior.posterior import Posterior
-from epifit.problem.data import Periods, periods_of
+from epifit.problem.data import Periods, pad, periods_of
 from epifit.problem.parameters_at import ParameterValues, parameters_at, vector_field_of
 from epifit.problem.shape import ModelShape, shape_of
 from epifit.problem.timeline import SAME_TIME
@@ -101,7 +101,8 @@ class NoisyProjector(Projector):
             return False
         rate = str(structure.file.vaccination_rate)
         vaccinated = np.isin(list(structure.states), structure.with_role("vaccinated"))
-        routine = self.problem.constants.get(rate) != 0 or rate in self._varying
+        # A rate that follows from a coverage of 0 is no constant of the fit, but is 0 in every draw.
+        routine = any(np.any(own[rate] != 0) for own in self.values.values()) or rate in self._varying
         return routine or bool(np.any(solution.states[:, :, 0, vaccinated] > 0))
 
     @cached_property
@@ -209,8 +210,23 @@ class NoisyProjector(Projector):
     ) -> SolverInputs:
         return _together([self.inputs(region, scenario, rows, edges) for region in regions])
 
+    def _with_doses_of(
+        self, scenario: Scenario, fitted: SolverInputs, regions: System, edges: np.ndarray
+    ) -> SolverInputs:
+        """Return the inputs of a scenario that only adds doses, without calculating the parameters again."""
+        levels, middles = list(fitted.levels), (edges[1:] + edges[:-1]) / 2
+        for index, change in enumerate(self.field.changes):
+            if change.kind == "doses":
+                daily = np.array([scenario.doses(region, change.index, middles) for region in regions])
+                padded = pad(daily, levels[index].shape[1], axis=1, repeat=True)
+                levels[index] = (
+                    levels[index] + np.tile(padded, (len(levels[index]) // len(regions), 1))[..., None]
+                )
+        return fitted._replace(levels=levels)
+
     def _batch(self, regions: System, rows: np.ndarray) -> dict[str, list[ProjectedRun]]:
-        stepper, widths = self._stepper, np.diff(self.edges[self._past :])
+        stepper, edges = self._stepper, self.edges[self._past :]
+        widths, fitted = np.diff(edges), self._inputs(regions, BASELINE, rows, edges)
         future = slice(self._past, len(self.edges) - 1)
         seed = [self.posterior.seed, 72, list(self.posterior.parts).index(regions[0]), rows[0]]
         # These are the baseline's, which comes first.
@@ -218,17 +234,22 @@ class NoisyProjector(Projector):
         solved: _Stretch | None = None
         runs: dict[str, list[ProjectedRun]] = {region: [] for region in regions}
         for scenario, past in zip(self._compared, self._pasts(regions, rows), strict=True):
-            rng, inputs = (
-                np.random.default_rng(seed),
-                self._inputs(regions, scenario, rows, self.edges[self._past :]),
-            )
+            rng = np.random.default_rng(seed)
+            if any(one.changes or one.without for one in scenario.interventions):
+                inputs = self._inputs(regions, scenario, rows, edges)
+            else:
+                inputs = self._with_doses_of(scenario, fitted, regions, edges)
             words, start = (
                 rng.integers(2**32, size=2, dtype=np.uint32),
                 stepper.rounded(past.course.states[:, -1], rng),
             )
-            people = paired = self._stretch(inputs, future, stepper.simulate(inputs, widths, start, words))
+            if simulated and self.only == "totals":
+                people = paired = simulated
+            else:
+                course = stepper.simulate(inputs, widths, start, words)
+                people = paired = self._stretch(inputs, future, course)
             simulated = simulated or people
-            if self.scenarios:
+            if self.scenarios and self.only != "reports":
                 course = stepper.solve(
                     inputs, widths, start, simulated.course.states[:, 1:], solved and solved.course
                 )

@@ -121,12 +121,15 @@ class Stepper:
         Without a `baseline` this is the baseline, and it passes through the states `drawn` wherever they are
         not NaN. A correction keeps the proportion undosed. Delay stages that are NaN at the `start` are full.
         """
+
+        def arguments(index: int, state: State) -> tuple:
+            return (inputs.values, self.levels(inputs, index, state), state), widths[index]
+
         function = DrawFunction(f"segment {self.key}", partial(_solver, self.shape, self.field))
+        segment = function.compile(len(start), *arguments(0, start))
 
         def step(index: int, state: State) -> tuple[np.ndarray, ...]:
-            return function(
-                len(state), (inputs.values, self.levels(inputs, index, state), state), widths[index]
-            )
+            return tuple(map(np.asarray, segment(*arguments(index, state))))
 
         def correct(index: int, state: State) -> State:
             base = state if baseline is None else baseline.predicted[:, index]

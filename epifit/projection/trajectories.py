@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -90,7 +90,8 @@ class Projector:
     """Projections to `until`, for a fit without noise.
 
     Each begins at the start of the fit, so that the stages of any delay are full. The draws before
-    `first_draw` are not run.
+    `first_draw` are not run. With noise, a scenario takes about half as long if `only` its totals or its
+    reports are wanted, and the rest of its run must then not be read.
     """
 
     posterior: Posterior
@@ -98,6 +99,7 @@ class Projector:
     random_walk: bool = True
     scenarios: tuple[Scenario, ...] = ()
     first_draw: int = 0
+    only: Literal["totals", "reports"] | None = None
 
     @property
     def rows(self) -> np.ndarray:
