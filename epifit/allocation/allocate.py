@@ -6,28 +6,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epifit.allocation.campaign import ByRegion, Campaign, plan_campaign, read_proportion
-from epifit.allocation.equations import Equations
-from epifit.allocation.information import value_of_information
-from epifit.allocation.objectives import Objective, PerDraw, Rows, objective_of
-from epifit.allocation.response import Response, tabulate
+from epifit.allocation.campaign import ByRegion, ByStratum, Campaign, plan_campaign, read_proportion
+from epifit.allocation.objectives import Objective, PerDraw, objective_of
+from epifit.allocation.planners import Planner, planner_of
 from epifit.allocation.result import OPTIMISED, Allocation
 from epifit.allocation.schema import AllocationConfig
 from epifit.allocation.scoring import Scorer, monte_carlo_error
-from epifit.allocation.search import in_proportion, refine, search, whole_doses
+from epifit.allocation.search import whole_doses
+from epifit.allocation.simple_splits import simple_splits
 from epifit.allocation.stock import least_stock, other_stocks
-from epifit.allocation.wording import RECENT_DAYS, assumptions, caveats, describe
+from epifit.allocation.wording import assumptions, caveats, describe
 from epifit.errors import InputError
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import Problem
 from epifit.projection import results
-from epifit.projection.event_rules import latest_total
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import EventsConfig, ForecastConfig
 
 _FEWEST_DRAWS = 20
 # Each strategy's campaign, and its doses.
-Splits = dict[str, tuple[Campaign, ByRegion]]
+Splits = dict[str, tuple[Campaign, ByStratum]]
 
 
 def check_allocation(
@@ -64,16 +62,14 @@ def allocate(
     held_out = replace(projector, first_draw=posterior.size // 2)
     score = Scorer(held_out, campaign, objective)
 
-    equations = Equations(projector, campaign, objective)
-    response = tabulate(equations)
-    halves = [rows[response.solved[rows]] for rows in np.split(projector.rows, [held_out.first_draw])]
-    if min(map(len, halves)) < _FEWEST_DRAWS // 2:
+    planner = planner_of(projector, campaign, objective, held_out.first_draw)
+    if min(map(len, planner.halves)) < _FEWEST_DRAWS // 2:
         score([])
         results.failures(np.zeros(1, bool), score.causes())
-    splits = _splits(problem, response, equations, halves[0], table.one_dose is not None)
+    splits = _splits(problem, campaign, planner, table.one_dose is not None)
 
-    def courses_for(stock: float) -> ByRegion:
-        return campaign.courses(search(response, campaign, stock, halves[0]))
+    def courses_for(stock: float) -> ByStratum:
+        return campaign.courses(planner.split(campaign, stock))
 
     stocks = other_stocks(campaign)
     baseline, *values = score(
@@ -97,15 +93,16 @@ def allocate(
 
     least = None if target is None else least_stock(achieved_by, target, campaign.largest_stock)
     achieved, kept = achieved_by([]), scored()
-    usable = response.solved & np.append(np.ones(held_out.first_draw, bool), kept)
+    doses, stamp = splits[OPTIMISED][1], results.status_of(posterior)
+    information, solved = planner.information(doses)
+    usable = solved & np.append(np.ones(held_out.first_draw, bool), kept)
     failed, notes = results.failures(usable, score.causes())
     curve = [
         {"doses": int(stock), **_summary((by_stock[stock] - baseline)[kept]), "achieved": achieved[stock]}
         for stock in sorted(by_stock)
     ]
     benefits = {name: (own - baseline)[kept] for name, own in by_strategy.items()}
-    doses, stamp = splits[OPTIMISED][1], results.status_of(posterior)
-    table_of_doses = pd.DataFrame({"region": campaign.regions, "age": "", "doses": doses.astype(int)})
+    table_of_doses = pd.DataFrame(campaign.labels | {"doses": doses.astype(int)})
     return Allocation(
         (*notes, *assumptions(projector, campaign, objective, table), *results.assumptions(projector)),
         stamp,
@@ -119,41 +116,35 @@ def allocate(
         results.joined(_split_tables(splits, modelled), stamp),
         results.joined([pd.DataFrame(_scores(benefits))], stamp),
         results.joined([pd.DataFrame(curve)], stamp),
-        results.joined([value_of_information(response, equations, doses, halves)], stamp),
+        results.joined([information], stamp),
         target,
         least,
     )
 
 
-def _splits(
-    problem: Problem, response: Response, equations: Equations, rows: Rows, two_doses: bool
-) -> Splits:
+def _splits(problem: Problem, campaign: Campaign, planner: Planner, two_doses: bool) -> Splits:
     """Return the optimised split, followed by those with which it is compared."""
-    campaign, data = equations.campaign, problem.streams[0].data
-    best = refine(response, equations, search(response, campaign, campaign.stock, rows), rows)
-    splits: Splits = {OPTIMISED: (campaign, best)}
-    if len(campaign.regions) > 1:
-        people = np.array(list(problem.inputs.populations.values()), float)
-        recent = np.nan_to_num([latest_total(data.region(k), RECENT_DAYS) for k in range(len(people))])
-        splits["population"] = campaign, in_proportion(campaign, campaign.stock, people)
-        splits["recent_cases"] = campaign, in_proportion(campaign, campaign.stock, recent, people)
+    splits: Splits = {OPTIMISED: (campaign, planner.best())}
+    splits |= {name: (campaign, doses) for name, doses in simple_splits(problem, campaign).items()}
     if two_doses:
         regimens = {
             "one_dose": replace(campaign, regimen="one dose"),
             "two_doses": replace(campaign, regimen="two doses"),
         }
         for name, own in regimens.items():
-            splits[name] = own, search(response, own, min(own.stock, own.largest_stock), rows)
-    return {name: (own, whole_doses(doses)) for name, (own, doses) in splits.items()}
+            splits[name] = own, planner.split(own, min(own.stock, own.largest_stock))
+    return {name: (own, whole_doses(own, doses)) for name, (own, doses) in splits.items()}
 
 
 def _split_tables(splits: Splits, modelled: ByRegion) -> Iterator[pd.DataFrame]:
     for name, (campaign, doses) in splits.items():
         second = np.floor(campaign.second_doses(doses))
-        yield pd.DataFrame(
-            {"strategy": name, "region": campaign.regions, "doses": doses.astype(int)}
-            | {"second_doses": second.astype(int), "coverage": np.minimum((doses - second) / modelled, 1)}
+        coverage = np.minimum((doses - second) / campaign.by_share(modelled), 1)
+        table = pd.DataFrame(
+            {"strategy": name, **campaign.labels, "doses": doses.astype(int)}
+            | {"second_doses": second.astype(int), "coverage": coverage}
         )
+        yield table if campaign.ages else table.drop(columns="age")
 
 
 def _summary(benefit: PerDraw) -> dict[str, object]:

@@ -1,5 +1,9 @@
-"""The campaign that delivers a stock: its dates, its limits in each region, and whom its doses protect."""
+"""The campaign that delivers a stock: its dates, its limits in each stratum, and whom its doses protect.
 
+A stratum is one age group of one region. Arrays over the strata have each region's groups in turn.
+"""
+
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,57 +21,80 @@ from epifit.problem.dose_checks import check_takes_doses
 from epifit.problem.effects import Doses
 from epifit.problem.problem import Problem
 from epifit.problem.timeline import SAME_TIME
-from epifit.projection.build_scenario import CAMPAIGN_DAYS, number_of_doses
+from epifit.projection.build_scenario import CAMPAIGN_DAYS, age_shares, number_of_doses
 from epifit.projection.interventions import Intervention, Scenario
 
-ByRegion: TypeAlias = Float[np.ndarray, "*choice region"]
+ByStratum: TypeAlias = Float[np.ndarray, "*choice stratum"]
+ByRegion: TypeAlias = Float[np.ndarray, " region"]
 _LONGEST_DAYS = 3653
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """Each region gives its part of the `stock` evenly over `days`, from the time `first`.
+    """Each stratum gets its part of the `stock` evenly over `days`, from the time `first`.
 
-    At most `reachable` people in a region can get a dose. `capacities` are each region's most doses a day,
-    and `capacity` is that of all together. One dose gives the proportion `one_dose` of the protection of a
-    full course, which is the model's vaccination. The `regimen` says who gets a second dose.
+    `ages` is empty in a fit without age groups, and `shares` are each group's proportion of the people. At
+    most `reachable` people in a stratum can get a dose. `capacities` are each region's most doses a day, and
+    `capacity` is that of all together. One dose gives the proportion `one_dose` of the protection of a full
+    course, which is the model's vaccination. The `regimen` says who gets a second dose.
     """
 
     stock: float
     first: float
     days: float
     regions: tuple[str, ...]
-    reachable: ByRegion
+    ages: tuple[str, ...]
+    shares: tuple[float, ...]
+    reachable: ByStratum
     capacities: ByRegion
     capacity: float
     one_dose: float
     regimen: Literal["one dose", "two doses", "first doses first"]
 
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """The region and the age group of each stratum. Either is "" in a fit that has none."""
+        ages = self.ages or ("",)
+        return {"region": np.repeat(self.regions, len(ages)), "age": np.tile(ages, len(self.regions))}
+
+    def by_share(self, amounts: ByRegion) -> ByStratum:
+        """Return each region's amount divided among its age groups in proportion to their people."""
+        return np.outer(amounts, self.shares).ravel()
+
+    def by_region(self, amounts: ByStratum) -> Float[np.ndarray, "region age"]:
+        """Return the amounts with a row for each region."""
+        return amounts.reshape(len(self.regions), -1)
+
     @cached_property
-    def most(self) -> ByRegion:
-        """The most doses that each region can give."""
+    def most(self) -> ByStratum:
+        """The most doses that each stratum can get."""
         each = 1 if self.regimen == "one dose" else 2
-        return np.floor(np.minimum(each * self.reachable, self.capacities * self.days))
+        capacities = np.repeat(self.capacities, len(self.shares))
+        return np.floor(np.minimum(each * self.reachable, capacities * self.days))
+
+    @cached_property
+    def most_by_region(self) -> ByRegion:
+        """The most doses that each region can give to all ages together."""
+        return np.floor(np.minimum(self.by_region(self.most).sum(axis=1), self.capacities * self.days))
 
     @property
     def largest_stock(self) -> float:
         """The most doses that the whole campaign can give."""
-        return float(np.floor(min(self.most.sum(), self.capacity * self.days)))
+        return float(np.floor(min(self.most_by_region.sum(), self.capacity * self.days)))
 
-    def second_doses(self, doses: ByRegion) -> ByRegion:
-        """Return how many of each region's doses are second ones."""
+    def second_doses(self, doses: ByStratum) -> ByStratum:
+        """Return how many of each stratum's doses are second ones."""
         return doses / 2 if self.regimen == "two doses" else np.maximum(doses - self.reachable, 0)
 
-    def courses(self, doses: ByRegion) -> ByRegion:
+    def courses(self, doses: ByStratum) -> ByStratum:
         """Return the number of full courses that protect as many people as these doses do."""
         second = self.second_doses(doses)
         return self.one_dose * (doses - second) + (1 - self.one_dose) * second
 
-    def scenario(self, name: str, courses: ByRegion) -> Scenario:
-        """Return the scenario in which each region gives this many full courses."""
-        daily = {
-            (name, None): float(own / self.days) for name, own in zip(self.regions, courses, strict=True)
-        }
+    def scenario(self, name: str, courses: ByStratum) -> Scenario:
+        """Return the scenario in which each stratum gets this many full courses."""
+        recipients = itertools.product(self.regions, range(len(self.ages)) or [None])
+        daily = {who: float(own / self.days) for who, own in zip(recipients, courses, strict=True)}
         return Scenario(name, "", (Intervention(self.first, doses=daily, doses_end=self.first + self.days),))
 
 
@@ -77,10 +104,11 @@ def plan_campaign(problem: Problem, table: AllocationConfig, modelled: ByRegion 
     `modelled` are the people whom the model describes, if those are a fitted part of each population.
     """
     check_takes_doses(problem.structure, problem.constants)
-    if problem.coupled:
-        raise InputError("Doses cannot be allocated between coupled regions. Compare splits as scenarios.")
+    ages, chosen = problem.structure.ages, age_shares(problem, table.ages)
+    names, shares = (ages.groups.names, ages.groups.shares) if ages else ((), (1.0,))
+    eligible = np.array([share * (None in chosen or group in chosen) for group, share in enumerate(shares)])
     populations = np.array(list(problem.inputs.populations.values()), float)
-    stock = float(round(number_of_doses(table.doses, float(populations.sum()))))
+    stock = float(round(number_of_doses(table.doses, float(populations.sum() * sum(chosen.values())))))
     if not stock:
         raise InputError(f"doses is {table.doses!r}, which leaves nothing to allocate. Give 1 or more.")
     first = problem.end if table.start is None else problem.clock.time(table.start, "`start`")
@@ -99,7 +127,10 @@ def plan_campaign(problem: Problem, table: AllocationConfig, modelled: ByRegion 
         max(first, problem.end),
         CAMPAIGN_DAYS,
         tuple(problem.inputs.populations),
-        np.floor(reachable),
+        names,
+        shares,
+        # A group's share of a population may fall just short of a whole number, by rounding.
+        np.floor(np.outer(reachable, eligible).ravel() + 1e-6 * bool(ages)),
         *_capacities(problem, table.capacity),
         one_dose,
         # A second dose adds less than a first one if the first gives over half of the protection.
@@ -154,7 +185,8 @@ def _check_people(campaign: Campaign, table: AllocationConfig) -> None:
         )
         raise InputError(
             f"{campaign.stock:,.0f} doses are more than {'one' if each == 1 else 'two'} each for the "
-            f"{people:,.0f} people who {who}. Give at most {each * people:,.0f} doses"
+            f"{people:,.0f} people{' of those ages' * bool(table.ages)} who {who}. "
+            f"Give at most {each * people:,.0f} doses"
             f"{', or raise the ceiling' * (table.ceiling is not None)}."
         )
 

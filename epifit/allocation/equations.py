@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from epifit.allocation.campaign import ByRegion, Campaign
-from epifit.allocation.objectives import Interruption, Objective, Rows, Terms
+from epifit.allocation.campaign import ByStratum, Campaign
+from epifit.allocation.objectives import Objective, Rows, Terms
 from epifit.dynamics.solver import Solver
 from epifit.dynamics.vector_field import Change, Values, VectorField
 from epifit.inference.compile.batches import DrawFunction, in_batches
@@ -28,7 +28,7 @@ from epifit.projection.interventions import BASELINE
 from epifit.projection.trajectories import Projector
 
 
-class _Draw(NamedTuple):
+class Draw(NamedTuple):
     """The solver's inputs without the campaign. `factor` multiplies what is counted in each segment."""
 
     values: dict[str, np.ndarray]
@@ -37,12 +37,28 @@ class _Draw(NamedTuple):
     factor: np.ndarray
 
 
-class _Segments(NamedTuple):
+class Segments(NamedTuple):
     """The days in each segment, its doses a day for each course of the campaign, and its weight by term."""
 
     widths: np.ndarray
     daily: np.ndarray
     weights: np.ndarray
+
+
+def segments_of(projector: Projector, campaign: Campaign, objective: Objective) -> Segments:
+    """Return the segments after the data, padded as the solver takes them."""
+    first = int(projector.edge(projector.problem.end))
+    edges = projector.edges[first:]
+    since = (edges[1:] + edges[:-1]) / 2 - campaign.first
+    daily = ((since > 0) & (since < campaign.days)) / campaign.days
+    parts = np.diff(edges), daily, objective.weights(projector)[first:]
+    return Segments(*(pad(part, size_class(len(daily))) for part in parts))
+
+
+def slopes_by_amount(terms: Callable[[Terms], Terms], amounts: Terms) -> Terms:
+    """Return each term's derivative. It depends only on its own amount, so one difference gives them all."""
+    rise, step = terms((1 + 1e-4) * amounts) - terms((1 - 1e-4) * amounts), 2e-4 * amounts
+    return np.divide(rise, step, out=np.zeros_like(rise), where=step > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +80,17 @@ class Equations:
         return shape.with_more_steps(MORE_STEPS).solver
 
     @cached_property
-    def _segments(self) -> _Segments:
-        edges, campaign = self.projector.edges[self._first :], self.campaign
-        since = (edges[1:] + edges[:-1]) / 2 - campaign.first
-        daily = ((since > 0) & (since < campaign.days)) / campaign.days
-        parts = np.diff(edges), daily, self.objective.weights(self.projector)[self._first :]
-        return _Segments(*(pad(part, size_class(len(daily))) for part in parts))
+    def _segments(self) -> Segments:
+        return segments_of(self.projector, self.campaign, self.objective)
 
     @cached_property
-    def draws(self) -> dict[str, _Draw]:
+    def draws(self) -> dict[str, Draw]:
         """The inputs of every draw, by region."""
         projector, found, states = self.projector, {}, self.projector.states_at_end()
         for region in self.campaign.regions:
             inputs = projector.inputs(region, BASELINE, projector.rows, projector.edges[self._first :])
-            reported = inputs.observed[0][projector.streams[0].shape.scale]
-            factor = reported if isinstance(self.objective, Interruption) else np.ones_like(reported)
-            found[region] = _Draw(inputs.values, inputs.levels, states[region], factor)
+            factor = self.objective.factors(projector, inputs)[..., 0]
+            found[region] = Draw(inputs.values, inputs.levels, states[region], factor)
         return found
 
     def _call(
@@ -87,7 +98,7 @@ class Equations:
     ) -> PyTree:
         """Return the function that `kind` makes of `_amounts`, for these rows of `draws`."""
         projector, solver = self.projector, self._solver
-        column = self.objective.accumulator(projector)
+        (column,) = self.objective.accumulators(projector)
         amounts = partial(_amounts, projector.shape.literals, projector.field, solver, column)
         key = f"allocation {kind.__name__} {projector.key} {solver} {column}"
         function = DrawFunction(key, partial(kind, amounts))
@@ -106,21 +117,17 @@ class Equations:
         amounts = (self._call(_value, self.draws[region], rows, level) for level in courses)
         return np.stack([self.objective.of_amounts(self.projector, region, rows, own) for own in amounts], 1)
 
-    def mean_and_gradient(self, courses: ByRegion, rows: Rows) -> tuple[float, ByRegion]:
+    def mean_and_gradient(self, courses: ByStratum, rows: Rows) -> tuple[float, ByStratum]:
         """Return the objective's mean over the draws `rows`, and its gradient through the solver."""
         chosen = {name: jax.tree.map(lambda part: part[rows], own) for name, own in self.draws.items()}
         every, at = np.arange(len(rows)), dict(zip(self.campaign.regions, courses, strict=True))
         amounts = {name: self._call(_value, own, every, at[name]) for name, own in chosen.items()}
 
-        def terms(region: str, factor: float = 1.0) -> Terms:
-            return self.objective.of_amounts(self.projector, region, rows, factor * amounts[region])
-
-        total = np.sum([terms(region) for region in at], axis=0)
+        terms = {name: partial(self.objective.of_amounts, self.projector, name, rows) for name in at}
+        total = np.sum([terms[region](amounts[region]) for region in at], axis=0)
         by_term, gradient = self.objective.slopes(total), []
         for region, own in chosen.items():
-            # Each term depends only on its own amount, and smoothly, so one difference gives every slope.
-            rise, step = terms(region, 1 + 1e-4) - terms(region, 1 - 1e-4), 2e-4 * amounts[region]
-            by_amount = by_term * np.divide(rise, step, out=np.zeros_like(rise), where=step > 0)
+            by_amount = by_term * slopes_by_amount(terms[region], amounts[region])
             gradient.append(self._call(_slope, (own, by_amount), every, at[region]).mean())
         return float(self.objective.value(total).mean()), np.array(gradient)
 
@@ -130,8 +137,8 @@ def _amounts(
     field: VectorField,
     solver: Solver,
     column: int,
-    draw: _Draw,
-    segments: _Segments,
+    draw: Draw,
+    segments: Segments,
     courses: Array,
 ) -> Float[Array, " term"]:
     """Return one accumulator's weighted sums in one draw. It has no access to the problem's numbers."""
@@ -148,7 +155,7 @@ def _value(amounts: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _slope(amounts: Callable[..., Array]) -> Callable[..., Array]:
-    def slope(draw: tuple[_Draw, Array], segments: _Segments, courses: Array) -> Array:
+    def slope(draw: tuple[Draw, Array], segments: Segments, courses: Array) -> Array:
         return jax.vjp(partial(amounts, draw[0], segments), courses)[1](draw[1])[0]
 
     return slope

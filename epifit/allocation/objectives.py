@@ -12,11 +12,12 @@ from jaxtyping import Float, Int
 from epifit.errors import InputError
 from epifit.problem.data import periods_of
 from epifit.problem.problem import Problem
+from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
 from epifit.projection.event_rules import ReportRule, report_rules
 from epifit.projection.schema import EventsConfig
-from epifit.projection.trajectories import ProjectedRun, Projector
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 
 Rows: TypeAlias = Int[np.ndarray, " draw"]
 Terms: TypeAlias = Float[np.ndarray, "draw term"]
@@ -37,16 +38,22 @@ class FewestEvents:
         """What a rise in the value is called."""
         return f"{self.name} averted"
 
-    def accumulator(self, projector: Projector) -> int:
-        """Return the index of the solver's accumulator from which the terms are made."""
-        return list(projector.outcomes).index(self.name)
+    def accumulators(self, projector: Projector) -> list[int]:
+        """Return the index of each of the solver's accumulators whose terms are added up."""
+        return [list(projector.outcomes).index(self.name)]
+
+    def factors(self, projector: Projector, inputs: SolverInputs) -> Float[np.ndarray, "draw segment part"]:
+        """Return what multiplies the total of each of `accumulators` in each segment."""
+        return np.ones_like(inputs.observed[0][projector.streams[0].shape.scale])[..., None]
 
     def weights(self, projector: Projector) -> Float[np.ndarray, "segment term"]:
         """Return 1 where the accumulator's total over a segment belongs to a term."""
         return np.ones((len(projector.edges) - 1, 1))
 
-    def of_amounts(self, projector: Projector, region: str, rows: Rows, amounts: Terms) -> Terms:
-        """Return the terms, from the sums that `weights` give."""
+    def of_amounts(
+        self, projector: Projector, region: str, rows: Rows, amounts: Terms, part: int = 0
+    ) -> Terms:
+        """Return the terms of one of `accumulators`, from the sums that `weights` give."""
         return amounts
 
     def of_run(self, projector: Projector, region: str, run: ProjectedRun) -> Terms:
@@ -63,6 +70,10 @@ class FewestEvents:
     def additive(self, mean: np.ndarray) -> np.ndarray:
         """Return the mean value on the scale on which the regions' effects add up."""
         return mean
+
+    def additive_slope(self, mean: float) -> float:
+        """Return the derivative of `additive`."""
+        return 1.0
 
     def achieved(self, mean: float, baseline: float) -> float:
         """Return the proportion that is averted, which is what a target refers to."""
@@ -88,16 +99,27 @@ class Interruption:
         """Return which of the main stream's projected periods lie within the event's horizon."""
         return np.flatnonzero(projector.streams[0].data.end > self.rule.edges[0] + SAME_TIME)
 
-    def accumulator(self, projector: Projector) -> int:
-        return len(projector.outcomes)
+    def _streams(self, projector: Projector) -> list[Stream]:
+        """Return the main stream, or its age bands, none of which may report anything."""
+        return projector.bands(projector.streams[0]) or projector.streams[:1]
+
+    def accumulators(self, projector: Projector) -> list[int]:
+        counted = [stream.name for stream in projector.streams if stream.shape.accumulator]
+        return [len(projector.outcomes) + counted.index(one.name) for one in self._streams(projector)]
+
+    def factors(self, projector: Projector, inputs: SolverInputs) -> Float[np.ndarray, "draw segment part"]:
+        streams = self._streams(projector)
+        return np.stack([inputs.observed[projector.streams.index(s)][s.shape.scale] for s in streams], -1)
 
     def weights(self, projector: Projector) -> Float[np.ndarray, "segment term"]:
         edges = projector.edges
         own = periods_of(projector.streams[0], projector.problem.clock, edges, len(edges))
         return (own.period[:-1, None] == self._periods(projector)).astype(float)
 
-    def of_amounts(self, projector: Projector, region: str, rows: Rows, amounts: Terms) -> Terms:
-        stream, own = projector.streams[0], self._periods(projector)
+    def of_amounts(
+        self, projector: Projector, region: str, rows: Rows, amounts: Terms, part: int = 0
+    ) -> Terms:
+        stream, own = self._streams(projector)[part], self._periods(projector)
         expected = np.ones((len(rows), len(stream.data.end)))
         expected[:, own] = np.maximum(amounts, 1e-10)
         expected *= projector.weekday_effects(region, rows, stream)
@@ -119,6 +141,9 @@ class Interruption:
     def additive(self, mean: np.ndarray) -> np.ndarray:
         # Every region must be without reports, so their chances roughly multiply.
         return np.log(np.maximum(mean, np.exp(_IMPOSSIBLE)))
+
+    def additive_slope(self, mean: float) -> float:
+        return 1 / mean if mean > np.exp(_IMPOSSIBLE) else 0.0
 
     def achieved(self, mean: float, baseline: float) -> float:
         return mean

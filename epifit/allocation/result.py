@@ -39,7 +39,7 @@ class Allocation(results.Projection):
     table : DataFrame
         The `doses` for each `region` and `age`. `age` is empty in a fit without age groups.
     splits : DataFrame
-        Each strategy's doses, second doses and coverage in each region.
+        Each strategy's doses, second doses and coverage in each region, and in each `age` if there are any.
     scores : DataFrame
         The mean and the quantiles of each strategy's benefit. The `advantage` is the optimised split's
         benefit less this one's, and `p_better` and `p_worse` are the chances that it is above and below 0.
@@ -154,7 +154,10 @@ class Allocation(results.Projection):
         def cells(table: pd.DataFrame, column: str, text: Callable[[float], str] = _whole) -> list[str]:
             return list(map(text, table[column]))
 
-        columns = {"Region": own["region"].replace("", "all").tolist(), "Optimised": cells(own, "doses")}
+        columns = {"Region": own["region"].replace("", "all").tolist()}
+        if "age" in own:
+            columns = (columns if own["region"].any() else {}) | {"Age": own["age"].tolist()}
+        columns["Optimised"] = cells(own, "doses")
         if own["second_doses"].any():
             columns["of which second doses"] = cells(own, "second_doses")
         columns["Coverage"] = cells(own, "coverage", _percent)

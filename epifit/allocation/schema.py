@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from pydantic import StrictFloat
+from pydantic import Field, StrictFloat
 
 from epifit.models.toml_files import Config
-from epifit.problem.schema import Moment
+from epifit.problem.schema import Moment, Names
 
 Amount = str | StrictFloat
 
@@ -21,3 +21,4 @@ class AllocationConfig(Config):
     ceiling: Amount | None = None
     one_dose: Amount | None = None
     target: Amount | None = None
+    ages: Names = Field(default_factory=list)

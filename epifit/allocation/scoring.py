@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
-from epifit.allocation.campaign import ByRegion, Campaign
-from epifit.allocation.objectives import Objective, PerDraw
+from epifit.allocation.campaign import ByStratum, Campaign
+from epifit.allocation.objectives import Interruption, Objective, PerDraw
 from epifit.analysis.probability import effective_size
 from epifit.inference.likelihood.failures import Failure
 from epifit.projection.interventions import BASELINE
@@ -26,10 +27,13 @@ class Scorer:
     objective: Objective
     failures: list[Iterator[Failure]] = field(default_factory=list)
 
-    def __call__(self, courses: Sequence[ByRegion]) -> list[PerDraw]:
+    def __call__(self, courses: Sequence[ByStratum]) -> list[PerDraw]:
         """Return the values without a campaign, and then with each of `courses`. A failed draw has NaN."""
         scenarios = (BASELINE, *(self.campaign.scenario("campaign", own) for own in courses))
-        projector, values = replace(self.projector, scenarios=scenarios), []
+        only: Literal["totals", "reports"] = (
+            "reports" if isinstance(self.objective, Interruption) else "totals"
+        )
+        projector, values = replace(self.projector, scenarios=scenarios, only=only), []
         for scenario in scenarios:
             runs = projector.runs(scenario)
             solved = np.all([run.solved for run in runs.values()], axis=0)

@@ -1,4 +1,4 @@
-"""The search for the best split of a stock.
+"""The search for the best split of a stock among regions that have no effect on each other.
 
 Herd immunity makes a region's benefit rise faster than its doses, up to a threshold. So there are many local
 optima, and a gradient alone would stop at the nearest. Dynamic programming on the tabulated response finds
@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import toeplitz
 
-from epifit.allocation.campaign import ByRegion, Campaign
+from epifit.allocation.campaign import ByStratum, Campaign
 from epifit.allocation.equations import Equations
 from epifit.allocation.objectives import Rows
 from epifit.allocation.response import Curves, Response
@@ -23,8 +23,8 @@ _STEPS = (0.04, 0.01)
 
 
 def best_split(
-    benefit: Callable[[ByRegion], ByRegion], stock: float, low: ByRegion, high: ByRegion
-) -> ByRegion:
+    benefit: Callable[[ByStratum], ByStratum], stock: float, low: ByStratum, high: ByStratum
+) -> ByStratum:
     """Return the doses from `low` to `high` that add up to the stock and have the highest total benefit.
 
     `benefit` gives each region's own, from its own doses. The result is exact on a grid, whatever its shape.
@@ -53,38 +53,45 @@ def best_split(
     return best_split(benefit, stock, np.where(full, high, low), high) if full.any() else doses
 
 
-def in_proportion(campaign: Campaign, stock: float, *weights: ByRegion) -> ByRegion:
-    """Return the stock split in proportion to the first weights, within each region's limit.
+def in_proportion(campaign: Campaign, stock: float, *weights: ByStratum) -> ByStratum:
+    """Return the stock split in proportion to the first weights, within every limit.
 
-    What the regions with any such weight cannot take is split by the next weights.
+    What the strata with any such weight cannot take is split by the next weights.
     """
     doses = np.zeros_like(campaign.most)
     for own in weights:
-        for _ in campaign.regions:
-            shares = own * (doses < campaign.most)
-            if shares.any():
-                doses = np.minimum(doses + max(stock - doses.sum(), 0) * shares / shares.sum(), campaign.most)
+        for _ in doses:
+            room = campaign.most_by_region - campaign.by_region(doses).sum(axis=1)
+            shares = own * (doses < campaign.most) * np.repeat(room > 1e-6, len(campaign.shares))
+            if not shares.any():
+                break
+            wanted = np.minimum(doses + max(stock - doses.sum(), 0) * shares / shares.sum(), campaign.most)
+            if campaign.ages:
+                more = campaign.by_region(wanted - doses)
+                fits = np.clip(room / np.maximum(more.sum(axis=1), 1e-9), 0, 1)
+                wanted = np.minimum(doses + (more * fits[:, None]).ravel(), campaign.most)
+            doses = wanted
     return doses
 
 
-def split_by_curves(curves: Curves, campaign: Campaign, stock: float) -> ByRegion:
+def split_by_curves(curves: Curves, campaign: Campaign, stock: float) -> ByStratum:
     """Return the split that is best if the regions' effects add up."""
     none = np.zeros_like(campaign.most)
     return best_split(lambda doses: curves(campaign.courses(doses)), stock, none, campaign.most)
 
 
-def _curves_around(response: Response, courses: ByRegion, rows: Rows) -> Curves:
+def _curves_around(response: Response, courses: ByStratum, rows: Rows) -> Curves:
     return Curves(response.levels, response.objective.additive(response.around(courses, rows).mean(axis=-1)))
 
 
-def search(response: Response, campaign: Campaign, stock: float, rows: Rows) -> ByRegion:
+def search(response: Response, campaign: Campaign, stock: float, rows: Rows) -> ByStratum:
     """Return the split with the highest mean value over the draws `rows`, by the tabulated response.
 
     One round is enough for infections and deaths. For an interruption, what one region gains depends on the
     others' doses, so the search is repeated from each better split, and may end at a local optimum.
     """
 
-    def mean(doses: ByRegion) -> float:
+    def mean(doses: ByStratum) -> float:
         return float(response.value(campaign.courses(doses), rows).mean())
 
     # If no split is better than another, this one is kept.
@@ -98,7 +105,7 @@ def search(response: Response, campaign: Campaign, stock: float, rows: Rows) -> 
     return doses
 
 
-def refine(response: Response, equations: Equations, doses: ByRegion, rows: Rows) -> ByRegion:
+def refine(response: Response, equations: Equations, doses: ByStratum, rows: Rows) -> ByStratum:
     """Return a split near `doses` that is at least as good when the equations are solved for it.
 
     Each step maximises the tabulated curves, tilted to have the solver's gradient, within a trust region.
@@ -114,7 +121,7 @@ def refine(response: Response, equations: Equations, doses: ByRegion, rows: Rows
         curves, nearby = _curves_around(response, courses, rows), additive(mean * np.array([1, 1 + 1e-6]))
         tilt = gradient * np.diff(nearby) / (1e-6 * mean) - curves(courses, 1)
 
-        def benefit(trial: ByRegion, curves: Curves = curves, tilt: ByRegion = tilt) -> ByRegion:
+        def benefit(trial: ByStratum, curves: Curves = curves, tilt: ByStratum = tilt) -> ByStratum:
             return curves(campaign.courses(trial)) + tilt * campaign.courses(trial)
 
         low, high = (np.clip(doses + sign * step * campaign.stock, 0, campaign.most) for sign in (-1, 1))
@@ -125,8 +132,14 @@ def refine(response: Response, equations: Equations, doses: ByRegion, rows: Rows
     return doses
 
 
-def whole_doses(doses: ByRegion) -> ByRegion:
-    """Return whole numbers with the same total, by rounding up those with the largest remainders."""
+def whole_doses(campaign: Campaign, doses: ByStratum) -> ByStratum:
+    """Return whole numbers with the same total. Regions are rounded first, to keep within their capacity."""
+    rows = campaign.by_region(doses)
+    return np.concatenate(list(map(_rounded, rows, _rounded(rows.sum(axis=1), doses.sum()))))
+
+
+def _rounded(doses: np.ndarray, total: float) -> np.ndarray:
+    """Return whole numbers with this total, by rounding up those with the largest remainders."""
     whole = np.floor(doses + 1e-6)
-    whole[np.argsort(whole - doses, kind="stable")[: max(round(doses.sum() - whole.sum()), 0)]] += 1
+    whole[np.argsort(whole - doses, kind="stable")[: max(round(total - whole.sum()), 0)]] += 1
     return whole

@@ -5,13 +5,11 @@ from collections.abc import Iterator
 from epifit.allocation.campaign import Campaign
 from epifit.allocation.objectives import Interruption, Objective
 from epifit.allocation.schema import AllocationConfig
+from epifit.allocation.simple_splits import RECENT_DAYS
 from epifit.problem.at_risk import TOTAL
 from epifit.problem.preset_defaults import perfect_vaccine_note
 from epifit.problem.problem import Problem
 from epifit.projection.trajectories import Projector
-
-# The reports that count as recent, as for a resurgence.
-RECENT_DAYS = 28.0
 
 
 def describe(problem: Problem, campaign: Campaign, objective: Objective) -> str:
@@ -48,9 +46,22 @@ def assumptions(
     )
     if problem.regions:
         yield (
-            "The regions do not infect each other, and an infection counts the same in each. Recent cases "
-            f"are the reports of the last {RECENT_DAYS:g} days that have any. Where reporting fractions "
-            "differ between regions, the counts say little about them, so the split depends on their priors."
+            f"The regions {'infect' if problem.coupled else 'do not infect'} each other, and an infection "
+            f"counts the same in each. Recent cases are the reports of the last {RECENT_DAYS:g} days that "
+            "have any. Where reporting fractions differ between regions, the counts say little about them, "
+            "so the split depends on their priors."
+        )
+    if campaign.ages:
+        yield (
+            f"{'A death' if objective.name == 'deaths' else 'An infection'} counts the same at every age. "
+            "The split between ages rests on the contact matrix, and on what the study lets differ by age. "
+            "Coverage and any ceiling refer to the people in the study's file of ages."
+        )
+    if problem.coupled or campaign.ages:
+        yield (
+            "Doses for some people also protect others, so the search starts from several splits, and may "
+            "still miss the best. The gain from learning an input is that of choosing among a few promising "
+            "splits, so the true gain may be larger."
         )
     if table.one_dose is not None:
         yield (

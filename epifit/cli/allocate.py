@@ -39,7 +39,7 @@ def allocate(
         typer.Option(metavar="N|REGION=N", help="The most doses a day in all, or in each region named."),
     ] = None,
     ceiling: Annotated[
-        _Text, typer.Option(metavar="P", help="The highest coverage in a region: 80%.")
+        _Text, typer.Option(metavar="P", help="The highest coverage in a region and age group: 80%.")
     ] = None,
     one_dose: Annotated[
         _Text,
@@ -49,13 +49,17 @@ def allocate(
         _Text,
         typer.Option(metavar="P", help="Find the least stock that averts this part, or gives this chance."),
     ] = None,
+    ages: Annotated[
+        list[str] | None,
+        typer.Option("--ages", "--age", metavar="BAND", help="Vaccinate only these ages: 5-14."),
+    ] = None,
     until: UntilOption = None,
     trend: TrendOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the tables; the fit's by default.")
     ] = None,
 ) -> None:
-    """Find where a limited stock of vaccine does the most good.
+    """Find the regions and ages in which a limited stock of vaccine does the most good.
 
     The options default to the [allocation] table of the fit's study. The exit status is 3 if the fit did not
     converge.
@@ -73,6 +77,7 @@ def allocate(
         ceiling=ceiling,
         one_dose=one_dose,
         target=target,
+        ages=ages or None,
         until=until,
         trend=trend,
     )

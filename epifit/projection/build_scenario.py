@@ -205,7 +205,7 @@ def number_of_doses(given: object, people: float) -> float:
     return setting.value * (people if percentage else 1)
 
 
-def _age_shares(problem: Problem, bands: Sequence[str]) -> dict[int | None, float]:
+def age_shares(problem: Problem, bands: Sequence[str]) -> dict[int | None, float]:
     """Return the proportion of people in each age group of these bands, or all as one if there are none."""
     if not bands:
         return {None: 1.0}
@@ -220,7 +220,7 @@ def _campaign(problem: Problem, table: ChangeConfig, intervention: Intervention)
         (name, group): size * share
         for name, size in problem.inputs.populations.items()
         if name in (table.regions or [name])
-        for group, share in _age_shares(problem, table.ages).items()
+        for group, share in age_shares(problem, table.ages).items()
     }
     total = sum(people.values())
     doses, available = number_of_doses(table.doses, total), intervention.last - intervention.first

@@ -228,10 +228,11 @@ class Fit:
         ceiling: float | str | None = None,
         one_dose: float | str | None = None,
         target: float | str | None = None,
+        ages: str | Sequence[str] | None = None,
         until: Day | None = None,
         trend: str | None = None,
     ) -> "Allocation":
-        """Return the best split of a stock of vaccine over the regions, beside simpler ones.
+        """Return the best split of a stock of vaccine over regions and ages, beside simpler ones.
 
         The options default to the study's `[allocation]` and `[forecast]`.
 
@@ -248,11 +249,13 @@ class Fit:
         capacity : float or mapping, optional
             The most doses a day in all regions together, or by region.
         ceiling : float or str, optional
-            The highest proportion of a region's people who can be vaccinated.
+            The highest proportion of the people of a region and an age group who can be vaccinated.
         one_dose : float or str, optional
             If a full course is two doses, the proportion of its protection that one gives.
         target : float or str, optional
             Find the least stock that averts this proportion, or gives this chance of an interruption.
+        ages : str or list of str, optional
+            The only age groups, or bands of them, that may be vaccinated.
         until : date or day number, optional
             The last day on which infections or deaths are counted.
 
@@ -265,7 +268,7 @@ class Fit:
         from epifit.allocation.allocate import allocate
 
         given = {"doses": doses, "objective": objective, "start": start, "over": over, "capacity": capacity}
-        given |= {"ceiling": ceiling, "one_dose": one_dose, "target": target}
+        given |= {"ceiling": ceiling, "one_dose": one_dose, "target": target, "ages": ages}
         configured = self._study.allocation.model_dump() if self._study.allocation else {}
         keys = configured | {key: value for key, value in given.items() if value is not None}
         if "doses" not in keys:

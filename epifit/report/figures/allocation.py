@@ -1,21 +1,26 @@
-"""The figures of an allocation: the split of the stock, and the benefit of each stock."""
+"""The figures of an allocation: the split of the stock, its coverage by age, and the benefit."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from epifit.allocation.result import OPTIMISED, STRATEGIES, Allocation
+from epifit.errors import InputError
 from epifit.report.figures import style
 from epifit.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RULE
 
 _COLOURS = dict(zip(STRATEGIES, (BLUE, GREY, ORANGE, GREEN, PURPLE), strict=True))
 _MARKERS = dict(zip(STRATEGIES, "osD^v", strict=True))
+_MOST_AGE_LABELS = 16
 
 
 def split(allocation: Allocation, ax: Axes) -> None:
-    """Draw each region's doses under each strategy, from the most optimised doses to the fewest."""
-    doses = allocation.splits.pivot_table("doses", "region", "strategy", sort=False)
-    doses = doses.sort_values(OPTIMISED, ascending=False, kind="stable")
-    style.prepare_axes(ax, "Doses", "")
+    """Draw the doses under each strategy, by region from the most optimised doses down, or else by age."""
+    splits = allocation.splits
+    by = "age" if "age" in splits and splits["region"].nunique() == 1 else "region"
+    doses = splits.pivot_table("doses", by, "strategy", "sum", sort=False)
+    if by == "region":
+        doses = doses.sort_values(OPTIMISED, ascending=False, kind="stable")
+    style.prepare_axes(ax, "Doses", "Age" * (by == "age"))
     ax.grid(False)
     ax.grid(axis="x", color=RULE, linewidth=0.7)
     rows, height = np.arange(len(doses)), 0.8 / len(doses.columns)
@@ -26,6 +31,25 @@ def split(allocation: Allocation, ax: Axes) -> None:
     ax.set_ylim(len(doses) - 0.5, -0.5)
     ax.locator_params(axis="x", nbins=4)
     style.legend(ax, 2)
+
+
+def coverage(allocation: Allocation, ax: Axes) -> None:
+    """Draw the optimised split's coverage of each age group in each region."""
+    splits = allocation.splits
+    if "age" not in splits:
+        raise InputError("The fit has no age groups. Choose the figure 'allocation'.")
+    own = splits[splits["strategy"] == OPTIMISED]
+    regions, ages = own["region"].unique(), own["age"].unique()
+    cells = own["coverage"].to_numpy().reshape(len(regions), len(ages))
+    style.prepare_axes(ax, "Age", "")
+    ax.grid(False)
+    mesh = ax.pcolormesh(cells, cmap="Blues", vmin=0, edgecolors=RULE, linewidth=0.5)
+    style.percent_ticks(ax.figure.colorbar(mesh, ax=ax, label="Coverage").ax.yaxis)
+    labelled = np.arange(0, len(ages), -(-len(ages) // _MOST_AGE_LABELS))
+    names = [style.safe_label(name, 12) for name in ages[labelled]]
+    ax.set_xticks(labelled + 0.5, names, rotation=90 if len(ages) > 4 else 0)
+    ax.set_yticks(np.arange(len(regions)) + 0.5, [style.safe_label(name or "all", 20) for name in regions])
+    ax.set_ylim(len(regions), 0)
 
 
 def benefit(allocation: Allocation, ax: Axes) -> None:

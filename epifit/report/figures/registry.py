@@ -51,6 +51,7 @@ FIGURES = {
     "fade_out": FigureSpec(time_series.fade_out, "region"),
     "scenarios": FigureSpec(time_series.scenarios, "region"),
     "allocation": FigureSpec(allocation.split, "allocation"),
+    "allocation_coverage": FigureSpec(allocation.coverage, "allocation"),
     "allocation_benefit": FigureSpec(allocation.benefit, "allocation"),
     "reproduction": FigureSpec(thresholds.reproduction, "control"),
     "regimes": FigureSpec(thresholds.regimes, "control"),
@@ -78,7 +79,10 @@ def _subject(
     kind = FIGURES[name].subject
     if isinstance(source, Allocation):
         if kind != "allocation":
-            raise InputError(f"The figure {name!r} needs a fit. Choose allocation or allocation_benefit.")
+            raise InputError(
+                f"The figure {name!r} needs a fit. "
+                "Choose allocation, allocation_coverage or allocation_benefit."
+            )
         return source
     if isinstance(source, Analysis):
         available = [key for key, spec in FIGURES.items() if spec.subject in ("control", "model")]

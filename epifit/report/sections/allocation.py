@@ -31,10 +31,15 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
         yield f"The stock was not allocated. {error}"
         return
     yield " ".join([result.description, *result._sentences()])
-    region, height = context.first_region, max(2.2, 0.1 * len(result.splits))
-    if context.has_regions:
-        caption = "Each region's doses in the optimised split, and under the other strategies."
+    by = "region" if context.has_regions or "age" not in result.splits else "age"
+    region, height = context.first_region, max(2.2, 0.1 * result.table[by].nunique() * len(result.scores))
+    if context.has_regions or by == "age":
+        whose = "Each region's" if by == "region" else "Each age group's"
+        caption = f"{whose} doses in the optimised split, and under the other strategies."
         yield chart(region, "allocation", "The split of the stock", caption, height=height)
+    if context.has_regions and "age" in result.splits:
+        caption = "The proportion of each region's age groups who get a dose in the optimised split."
+        yield chart(region, "allocation_coverage", "Coverage by age", caption, height=height)
     caption = "The line is the mean for the best split of each stock, and the band is its 50% interval."
     yield chart(region, "allocation_benefit", "Benefit against stock", caption, height=height)
     data = result.splits, result.scores, result.curve, result.information
