@@ -122,7 +122,7 @@ def totals_by_pattern(system: RightHandSide, absent: list[int]) -> ConservedTota
     balanced = np.abs(gains @ flows) <= _ROUNDING * (np.abs(gains) @ np.abs(flows))
     patterns = np.packbits(np.r_[flows.any(axis=0), balanced.all(axis=0)].T, axis=1)
     alike: dict[bytes, list[int]] = {}
-    for row in np.flatnonzero(np.isfinite(flows).all(axis=(0, 1))):
+    for row in np.flatnonzero(np.isfinite(flows).all(axis=(0, 1))).tolist():
         alike.setdefault(patterns[row].tobytes(), []).append(row)
     known, found = _known_totals(layout, frozenset(absent)), []
     for pattern, members in alike.items():

@@ -85,7 +85,7 @@ class Strata:
             shared = is_shared(self.base, flow)
             width = count = 1 if shared else self.groups
             if self.ages and is_birth(self.base, flow):
-                count = np.count_nonzero(self.ages.entry)
+                count = int(np.count_nonzero(self.ages.entry))
             each = flow.source is not None and (shared or flow.source in self.base.hosts)
             rate = per_head(flow.rate, str(flow.source)) if each else flow.rate
             infection = flow.new_infection and flow.target in self.base.hosts

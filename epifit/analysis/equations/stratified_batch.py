@@ -203,7 +203,8 @@ class StratifiedBatch(ParameterBatch):
         """Return the weights of the written-out flows as an array for each of the model's own flows."""
         if weights is None:
             return None
-        count, found = len(self.strata.region.flows), []
+        count = len(self.strata.region.flows)
+        found: list[Operand] = []
         for flow in self.strata.flows:
             own = [w for r in range(self.strata.regions) for w in weights[r * count :][flow.columns]]
             if all(isinstance(weight, float) and weight == 1 for weight in own):

@@ -36,7 +36,7 @@ class Iteration:
         self.parts |= {name: np.zeros_like(self.parts[name]) for name in self.absent}
         self.rates = self.arrays.rates(self.parts)
         self.moved = np.zeros(system.size)
-        people = sum(self.arrays.parts(system.start)[name] for name in self.strata.base.hosts)
+        people = np.asarray(sum(self.arrays.parts(system.start)[name] for name in self.strata.base.hosts))
         self._people = people.reshape(system.size, self.strata.regions * self.strata.groups)
         self._scales = self.arrays.parts(system.sizes)
 

@@ -41,12 +41,12 @@ def declared_threshold(system: ParameterBatch) -> tuple[ParameterBatch, list[Ope
 def threshold_state(system: ParameterBatch) -> tuple[ParameterBatch, States]:
     """Return the parameters and the state at which the next-generation matrix is evaluated."""
     if system.reduction:
-        system, states = declared_threshold(system)
-        return system, system.stack(states)
+        system, columns = declared_threshold(system)
+        return system, system.stack(columns)
     # Carriers that only pass infection on belong to the disease-free state.
     with_carriers = newton.disease_free_with_carriers(system)
     states = np.where(np.isnan(with_carriers), newton.disease_free(system), with_carriers)
-    if isinstance(system, StratifiedBatch) and (missing := np.isnan(states).any(axis=1)).any():
+    if isinstance(system, StratifiedBatch) and (missing := np.asarray(np.isnan(states).any(axis=1))).any():
         system = _with_declared_parameters(system, missing)
         states[missing] = newton.disease_free(system.take(missing))
     return system, states

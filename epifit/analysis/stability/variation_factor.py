@@ -44,7 +44,7 @@ def moves_disease_free_state(system: StratifiedBatch) -> bool:
     """Return whether seasons or noise act on a flow that goes on while nobody is infected."""
     varied = {*system.seasonal, *(name for process in system.noise for name in process.factors)}
     layout, flows = system.region_layout, system.strata.region.flows
-    idle = layout.moves[:, layout.infected + layout.carriers].any(axis=1)
+    idle = np.asarray(layout.moves[:, layout.infected + layout.carriers].any(axis=1))
     read = {name for flow, off in zip(flows, idle, strict=True) if not off for name in flow.rate.names}
     return bool(varied & {*read, *map(regional, read)})
 

@@ -174,7 +174,8 @@ def _why_r_is_undefined(system: ParameterBatch, draws: Mask) -> Iterator[tuple[M
     for row in np.flatnonzero(undefined)[:1]:
         part, states = system.take(np.array([row])), empty[[row]]
         if isinstance(part, StratifiedBatch) and part.strata.coupled:
-            part, states = part.each_region_alone(), part.arrays.by_region(states)
+            states = part.arrays.by_region(states)
+            part = part.each_region_alone()
         at = np.isfinite(part.stack(part.flows(states))).all(axis=1).argmin()
         values = {name: part[name][at] for name in part.model.parameters}
         yield undefined, str(non_finite_rate(part.model, values, states[at], "while nobody is infected"))
