@@ -104,6 +104,11 @@ def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConf
             f"draws of the {posterior.size:,}. Its Monte Carlo error allows for that."
         )
     notes += _notes(futures.projector, table)
+    if not free.followed.all():
+        notes.append(
+            f"year_free rests on {free.followed.sum():,} evenly spaced draws of the {posterior.size:,}, as "
+            "coupled regions take long to simulate for years."
+        )
     year = (
         f"the next {table.year_free.horizon} hold {table.year_free.duration} in a row with no local infection"
     )
@@ -119,7 +124,10 @@ def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConf
             futures.event(place, now == 0, "nobody is infected, reported or not, at the end of the data"),
             reported["interruption"],
             reported["resurgence"],
-            Event(results.chance(free.happens[place], free.finished, posterior.chains, now), year),
+            Event(
+                results.chance(free.happens[place], free.finished & free.followed, posterior.chains, now),
+                year,
+            ),
             futures.waiting_time(place, waits, table.waiting_time),
         )
 

@@ -1,5 +1,6 @@
 """Whether the years ahead hold a long run with no local infection, after Lee et al. (2020)."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -15,14 +16,21 @@ from epifit.projection.schema import YearFreeConfig
 
 # After this many segments, the draws in which the event is decided are put aside.
 _SEGMENTS_AT_ONCE = 26
+# Coupled regions go on together until the last of them is decided, which may take the whole horizon in every
+# draw. So about this many undecided draws are continued at most, which keeps the Monte Carlo error near 0.02.
+_MOST_COUPLED_DRAWS = 500
 
 
 class YearsFree(NamedTuple):
-    """Whether it `happens` in each region, and under "" in all at once. Some draws may have `failures`."""
+    """Whether it `happens` in each region, and under "" in all at once. Some draws may have `failures`.
+
+    It is known only in the draws that were `followed`.
+    """
 
     happens: Mapping[str, Bool[np.ndarray, " draw"]]
     finished: Bool[np.ndarray, " draw"]
     failures: list[Failure]
+    followed: Bool[np.ndarray, " draw"]
 
 
 def years_free(projector: NoisyProjector, solved: np.ndarray, table: YearFreeConfig) -> YearsFree:
@@ -51,9 +59,16 @@ def years_free(projector: NoisyProjector, solved: np.ndarray, table: YearFreeCon
         slice(first, min(joint, last)),
     )
     needed = duration - SAME_TIME
+
+    def undecided(start: int) -> np.ndarray:
+        possible = current + onward.edges[last] - onward.edges[start] >= needed
+        return np.asarray(((longest < needed) & possible).any(axis=0) & finished)
+
+    # The decided draws are thinned like the others, as the chance would otherwise be biased towards theirs.
+    step = math.ceil(undecided(joint).sum() / _MOST_COUPLED_DRAWS) if problem.coupled and joint < last else 1
+    followed = np.arange(len(solved)) % max(step, 1) == 0
     for start in range(joint, last, _SEGMENTS_AT_ONCE):
-        undecided = (longest < needed) & (current + onward.edges[last] - onward.edges[start] >= needed)
-        if not len(rows := np.flatnonzero(undecided.any(axis=0) & finished)):
+        if not len(rows := np.flatnonzero(undecided(start) & followed)):
             break
         segments, infected = slice(start, min(start + _SEGMENTS_AT_ONCE, last)), []
         later = onward.continued({region: own[rows] for region, own in states.items()}, rows, segments)
@@ -64,7 +79,7 @@ def years_free(projector: NoisyProjector, solved: np.ndarray, table: YearFreeCon
             failures += onward.failures(region, BASELINE, rows[failed], stop[failed])
             infected.append(counts)
         follow(rows, infected, segments)
-    return YearsFree(dict(zip([*regions, ""], longest >= needed, strict=True)), finished, failures)
+    return YearsFree(dict(zip([*regions, ""], longest >= needed, strict=True)), finished, failures, followed)
 
 
 def _onward(projector: NoisyProjector, end: float) -> LongProjector:

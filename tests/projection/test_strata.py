@@ -83,6 +83,16 @@ def test_the_long_horizon_is_continued_with_the_coupling(seeded):
 
 
 @pytest.mark.slow
+def test_a_year_free_that_is_undecided_in_many_draws_rests_on_some_of_them(seeded):
+    """The first region is free at once in a quarter of the draws. In the others, it has cases throughout."""
+    year = {"year_free": {"horizon": "40 weeks", "duration": "1 week"}, "waiting_time": {"horizon": "1 week"}}
+    fit = seeded([1e8, 0, 0], draws=1000, events=year)
+    fit._posterior.last_states.states[:250, :, 1] = 0
+    assert fit.events.regions["region 0"].year_free.probability.value == 0.25
+    assert "rests on 500 evenly spaced draws of the 1,000" in " ".join(fit.events.notes)
+
+
+@pytest.mark.slow
 def test_a_travel_restriction_averts_what_the_linear_process_says(seeded):
     tables = {"scale": {"coupling": 0.25}, "regions": "region 1"}, {"set": {"coupling": STRENGTH}}
     projector = projector_of(seeded([1e6, 0, 0], draws=100), 98, *tables)
