@@ -110,7 +110,7 @@ def _inputs(posterior: Posterior, last: Mapping[str, np.ndarray]) -> Iterator[tu
             model = structure.unstratified
             for group in range(len(ages.groups)):
                 susceptible, everybody = (
-                    sum(states[ages.name(state, group)] for state in names)
+                    np.sum([states[ages.name(state, group)] for state in names], axis=0)
                     for names in (model.with_role("susceptible"), model.hosts)
                 )
                 yield region, ages.name(_SURVEYED["susceptible"], group), susceptible / everybody

@@ -51,7 +51,7 @@ def joint_value_of_information(
         values[-1][rows] = equations.values(equations.campaign.courses(own), rows)
     # What all splits have in common would only add to the regression's error.
     advantages = np.transpose(values) - values[0][:, None]
-    solved = np.isfinite(advantages).all(axis=1)
+    solved = np.isfinite(advantages.sum(axis=1))
     halves = [half[solved[half]] for half in halves]
 
     def gain(quantile: PerDraw, half: Rows, other: Rows) -> PerDraw:

@@ -181,7 +181,8 @@ def together(problem: Problem, realisations: Mapping[str, Realisations]) -> dict
     if not problem.coupled:
         return {}
     parts = list(realisations.values())
-    infected, at_start = sum(own.infected for own in parts), sum(own.at_start for own in parts)
+    infected = np.sum([own.infected for own in parts], axis=0)
+    at_start = np.sum([own.at_start for own in parts], axis=0)
     clear = np.all([own.stays_clear for own in parts], axis=0)
     return {"": parts[0]._replace(infected=infected, stays_clear=clear, at_start=at_start)}
 

@@ -268,9 +268,9 @@ class Fit:
         from epifit.allocation.allocate import allocate
 
         given = {"doses": doses, "objective": objective, "start": start, "over": over, "capacity": capacity}
-        given |= {"ceiling": ceiling, "one_dose": one_dose, "target": target, "ages": ages}
+        limits = {"ceiling": ceiling, "one_dose": one_dose, "target": target, "ages": ages}
         configured = self._study.allocation.model_dump() if self._study.allocation else {}
-        keys = configured | {key: value for key, value in given.items() if value is not None}
+        keys = configured | {key: value for key, value in (given | limits).items() if value is not None}
         if "doses" not in keys:
             raise InputError("There is no stock to allocate. Give it, as with --doses 2e6.")
         table = validate(AllocationConfig, keys, "The options")

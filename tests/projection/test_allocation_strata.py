@@ -137,7 +137,7 @@ def test_the_figures_and_the_tables_show_the_ages(by_age):
     assert [label.get_text() for label in ax.get_yticklabels()] == list(GROUPS.names)
     assert [bar.get_width() for bar in ax.containers[0]] == by_age.table["doses"].tolist()
     mesh = epifit.plot(by_age, "allocation_coverage", ax=Figure().subplots()).collections[0]
-    np.testing.assert_allclose(mesh.get_array().ravel(), by_age.table["doses"] / [2e5, 3e5, 5e5])
+    np.testing.assert_allclose(mesh.get_array().filled(0).ravel(), by_age.table["doses"] / [2e3, 3e3, 5e3])
     assert by_age._tables()["Doses"]["Age"].tolist() == list(GROUPS.names)
 
 

@@ -1,7 +1,13 @@
 """The figures of an allocation: the split of the stock, its coverage by age, and the benefit."""
 
+from itertools import pairwise
+
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from epifit.allocation.result import OPTIMISED, STRATEGIES, Allocation
 from epifit.errors import InputError
@@ -10,7 +16,7 @@ from epifit.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, 
 
 _COLOURS = dict(zip(STRATEGIES, (BLUE, GREY, ORANGE, GREEN, PURPLE), strict=True))
 _MARKERS = dict(zip(STRATEGIES, "osD^v", strict=True))
-_MOST_AGE_LABELS = 16
+_MOST_AGE_LABELS = 6
 
 
 def split(allocation: Allocation, ax: Axes) -> None:
@@ -34,7 +40,7 @@ def split(allocation: Allocation, ax: Axes) -> None:
 
 
 def coverage(allocation: Allocation, ax: Axes) -> None:
-    """Draw the optimised split's coverage of each age group in each region."""
+    """Draw the optimised split's coverage of each age group in each region. One with no doses is blank."""
     splits = allocation.splits
     if "age" not in splits:
         raise InputError("The fit has no age groups. Choose the figure 'allocation'.")
@@ -43,13 +49,16 @@ def coverage(allocation: Allocation, ax: Axes) -> None:
     cells = own["coverage"].to_numpy().reshape(len(regions), len(ages))
     style.prepare_axes(ax, "Age", "")
     ax.grid(False)
-    mesh = ax.pcolormesh(cells, cmap="Blues", vmin=0, edgecolors=RULE, linewidth=0.5)
-    style.percent_ticks(ax.figure.colorbar(mesh, ax=ax, label="Coverage").ax.yaxis)
+    limits = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, 100 * cells.max())
+    colours = colormaps["Blues"](np.linspace(0.2, 0.95, len(limits) - 1))
+    shading = {"cmap": ListedColormap(colours), "norm": BoundaryNorm(limits, len(colours))}
+    ax.pcolormesh(np.ma.masked_equal(100 * cells, 0), edgecolors=RULE, linewidth=0.5, **shading)  # type: ignore[arg-type]
     labelled = np.arange(0, len(ages), -(-len(ages) // _MOST_AGE_LABELS))
-    names = [style.safe_label(name, 12) for name in ages[labelled]]
-    ax.set_xticks(labelled + 0.5, names, rotation=90 if len(ages) > 4 else 0)
+    ax.set_xticks(labelled + 0.5, [style.safe_label(name, 10) for name in ages[labelled]])
     ax.set_yticks(np.arange(len(regions)) + 0.5, [style.safe_label(name or "all", 20) for name in regions])
     ax.set_ylim(len(regions), 0)
+    key = zip(colours, pairwise(limits), strict=True)
+    style.legend(ax, 2, [Patch(facecolor=own, label=f"{low:g} to {high:g}%") for own, (low, high) in key])
 
 
 def benefit(allocation: Allocation, ax: Axes) -> None:

@@ -38,7 +38,7 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
         caption = f"{whose} doses in the optimised split, and under the other strategies."
         yield chart(region, "allocation", "The split of the stock", caption, height=height)
     if context.has_regions and "age" in result.splits:
-        caption = "The proportion of each region's age groups who get a dose in the optimised split."
+        caption = "The proportion of people who get a dose in the optimised split. A blank cell gets none."
         yield chart(region, "allocation_coverage", "Coverage by age", caption, height=height)
     caption = "The line is the mean for the best split of each stock, and the band is its 50% interval."
     yield chart(region, "allocation_benefit", "Benefit against stock", caption, height=height)
