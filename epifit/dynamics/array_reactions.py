@@ -1,4 +1,4 @@
-"""The reactions of age groups and coupled regions as arrays, for `tau_leaping`."""
+"""The reactions of age groups and coupled regions as arrays, for `tau_leaping` and `array_moments`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -78,3 +78,35 @@ class ArrayReactions(ArrayEquations):
     def sources(self, reactions: Sequence[Transition]) -> Float[np.ndarray, "reaction compartment"]:
         """Return 1 where a reaction takes from one of `people`."""
         return np.array([[one.source == name for name in self.people] for one in reactions], float)
+
+    def stoichiometry(
+        self, reactions: Sequence[Transition]
+    ) -> tuple[Float[np.ndarray, "reaction*group compartment"], Float[np.ndarray, "reaction*group counter"]]:
+        """Return what one event of each reaction in each group adds to the compartments and the counters."""
+        groups, unit = np.shape(reactions[0].rate)[1], np.eye(len(self.field.compartments))
+        moved = np.zeros((len(reactions), groups, len(unit)))
+        counted = np.zeros((len(reactions), groups, len(self.field.accumulators)))
+        for one, moves, counts in zip(reactions, moved, counted, strict=True):
+            if one.source:
+                moves -= unit[self._columns[one.source]]
+            if one.target:
+                moves += np.roll(unit[self._columns[one.target]], -(one.flow == _AGEING), axis=0)
+            counts += sum(self._counted.get((str(one.flow), routine), 0) for routine in (False, True))
+        return moved.reshape(-1, len(unit)), counted.reshape(len(reactions) * groups, -1)
+
+    def excess(self, reactions: Sequence[Transition], uncertainties: Sequence[Array], y: Columns) -> Rates:
+        """Return `Reaction.excess`, given the uncertainty of each written-out flow's force from elsewhere."""
+        parts = {name: y[:, columns] for name, columns in self._columns.items()}
+        states = self._process.states(list(parts.values()))
+        owners = dict(zip(parts, self._process.owners, strict=True))
+        flows = [flow.name for flow in self._group.structure.infections]
+        by_flow = dict(zip(flows, jnp.stack(uncertainties).reshape(len(flows), 1, -1), strict=True))
+        none = jnp.zeros_like(parts[self.people[0]])
+        return jnp.stack(
+            [
+                by_flow[one.flow] * parts[one.source] * states[owners[one.source]]
+                if one.flow in by_flow and one.source
+                else none
+                for one in reactions
+            ]
+        )

@@ -84,27 +84,50 @@ class Linearisation:
         return [i for i in self.hosts if i in self.random and self.process.owners[i] in names]
 
     @cached_property
-    def depleting(self) -> list[int]:
-        """The compartments that together hold each recent infection once, and so deplete the susceptible.
+    def depletions(self) -> list[tuple[list[int], list[int]]]:
+        """Some susceptible compartments, with those that together hold each of their recent infections once.
 
-        They are those of the first counter of infected people, and the infected states before its flows.
+        The latter are those of the first counter of infected people, and the infected states before its
+        flows. With ages there is a pair for each band that is counted, and one for any other groups.
         """
-        process, field = self.process, self.process.field
-        infected = set(field.structure.with_role("infected"))
-        before, counting = infected, []
-        for accumulator, stages, counter in zip(
-            field.accumulators, process.stages, process.counters, strict=True
-        ):
-            flows = [flow for flow in field.flows if flow.name in accumulator.flows]
-            if process.people[counter] and all({flow.source, flow.target} & infected for flow in flows):
-                before, counting = infected & {flow.source for flow in flows}, [*stages, counter]
+        process, field, found = self.process, self.process.field, []
+        infected, flows = set(field.structure.with_role("infected")), [f for f in field.flows if not f.ageing]
+        left = {self._groups[name] for name in infected}
+
+        def add(groups: set[int], before: set[str], counting: list[int]) -> None:
+            susceptible = [i for i in self.susceptible if self._groups[process.owners[i]] in groups]
+            own = {name for name in before if self._groups[name] in groups}
+            found.append((susceptible, [i for i in self.hosts if process.owners[i] in own] + counting))
+
+        counters = list(zip(field.accumulators, process.stages, process.counters, strict=True))
+        if field.structure.ages:
+            # The bands come before their total.
+            counters.sort(key=lambda one: len(one[0].flows))
+        for accumulator, stages, counter in counters:
+            counted = [flow for flow in flows if flow.name in accumulator.flows]
+            ends = [infected & {flow.source, flow.target} for flow in counted]
+            groups = {self._groups[name] for names in ends for name in names}
+            if process.people[counter] and all(ends) and groups and groups <= left:
+                before = infected & {flow.source for flow in counted}
                 for _ in infected:
-                    before |= infected & {flow.source for flow in field.flows if flow.target in before}
-                break
-        return [index for index in self.hosts if process.owners[index] in before] + counting
+                    before |= infected & {flow.source for flow in flows if flow.target in before}
+                add(groups, before, [*stages, counter])
+                left -= groups
+        add(left, infected, [])
+        return [pair for pair in found if all(pair)]
+
+    @cached_property
+    def _groups(self) -> dict[str, int]:
+        """The age group of each state of people. Without ages there is one group."""
+        structure = self.process.field.structure
+        if not (ages := structure.ages):
+            return dict.fromkeys(structure.hosts, 0)
+        return {name: group for state in ages.model.hosts for group, name in enumerate(ages.names(state))}
 
     def moved(self, mean: Float[Array, " compartment"], factors: Float[Array, " random"]) -> Array:
         """Return the compartments with the random ones multiplied by `factors`, and the total unchanged."""
+        if self.process.field.structure.ages:
+            return self._moved_as_arrays(mean, factors)
         after = list(mean)
         for index, factor in zip(self.random, factors, strict=True):
             after[index] = mean[index] * factor
@@ -117,6 +140,19 @@ class Linearisation:
             for index in self.susceptible:
                 after[index] *= kept
         return jnp.stack(after)
+
+    def _moved_as_arrays(self, mean: Array, factors: Array) -> Array:
+        """Return what `moved` does, in code that does not grow with the compartments."""
+        unit = np.eye(self.process.size)
+        after = mean * (factors @ unit[self.random] + (1 - unit[self.random].sum(axis=0)))
+        if self.remainder is None:
+            return after
+        hosts, susceptible = (unit[indices].sum(axis=0) for indices in (self.hosts, self.susceptible))
+        left = mean[self.remainder] - (after - mean) @ hosts
+        kept = jnp.maximum(1 - jnp.maximum(-left, 0.0) / (after @ susceptible + 1e-9), 0.0)
+        return jnp.where(
+            unit[self.remainder], jnp.maximum(left, 0.0), after * jnp.where(susceptible, kept, 1)
+        )
 
     def direction(self, argument: int) -> dict[int, float]:
         """Return how the arguments change when this one rises by 1."""

@@ -57,6 +57,9 @@ def put_row(buffer: Array, index: Array, row: Array) -> Array:
 
 
 def _put_scalars(buffer: Array, index: Array, row: Scalars) -> Array:
+    """Return `buffer` with one row replaced by these scalars, or by the one vector that stands for them."""
+    if np.ndim(row[0]):
+        return put_row(buffer, index, row[0])
     for column, value in enumerate(row):
         buffer = lax.dynamic_update_slice(
             buffer, value[None, None], (index, column), allow_negative_indices=False
@@ -141,13 +144,13 @@ class ExplicitInLoop(Explicit):
         return [jnp.asarray(slope, float) for slope in self.field(position, *values)]
 
     def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
-        width, constants, inputs = args[0], list(args[1]), list(args[2])
+        width, constants, inputs = args[0], self.split(args[1]), self.split(args[2])
         following = jnp.asarray(self._weights()[[1, 2, 3, 4, 5, 6, 6]])
 
         def advance(stage: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             point, slopes, points = carry
             slopes = _put_scalars(
-                slopes, stage, self._slopes(t0, t1, width, stage, list(point), constants, inputs)
+                slopes, stage, self._slopes(t0, t1, width, stage, self.split(point), constants, inputs)
             )
             weights = _row(following, stage) * (t1 - t0)
             return y + sum(weights[i] * slopes[i] for i in range(6)), slopes, put_row(points, stage, point)
@@ -158,12 +161,12 @@ class ExplicitInLoop(Explicit):
         return after, (t1 - t0) * error, points[:6]
 
     def pull_back(self, t0: Array, t1: Array, stages: Array, args: Arguments, bar: Array) -> Arguments:
-        width, others, weights = args[0], [list(args[1]), list(args[2])], jnp.asarray(self._weights().T)
+        width, others, weights = args[0], list(map(self.split, args[1:])), jnp.asarray(self._weights().T)
 
         def undo(done: Array, carry: tuple[Array, Array, Array, list]) -> tuple[Array, Array, Array, list]:
             (point, slope_bar, point_bars, totals), stage = carry, 5 - done
-            pull = jax.vjp(partial(self._slopes, t0, t1, width, stage), list(point), *others)[1]
-            point_bar, *other_bars = pull(list(slope_bar))
+            pull = jax.vjp(partial(self._slopes, t0, t1, width, stage), self.split(point), *others)[1]
+            point_bar, *other_bars = pull(self.split(slope_bar))
             point_bars, earlier = _put_scalars(point_bars, stage, point_bar), jnp.maximum(stage - 1, 0)
             uses = _row(weights, earlier) * (t1 - t0)
             slope_bar = jnp.asarray(sum(uses[i] * point_bars[i] for i in range(1, 7)))

@@ -80,11 +80,7 @@ def integrate(
 def _method(field: Field, counted: int, solver: Solver, tolerances: Array) -> Method:
     if solver.method == "implicit":
         return Implicit(field, counted, solver.arrays, *tolerances[:2])
-    return (
-        Explicit(field, counted, solver.arrays)
-        if solver.method == "explicit"
-        else ExplicitInLoop(field, counted)
-    )
+    return (Explicit if solver.method == "explicit" else ExplicitInLoop)(field, counted, solver.arrays)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))

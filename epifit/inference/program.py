@@ -102,8 +102,11 @@ class CompiledProgram:
 
     @cached_property
     def _evaluate(self) -> CompiledFunction:
+        # The filter of a model with ages multiplies matrices, which gains from vector instructions.
+        thorough = bool(self.problem.noise and self.problem.structure.ages)
+        example = self._active, self.arguments
         return compiled(
-            f"density {self._key}", lambda: self._density.value_and_gradient, self._active, self.arguments
+            f"density {self._key}", lambda: self._density.value_and_gradient, *example, thorough=thorough
         )
 
     @cached_property

@@ -1,8 +1,8 @@
 """A model split by age: what each group's formulas read, as arrays over the groups or one number at a time.
 
-As births and deaths change the groups' sizes, contacts shift towards the groups that have grown, in proportion
-to their shares. Each row is then rescaled so that the matrix keeps its leading eigenvalue and eigenvector.
-So R0 does not drift with the age structure, and uniform mixing stays uniform.
+As births and deaths change the groups' sizes, contacts shift towards the groups that have grown. Each row is
+then rescaled so that the matrix keeps its leading eigenvalue and eigenvector. So R0 does not drift with the
+age structure, and uniform mixing stays uniform.
 """
 
 from collections.abc import Collection, Iterable, Mapping

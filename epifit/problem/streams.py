@@ -37,6 +37,11 @@ class StreamShape:
     day_of_week: bool
     censored_below: int = 0
 
+    @property
+    def family(self) -> str:
+        """The name of the observation table, whose age bands share their variables."""
+        return _family(self.name)
+
     def variable(self, name: str) -> str:
         """Return the name of one of this stream's variables, such as its `dispersion`."""
         return _variable(self.name, name)

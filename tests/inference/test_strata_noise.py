@@ -3,13 +3,37 @@
 The figures that docs/strata.md quotes are among each test's properties, which `--junitxml` writes.
 """
 
+from dataclasses import replace
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
+import epifit
+from epifit.dynamics.age_field import field_of
+from epifit.dynamics.array_moments import ArrayMomentEquations
+from epifit.dynamics.jax_config import jax_settings
+from epifit.dynamics.jump_process import JumpProcess
+from epifit.dynamics.linearisation import Linearisation
+from epifit.dynamics.moments import MomentEquations
+from epifit.dynamics.solver import Solver
+from epifit.dynamics.vector_field import IMPORTS, Accumulator, Change, all_infections, from_elsewhere
 from epifit.inference.likelihood.particle import particle_filter
-from tests.support.random_sir import InAgeGroups, InRegions, gaussian_filter, posterior_errors
+from epifit.models import load_structure
+from epifit.models.variables import Variable
+from tests.support.random_sir import (
+    GAMMA,
+    REPORTED,
+    SD,
+    WEEKS,
+    InAgeGroups,
+    InRegions,
+    gaussian_filter,
+    posterior_errors,
+)
+from tests.support.strata import random_groups
 
 pytestmark = pytest.mark.slow
 OUTBREAKS = {
@@ -49,3 +73,61 @@ def test_the_log_likelihoods_are_near_that_of_a_joint_particle_filter(name, reco
     record_property("figures", f"Gaussian and particle: {np.sort(differences, axis=0).T.round(1).tolist()}")
     # A data set has 78 or 104 counts, and a log likelihood of some hundreds.
     assert (np.abs(np.mean(differences, axis=0)) < 4).all()
+
+
+@pytest.mark.parametrize("name", ["carrier_vaccination", "seir_childhood", "siwr"])
+def test_the_moments_as_matrices_are_those_that_are_written_entry_by_entry(name):
+    """With births, ageing, carriers or water, doses, a delay, imports and uncertain outside forces."""
+    structure, rng = load_structure(name).by_age(random_groups(2)), np.random.default_rng(3)
+    elsewhere, doses = from_elsewhere(structure), [Change("doses")] * (name != "seir_childhood")
+    uncertain = [replace(change, kind="uncertainty") for change in elsewhere]
+    changes = (*doses, *elsewhere, *uncertain, Change("scale", structure.transmission))
+    counters = all_infections(structure), Accumulator((structure.infections[-1].name,), "delay", 2)
+    variables = {**structure.variables, "imports": IMPORTS, "delay": Variable("delay", "parameter", "")}
+    process = JumpProcess(field_of(structure, variables, changes, counters))
+    linearisation = Linearisation(process, 1, {})
+    values, count = {own: rng.uniform(0.1, 0.9) for own in variables}, len(linearisation.random)
+    root, means = rng.normal(size=(count, count)), rng.uniform(1, 2, (3, process.size))
+    covariance, cross = root @ root.T, rng.normal(size=(count, 1))
+    shared, noise = rng.uniform(0.1, 0.5, len(changes) - 1), rng.uniform(0.5, 2, (3, 1))
+    with jax_settings():
+        levels = [list(jnp.array([*shared, *own])) for own in noise]
+        rows = ([list(row) for row in jnp.asarray(part)] for part in (means, covariance, cross.T))
+        scalars = MomentEquations(linearisation, Solver())
+        expected = np.array(scalars._derivatives(values, levels, *rows))
+        arrays = ArrayMomentEquations(linearisation, Solver())
+        given = (
+            list(jnp.asarray(shared).reshape(-1, 1, 1)),
+            *map(jnp.asarray, (noise, means, covariance, cross)),
+        )
+        of_means, _, of_covariance, of_cross = map(np.asarray, arrays._slopes(values, *given))
+    found = [*of_means.ravel(), *(of_covariance[pair] for pair in scalars._pairs), *of_cross.ravel()]
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_fit_with_ages_and_noise_finds_the_truth_and_is_reported(tmp_path):
+    outbreak = InAgeGroups(3)
+    counts, names = outbreak.simulate(np.array([1.5]), np.random.default_rng(1))[0], outbreak.groups.names
+    starts = pd.date_range("2024-01-01", periods=WEEKS, freq="7D")
+    table = pd.DataFrame(
+        {"age": np.repeat(names, WEEKS), "start": np.tile(starts, 3), "cases": counts.ravel()}
+    )
+    fit = epifit.fit(
+        "sir",
+        {"file": table, "age": "age", "count": "cases"},
+        ages=pd.DataFrame({"age": names, "population": outbreak.people}),
+        contacts=pd.DataFrame(outbreak.groups.contacts, columns=names).assign(age=names)[["age", *names]],
+        noise=True,
+        set={"gamma": GAMMA, "imports": 0},
+        seed=1,
+        progress=False,
+    )
+    assert fit.converged
+    for name, truth in {"R0": 1.5, "reporting_fraction": REPORTED, "noise_sd": SD}.items():
+        low, high = np.quantile(fit.idata.posterior[name], [0.005, 0.995])
+        assert low < truth < high
+    scores = fit.summary["log_likelihood"]
+    assert scores["particle"] > scores["benchmark"] and abs(scores["particle"] - scores["filter"]) < 3
+    fit.report(tmp_path / "report.html")
+    fit.save(tmp_path / "fit.nc")
+    assert epifit.load(tmp_path / "fit.nc").summary["parameters"] == fit.summary["parameters"]

@@ -7,6 +7,7 @@ the rest by regression on that one.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import groupby
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from epifit.arrays import Operand
+from epifit.dynamics.array_moments import ArrayMomentEquations
 from epifit.dynamics.jump_process import JumpProcess
 from epifit.dynamics.linearisation import Linearisation
 from epifit.dynamics.moments import MomentEquations
@@ -26,6 +29,7 @@ from epifit.inference.likelihood.observation import MINIMUM_MEAN
 from epifit.inference.likelihood.ode import fixed_in
 from epifit.inference.likelihood.prediction import Gaussian, Prediction, diagonal, outer
 from epifit.inference.likelihood.segments import (
+    Report,
     Segments,
     counter_scales,
     jump_process,
@@ -35,6 +39,7 @@ from epifit.inference.likelihood.segments import (
 )
 from epifit.problem.data import FitData
 from epifit.problem.shape import ModelShape
+from epifit.problem.streams import StreamShape
 
 # Every count corrects the state, so errors do not build up as they do in one long solve.
 _TOLERANCE_FACTOR = 1e4
@@ -86,7 +91,8 @@ class GaussianFilter:
             _SPARE_STEPS + given.max_steps // self.shape.segments,
             (1 + 2 * len(self.shape.noise)) * self.process.size + len(self.linearisation.random),
         )
-        equations = MomentEquations(self.linearisation, solver, fixed_in(self.shape, self.data))
+        kind = ArrayMomentEquations if self.shape.structure.ages else MomentEquations
+        equations = kind(self.linearisation, solver, fixed_in(self.shape, self.data))
         return Prediction(equations, self.shape.streams, self.values, self.tighten)
 
     def start(self) -> FilterState:
@@ -122,24 +128,49 @@ class GaussianFilter:
         gaussian, found = self._prediction(before, segment, state.next_step)
         random, counters, rows = self.linearisation.random, iter(self.process.counters), []
         readings = iter(range(len(state.gaussian.normal) + len(self.shape.noise), len(gaussian.normal)))
-        for stream, report in zip(self.shape.streams, segment.reports, strict=True):
-            if stream.state:
-                index = len(random) + (own := next(readings))
-                variance, centre = gaussian.covariance[index, index], gaussian.normal[own]
+        pairs = zip(self.shape.streams, segment.reports, strict=True)
+        for _, family in groupby(pairs, lambda pair: pair[0].family):
+            streams, reports = zip(*family, strict=True)
+            stream = max(streams, key=lambda one: one.censored_below)
+            own = [next(readings if stream.state else counters) for _ in streams]
+            indices = [len(random) + one if stream.state else random.index(one) for one in own]
+            update = partial(self._update, segment, stream)
+            if len(streams) == 1:
+                gaussian, row = update(gaussian, (reports[0], own[0], indices[0]))
+                rows.append(row)
             else:
-                index = random.index(own := next(counters))
-                variance = gaussian.covariance[index, index]
-                centre = jnp.log(gaussian.mean[own] + MINIMUM_MEAN) - variance / 2
-            sd = jnp.sqrt(jnp.maximum(variance, 0) + 1e-12)
-            update = count_update(stream, self.values, centre, sd, report)
-            seen = report.seen
-            update = Update(*(jnp.where(seen, new, old) for new, old in zip(update, (0, 0, 1), strict=True)))
-            gaussian = self._regress(gaussian, gaussian.covariance[index] / sd, update, segment)
-            rows.append(jnp.stack([centre, sd**2, update.log_prob]))
+                # The age bands of a stream share their variables, and so one piece of code.
+                stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *reports)
+                gaussian, more = lax.scan(update, gaussian, (stacked, np.array(own), np.array(indices)))
+                rows.extend(more)
         # A failed solve keeps the last good mean, from which its cause is explained.
         gaussian = gaussian._replace(mean=jnp.where(found.solved, gaussian.mean, state.gaussian.mean))
         days, steps = state.days + jnp.where(found.solved, segment.width, 0.0), state.steps + found.steps
         return FilterState(gaussian, found.solved, days, steps, found.next_step), jnp.stack(rows)
+
+    def _update(
+        self,
+        segment: Segments,
+        stream: StreamShape,
+        gaussian: Gaussian,
+        given: tuple[Report, Operand, Operand],
+    ) -> tuple[Gaussian, Float[Array, " 3"]]:
+        """Return the distribution after one report, and its row of `Solution.one_step`.
+
+        After the report comes the index of its counter or its normal variable, and that in the covariance.
+        """
+        report, own, index = given
+        variance = gaussian.covariance[index, index]
+        if stream.state:
+            centre = gaussian.normal[own]
+        else:
+            centre = jnp.log(gaussian.mean[own] + MINIMUM_MEAN) - variance / 2
+        sd = jnp.sqrt(jnp.maximum(variance, 0) + 1e-12)
+        update = count_update(stream, self.values, centre, sd, report)
+        seen = report.seen
+        update = Update(*(jnp.where(seen, new, old) for new, old in zip(update, (0, 0, 1), strict=True)))
+        gaussian = self._regress(gaussian, gaussian.covariance[index] / sd, update, segment)
+        return gaussian, jnp.stack([centre, sd**2, update.log_prob])
 
     def marginal(self, state: FilterState) -> FilterState:
         """Return the state with no normal variables but the noise."""
@@ -188,10 +219,13 @@ class GaussianFilter:
         shift = gain * update.mean
         factor = jnp.exp(shift[:count] + gain[:count] ** 2 * change / 2)
         covariance = gaussian.covariance + change * outer(gain, gain)
-        if linearisation.susceptible and linearisation.depleting:
-            people = gaussian.mean / counter_scales(self.process, self.shape.streams, segment)
+        people = gaussian.mean / counter_scales(self.process, self.shape.streams, segment)
+        if linearisation.depletions and self.shape.structure.ages:
+            factor, covariance = self._depleted_by_band(people, factor, shift[:count], covariance)
+        elif linearisation.depletions:
             susceptible = sum(people[index] for index in linearisation.susceptible) + 1
-            shares = {random.index(index): people[index] / susceptible for index in linearisation.depleting}
+            depleting = linearisation.depletions[0][1]
+            shares = {random.index(index): people[index] / susceptible for index in depleting}
             excess = _total(share * (factor[row] - 1 - shift[row]) for row, share in shares.items())
             slopes = {row: _bounded(share * (1 - factor[row])) for row, share in shares.items()}
             rows = jnp.asarray(
@@ -204,6 +238,22 @@ class GaussianFilter:
         return Gaussian(
             linearisation.moved(gaussian.mean, factor), gaussian.normal + shift[count:], covariance
         )
+
+    def _depleted_by_band(
+        self, people: Array, factor: Array, shift: Array, covariance: Array
+    ) -> tuple[Array, Array]:
+        """Return the factors and the covariance of `_regress`, with each band depleting its own people."""
+        random = self.linearisation.random
+        susceptible, depleting = (
+            np.array([np.isin(random, indices) for indices in side], float)
+            for side in zip(*self.linearisation.depletions, strict=True)
+        )
+        people = np.eye(len(people))[random] @ people
+        shares = depleting * people[None] / (susceptible @ people + 1)[:, None]
+        slopes = susceptible.T @ _bounded(shares * (1 - factor)[None])
+        carried = jnp.eye(len(covariance)) + jnp.pad(slopes, (0, len(covariance) - len(random)))
+        factor *= jnp.exp(-_bounded(shares @ (factor - 1 - shift)) @ susceptible)
+        return factor, carried @ covariance @ carried.T
 
 
 def _total(terms: Iterable[Array]) -> Array:
