@@ -4,8 +4,6 @@ Run `python benchmarks/strata.py`. The model is `seir` with births and routine v
 each region has 52 weekly counts and its own R0. Each size is measured in a process of its own, with an empty
 cache, and every time is in CPU-seconds. Then 4,000 draws with 16 age groups are analysed in full. The exit
 status is 1 if compiling grows with the number of strata, or if that analysis takes a minute by the clock.
-
-The analysis of the largest size takes minutes, and is left out unless `--all` is given.
 """
 
 import multiprocessing
@@ -71,7 +69,7 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return min(times)
 
 
-def measure(ages: int, regions: int, draws: int, analysed: bool) -> list[float | None]:
+def measure(ages: int, regions: int, draws: int) -> list[float]:
     """Return the seconds to compile, to solve, for a gradient and for the analysis, and the peak in MB."""
     from epifit.inference.likelihood.draws import solve_draws
     from epifit.inference.program import CompiledProgram
@@ -110,7 +108,7 @@ def measure(ages: int, regions: int, draws: int, analysed: bool) -> list[float |
         if "unresolved" in analysis.column("regime"):
             raise RuntimeError("A regime was not found, so the time would mean nothing.")
 
-    return [first - each, 1e3 * solve, 1e3 * each, seconds(analyse) if analysed else None, peak_megabytes()]
+    return [first - each, 1e3 * solve, 1e3 * each, seconds(analyse), peak_megabytes()]
 
 
 def full_analysis() -> tuple[float, float]:
@@ -148,8 +146,7 @@ def main() -> int:
     print(table(header, []))
     compiling = []
     for ages, regions, draws in SIZES:
-        analysed = "--all" in sys.argv or (ages, regions, draws) != SIZES[-1]
-        costs = in_new_process(measure, ages, regions, draws, analysed)
+        costs = in_new_process(measure, ages, regions, draws)
         compiling += [costs[0]] if ages > 1 and regions > 1 else []
         cells = [ages, regions, *map(figure, costs[:3]), draws, *map(figure, costs[3:])]
         print(f"| {' | '.join(map(str, cells))} |", flush=True)

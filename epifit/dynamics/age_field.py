@@ -107,7 +107,9 @@ class AgeField(VectorField):
             for one in within.transitions(own_rates, {**params, **own}, [doses[..., group]], xp):
                 source, target = (ages.name(end, group) if end in people else end for end in one[:2])
                 if one.flow is None or one.flow in names or not group:
-                    found.append(Transition(source, target, one.rate, names.get(one.flow, one.flow)))
+                    found.append(
+                        Transition(source, target, one.rate, one.flow and names.get(one.flow, one.flow))
+                    )
         listed = {name for flow in moving for name in ages.names(flow.name)}
         for flow in (flow for flow in self.flows if flow.name in rates and flow.name not in listed):
             rate, parts = rates[flow.name], self.first_doses.undosed

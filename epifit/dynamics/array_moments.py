@@ -104,7 +104,7 @@ class ArrayMomentEquations(MomentEquations):
 
             return jax.jvp(at, (means[0],), (direction,))[1]
 
-        jacobian = (jax.vmap(along)(self._directions) @ random).T
+        jacobian = (jax.vmap(along)(jnp.asarray(self._directions)) @ random).T
         variances = rates[0] * whole
         if uncertainties := [
             x for one, x in zip(process.field.changes, shared, strict=False) if one.kind == "uncertainty"

@@ -77,7 +77,7 @@ class Explicit:
         import diffrax
 
         self.field, self.counted, self.tableau = field, counted, diffrax.Tsit5.tableau
-        self.split = _whole if arrays else list
+        self.split: Callable[[Array], list[Array]] = _whole if arrays else list
 
     def step(self, t0: Array, t1: Array, y: Array, args: Arguments) -> tuple[Array, Array, Array]:
         width, constants, inputs = args

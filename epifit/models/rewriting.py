@@ -79,8 +79,8 @@ def per_head(rate: Expression, state: str) -> Expression:
     'beta * I / (S + I) + a * S ** 1'
     """
     divided = _divided(rate.tree, state)
-    found = Term(divided) if divided else Term.of(rate) / np.maximum(Term.named(state), 1e-100)
-    return found.expression
+    people: Operand = Term.named(state)
+    return (Term(divided) if divided else Term.of(rate) / np.maximum(people, 1e-100)).expression
 
 
 def _divided(node: ast.expr, name: str) -> ast.expr | None:

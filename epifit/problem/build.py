@@ -164,7 +164,8 @@ def _streams(
     inputs: Inputs, panels: Mapping[str, Panel], regions: tuple[str, ...], clock: Clock
 ) -> tuple[tuple[Stream, ...], list[str]]:
     """Return the streams as they are fitted, and notes on their late reports."""
-    streams, notes = [], []
+    streams: list[Stream] = []
+    notes: list[str] = []
     for name, key, table in inputs.spec.observations():
         stream = read_stream(name, table, panels[key], panels.get(f"{name}.trials"), inputs.structure, clock)
         # Noise can follow a false zero with a fall in transmission, which a smooth curve cannot.

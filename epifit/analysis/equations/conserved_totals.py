@@ -85,7 +85,10 @@ def find_totals(system: RightHandSide, absent: list[int]) -> ConservedTotals:
     # A state that empties far faster than once a day is kept small, or its flows would hide all others.
     per_head = np.maximum(-moves, 0).T @ np.abs(system.sample_flows(absent)[0]) / system.sizes.T
     flows = system.sample_flows(absent, n + 3, system.sizes / np.fmax(per_head.T, 1.0))
-    changes, throughput = moves.T @ flows, np.linalg.norm(np.abs(moves).T @ np.abs(flows), axis=0)
+    changes, throughput = (
+        _by_state(moves, flows),
+        np.linalg.norm(_by_state(np.abs(moves), np.abs(flows)), axis=0),
+    )
     # The last state of a total is its pivot, and an infected state's equation must not be replaced.
     order = sorted(range(n), key=lambda i: (i not in layout.infected, i in layout.susceptible, -i))
     basis, combinations = np.zeros((n, n + 3, system.size)), np.zeros((n, n, system.size))
@@ -107,6 +110,11 @@ def find_totals(system: RightHandSide, absent: list[int]) -> ConservedTotals:
             pivots.append(i)
             weights.append(np.where(dependent, np.where(whole, weight.round(), weight), 0.0))
     return ConservedTotals(pivots, np.reshape(weights, (len(pivots), n, system.size)).transpose(2, 0, 1))
+
+
+def _by_state(moves: Array, flows: Array) -> Array:
+    """Return `moves.T @ flows`. For one draw that is a stack of vectors, which are quicker as one matrix."""
+    return (flows[..., 0] @ moves)[..., None] if flows.shape[-1] == 1 else moves.T @ flows
 
 
 @np.errstate(all="ignore")

@@ -248,7 +248,7 @@ class GaussianFilter:
             np.array([np.isin(random, indices) for indices in side], float)
             for side in zip(*self.linearisation.depletions, strict=True)
         )
-        people = np.eye(len(people))[random] @ people
+        people = people @ np.eye(len(people))[:, random]
         shares = depleting * people[None] / (susceptible @ people + 1)[:, None]
         slopes = susceptible.T @ _bounded(shares * (1 - factor)[None])
         carried = jnp.eye(len(covariance)) + jnp.pad(slopes, (0, len(covariance) - len(random)))
