@@ -190,7 +190,9 @@ class Implicit:
 
         def vector_field(t: ArrayLike, y: Array, args: Arguments) -> Array:
             width, constants, inputs = args
-            parts = map(_whole if arrays else list, (y[: len(y) - counted], constants, inputs))
+            parts = (
+                _whole(part) if arrays else list(part) for part in (y[: len(y) - counted], constants, inputs)
+            )
             return _stack(field(t / width, *parts))
 
         self.counted, self.term = counted, diffrax.ODETerm(vector_field)
