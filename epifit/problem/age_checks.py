@@ -3,7 +3,7 @@
 from epifit.errors import InputError
 from epifit.problem.problem import Problem
 
-# The filters are written state by state, so their cost grows with the cube of this.
+# The cost of the Gaussian filter grows with the cube of this.
 MOST_STATES_WITH_NOISE = 16
 
 
