@@ -75,11 +75,16 @@ def test_a_filter_that_always_collapses_alike_does_not_agree():
     assert replace(found, collapsed=np.ones(28, bool)).verdict == "too noisy to tell"
 
 
+def posterior_with(record):
+    problem = SimpleNamespace(coupled=False)
+    return SimpleNamespace(record={"particle_check": record}, size=4, chains=1, problem=problem)
+
+
 @pytest.mark.parametrize(("collapsed", "serious"), [(0.05, False), (0.9, True)])
 def test_frequent_collapses_get_a_serious_warning(collapsed, serious):
     record = {"verdict": "too noisy to tell", "failed": 0, "collapsed": collapsed, "differences": [0] * 6}
     record |= {"difference_sd": 0, "monte_carlo_sd": 3, "correction": {"outcome": "not needed"}}
-    (check,) = check_particle_filter(SimpleNamespace(record={"particle_check": record}, size=4, chains=1))
+    (check,) = check_particle_filter(posterior_with(record))
     assert [(warning.code, warning.serious) for warning in check.warnings] == [("filter_unchecked", serious)]
 
 
@@ -87,7 +92,7 @@ def test_frequent_collapses_get_a_serious_warning(collapsed, serious):
 def test_a_disagreement_that_can_move_an_estimate_by_its_standard_deviation_is_serious(sd, serious):
     record = {"verdict": "disagree", "failed": 0, "differences": [0] * 6, "shifts": {"R0": -0.6}}
     record |= {"difference_sd": sd, "monte_carlo_sd": 0.2, "correction": {"outcome": "too slow"}}
-    (check,) = check_particle_filter(SimpleNamespace(record={"particle_check": record}, size=4, chains=1))
+    (check,) = check_particle_filter(posterior_with(record))
     (warning,) = check.warnings
     assert (warning.serious, "cannot be trusted" in warning.cause) == (serious, serious)
     assert "standard deviations. In those units, R0 is too high by about 0.6" in warning.cause
