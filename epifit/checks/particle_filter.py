@@ -50,6 +50,8 @@ def _check(record: Document, draws: int) -> Check:
             f"{finding} The draws were corrected to the particle filter's posterior, which left an effective "
             f"sample size of {int(correction['min_ess']):,}.",
         )
+    if correction["outcome"] == "adjusted":
+        return _adjusted(record)
     if record["verdict"] == "agree":
         return Check(_TITLE, f"{finding} That is too little to change the results much.")
     if record["verdict"] == "disagree":
@@ -90,6 +92,23 @@ def _check(record: Document, draws: int) -> Check:
     return Check(
         _TITLE, f"{finding} The particle filter is too noisy to tell whether that matters.", (warning,)
     )
+
+
+def _adjusted(record: Document) -> Check:
+    """Return the check of draws that were adjusted by regression, which corrects means and variances only."""
+    finding = (
+        f"{_finding(record)} The means and variances of the parameters were adjusted towards the particle "
+        f"filter's, from its runs at {record['correction']['weighed']:,} draws."
+    )
+    if record["verdict"] == "agree":
+        return Check(_TITLE, finding)
+    cause = (
+        "The draws come from a Gaussian filter, which is somewhat inaccurate here, as it often is when few "
+        "people are infected or a count jumps. The means and variances of the parameters were adjusted for "
+        "that, but their far tails and their correlations were not."
+    )
+    remedy = "Do not rely on the last digit of a probability near 0 or 1."
+    return Check(_TITLE, finding, (FitWarning("filter_disagrees", cause, remedy, serious=False),))
 
 
 def _shifts(record: Document) -> str:

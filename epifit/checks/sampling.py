@@ -9,6 +9,7 @@ from epifit.checks.bands import is_survey_alone
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.inference.compile.batches import BATCH_SIZE
 from epifit.inference.mcmc.convergence import MAX_RHAT, MIN_ESS
+from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
 
 # The proportions of transitions that may reach the maximum tree depth, or fail to solve, without a warning.
@@ -58,10 +59,29 @@ def check_convergence(posterior: Posterior) -> Check:
         f"The largest R-hat is {result.max_rhat:.3f}, the smallest effective sample size is {int(ess):,}, "
         f"and {diverged}{f', after {len(attempts)} attempts' * (len(attempts) > 1)}."
     )
+    if update := posterior.record.get("update"):
+        finding += f" {update_sentence(update)}"
     if not result.converged:
         cause = f"The sampler did not converge, so any number here may be wrong. {finding}"
-        warnings.append(FitWarning("not_converged", cause, f"Do not use this fit. {warnings[0].remedy}"))
+        remedy = f"Do not use this fit. {warnings[0].remedy}"
+        if minutes := posterior.record.get("retry_minutes_needed"):
+            remedy += (
+                f" A retry was left out, because it would take about {minutes} minutes of one core. To allow "
+                f"it, set retry_minutes = {minutes} under [sampler]."
+            )
+        if posterior.problem.trends and not posterior.problem.noise:
+            remedy += (
+                " A trend is hard to sample over a spell with almost no cases, so try noise in its place."
+            )
+        warnings.append(FitWarning("not_converged", cause, remedy))
     return Check("Convergence", finding, tuple(warnings))
+
+
+def update_sentence(update: Document) -> str:
+    """Return what became of the attempt to update a saved fit."""
+    if update["updated"]:
+        return "The draws are those of the saved fit, reweighted by the new counts."
+    return f"The saved fit could not be updated, because {update['reason']}, so the model was fitted afresh."
 
 
 def count_max_tree_depth(posterior: Posterior) -> int:

@@ -46,6 +46,13 @@ EachOption = Annotated[
         help='Fit each place in this column separately. With "columns", each column of counts is a place.',
     ),
 ]
+UpdateOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="An earlier fit, such as last week's, to update with the new counts. It may be in --out.",
+    ),
+]
 ProbabilityOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -125,6 +132,7 @@ def fit(
     seed: SeedOption = None,
     each: EachOption = None,
     scheduler: SchedulerOption = None,
+    update: UpdateOption = None,
     reader: ReaderOptions,
 ) -> None:
     """Fit a model to a file of case counts.
@@ -165,7 +173,7 @@ def fit(
         prior_only=prior_only,
         seed=seed,
     )
-    _run(checked_study(with_each(document, each), "epifit fit"), out, scheduler)
+    _run(checked_study(with_each(document, each), "epifit fit"), out, scheduler, update)
 
 
 def _population(text: str) -> object:
@@ -187,6 +195,7 @@ def run(
     seed: SeedOption = None,
     each: EachOption = None,
     scheduler: SchedulerOption = None,
+    update: UpdateOption = None,
 ) -> None:
     """Run a study file.
 
@@ -200,7 +209,7 @@ def run(
     study = study.model_copy(update={"analysis": study.analysis.model_copy(update={"probabilities": asked})})
     path = study_path(workflow).absolute()
     name = path.parent.name if path.name == "workflow.toml" else path.stem
-    _run(study, out or Path("results") / name, scheduler)
+    _run(study, out or Path("results") / name, scheduler, update)
 
 
 def _notify(sentence: str) -> None:
@@ -213,22 +222,24 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _run(study: "Study", out: Path, scheduler: str | None) -> None:
+def _run(study: "Study", out: Path, scheduler: str | None, update: Path | None) -> None:
     """Run a study into `out`, print the results, and exit with the run's status."""
     if scheduler is not None and not study.each:
         raise InputError(
             "--scheduler runs a batch of fits, but this is a single fit. Add --each, or remove --scheduler."
         )
+    if update is not None and study.each:
+        raise InputError("Only a single fit can be updated, but this is a batch of fits. Remove --update.")
     with exit_on_interrupt():
-        status = _run_each(study, out, scheduler) if study.each else _run_one(study, out)
+        status = _run_each(study, out, scheduler) if study.each else _run_one(study, out, update)
     raise typer.Exit(status)
 
 
-def _run_one(study: "Study", out: Path) -> int:
+def _run_one(study: "Study", out: Path, update: Path | None) -> int:
     """Run a single fit, print its results, and return the exit status."""
     from epifit.workflow.running import fit_into
 
-    result = fit_into(study, out, progress=True, notify=_notify)
+    result = fit_into(study, out, progress=True, notify=_notify, update=update)
     typer.echo(f"{result!r}\n")
     for note in result.summary["notes"]:
         _notify(note)

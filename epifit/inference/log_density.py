@@ -63,6 +63,13 @@ class LogDensity:
         values = self._prior.variables(point, arguments.known)[0]
         return self._reparam.to_model(point, values, arguments.data, arguments.trend)
 
+    def value(self, point: Point, arguments: Arguments) -> Array:
+        """Return the log density, which is not finite where the model cannot be solved."""
+        x, log_jacobian, _ = self._to_model(point, arguments)
+        log_prior, values = self._prior.log_density(x, arguments.known)
+        log_likelihood = likelihood_of(self._shape.model).log_prob(values, arguments.data)
+        return log_prior + arguments.log_prior_offsets.sum() + log_likelihood + log_jacobian
+
     @cached_property
     def value_and_gradient(self) -> Callable[[Point, Arguments], tuple[Array, Point]]:
         """The log density with its gradient. Where either is not finite, it is -inf with a zero gradient.
@@ -70,14 +77,8 @@ class LogDensity:
         It is traced once, although two compiled functions contain it.
         """
 
-        def density(point: Point, arguments: Arguments) -> Array:
-            x, log_jacobian, _ = self._to_model(point, arguments)
-            log_prior, values = self._prior.log_density(x, arguments.known)
-            log_likelihood = likelihood_of(self._shape.model).log_prob(values, arguments.data)
-            return log_prior + arguments.log_prior_offsets.sum() + log_likelihood + log_jacobian
-
         def evaluate(point: Point, arguments: Arguments) -> tuple[Array, Point]:
-            value, gradient = jax.value_and_grad(density)(point, arguments)
+            value, gradient = jax.value_and_grad(self.value)(point, arguments)
             good = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
             return jnp.where(good, value, -jnp.inf), jnp.where(good, gradient, 0.0)
 

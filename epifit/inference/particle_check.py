@@ -170,10 +170,15 @@ class Comparison:
     failed: int
 
 
+def particles_of_check(problem: Problem) -> int:
+    """Return the particles in each run of the comparison."""
+    return _PARTICLES_IF_LONG if len(problem.edges) > _LONG else _PARTICLES
+
+
 def compare_filters(runs: ParticleRuns, gaussian: Float[np.ndarray, " draw"]) -> Comparison:
     """Return the comparison. `gaussian` has each draw's log likelihood, or NaN if it was not solved."""
     stage, best = "Checking with a particle filter", int(np.nanargmax(gaussian))
-    particles = _PARTICLES_IF_LONG if len(runs.problem.edges) > _LONG else _PARTICLES
+    particles = particles_of_check(runs.problem)
     first = runs(0, stage, np.full(2, best), particles)
     turns = float(first.turns.sum(axis=1).mean())
     count = int(min(_ALL_PARTICLES, _SECONDS * TURNS_A_SECOND / max(turns, 1)) / particles)

@@ -28,6 +28,7 @@ from epifit.problem.parameters import modes_name, parameters_of
 from epifit.problem.problem import Problem, spread_name
 
 PRIOR_DRAWS = 4000
+_VALUES_AT_ONCE = 10
 Arrays = dict[str, np.ndarray]
 Point = Float[np.ndarray, " coordinate"]
 Points = Float[np.ndarray, "draw coordinate"]
@@ -107,6 +108,13 @@ class CompiledProgram:
         example = self._active, self.arguments
         return compiled(
             f"density {self._key}", lambda: self._density.value_and_gradient, *example, thorough=thorough
+        )
+
+    @cached_property
+    def _values(self) -> CompiledFunction:
+        function = DrawFunction(f"densities {self._key}", lambda: self._density.value)
+        return function.compile(
+            _VALUES_AT_ONCE, np.zeros((_VALUES_AT_ONCE, len(self._active))), self.arguments
         )
 
     @cached_property
@@ -196,6 +204,7 @@ class CompiledProgram:
         functions = [
             *([self._with_terms, self._terms] if self.joint else [self._evaluate]),
             *(surrogate.compile() if surrogate else [self._chunk]),
+            *([self._values] if isinstance(surrogate, SurrogateProgram) else []),
             self._describe.compile(BATCH_SIZE, np.zeros((BATCH_SIZE, len(self._active))), self.arguments),
             *(
                 trajectory_function(model, conditioned).compile(
@@ -230,6 +239,16 @@ class CompiledProgram:
             return self.joint.evaluate(x)
         value, gradient = self._evaluate(self._pad(x), arguments)
         return float(value), np.asarray(gradient)[self._index]
+
+    def log_densities(self, points: Points, arguments: Arguments) -> np.ndarray:
+        """Return the log density at each point, which costs about a quarter of what its gradient does."""
+        padded = self._pad(points)
+        found = in_batches(
+            lambda rows: np.asarray(self._values(padded[rows], arguments)),
+            np.arange(len(points)),
+            _VALUES_AT_ONCE,
+        )
+        return np.where(np.isfinite(found), found, -np.inf)
 
     def _chunk_arguments(
         self,

@@ -1,5 +1,6 @@
 """From a problem to draws of its posterior: find the modes, run the chains, and try again if need be."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -17,16 +18,16 @@ from epifit.inference.likelihood.draws import solve_draws
 from epifit.inference.likelihood.failures import explain, failures_of
 from epifit.inference.mcmc.chains import Chains, Run
 from epifit.inference.mcmc.checkpoint import Checkpoint
-from epifit.inference.mcmc.convergence import MIN_ESS, Convergence, assess_convergence, mixing
+from epifit.inference.mcmc.convergence import MIN_ESS, assess_convergence, mixing
 from epifit.inference.mcmc.initialise import best_starts, find_modes, optimise, starting_points
 from epifit.inference.mcmc.stats import STATISTICS
 from epifit.inference.program import CompiledProgram
 from epifit.inference.reparam.transport import TransportMap
 from epifit.inference.reparam.trend import Reference
+from epifit.inference.retries import budget, gradients_after, retry_settings, seconds_of
 from epifit.inference.surrogate.program import MOST_COORDINATES, SurrogateProgram
 from epifit.inference.surrogate.sampling import SurrogateSampler, Weighted
 from epifit.problem.problem import Problem
-from epifit.problem.schema import SamplerConfig
 
 # (what is going on, transitions done, transitions in all or None); called from any thread.
 Progress = Callable[[str, int, int | None], None]
@@ -135,9 +136,11 @@ def _sample_with_retries(
     if isinstance(surrogate, JointProgram):
         learnt = JointSampler(surrogate, *common).attempts(modes)
     elif surrogate:
-        learnt = SurrogateSampler(
-            partial(program.evaluate, arguments=arguments), surrogate, *common
-        ).attempts(modes)
+        evaluate = partial(program.evaluate, arguments=arguments)
+        values_alone = partial(program.log_densities, arguments=arguments)
+        learnt = SurrogateSampler(evaluate, values_alone, surrogate, *common).attempts(modes)
+    seconds = partial(seconds_of, program.problem, reparameterised=program.reparam is not None)
+    allowed = needed = 0.0
     while True:
         attempt = len(attempts)
         if kept:
@@ -176,18 +179,30 @@ def _sample_with_retries(
         used = settings.model_dump(include={"draws", "tune", "target_accept"})
         used |= weighted.record if weighted else {}
         attempts.append(used | asdict(convergence) | {"converged": convergence.converged})
+        draws = Draws(
+            settings.chains, values, program.prior_values, log_prior, statistics, record, diagnostics
+        )
         if convergence.converged or attempt == settings.retries:
-            return Draws(
-                settings.chains, values, program.prior_values, log_prior, statistics, record, diagnostics
-            )
+            return draws
         # With enough effective draws and few divergences, a high R-hat comes from one long visit to a tail.
         # A new warm-up would not help with that, and the draws so far are valid.
         enough = min(convergence.min_ess_bulk, convergence.min_ess_tail) >= MIN_ESS
         # The chains of a fit with noise start short, so at first they may only need to be longer.
         enough |= bool(program.problem.noise) and not attempt and not weighted
         kept = run if enough and not convergence.diverges else None
-        if not kept:
-            points, settings = run.x[:, -1], _retry_settings(settings, convergence)
+        retry, steps = None if kept else retry_settings(settings, convergence), statistics["n_steps"].mean()
+        if not attempt:
+            allowed = budget(
+                settings, 0.0 if weighted else seconds(gradients_after(settings, steps, settings))
+            )
+        # A retry through the surrogate takes few exact gradients, so only NUTS on the exact density counts.
+        if not weighted or (retry and attempt + 1 == settings.retries and not program.joint):
+            needed += seconds(gradients_after(settings, steps, retry))
+            if needed > allowed:
+                draws.record["retry_minutes_needed"] = math.ceil(needed / 60)
+                return draws
+        if retry:
+            points, settings = run.x[:, -1], retry
             transport = chains.refit_transport(f"{attempt}-end", transport, run.x, run.gradient)
 
 
@@ -207,16 +222,6 @@ def _progress_counter(progress: Progress, stage: str, total: int | None) -> Call
 
     advance(0)
     return advance
-
-
-def _retry_settings(settings: SamplerConfig, convergence: Convergence) -> SamplerConfig:
-    """Return the settings of a retry: shorter steps against divergences, more draws against slow mixing."""
-    target, draws = settings.target_accept or 0.8, settings.draws
-    if convergence.divergences:
-        target = 1 - (1 - target) / (4 if convergence.diverges else 2)
-    if not convergence.mixed:
-        draws *= 2 if min(convergence.min_ess_bulk, convergence.min_ess_tail) > MIN_ESS / 2 else 3
-    return settings.model_copy(update={"target_accept": target, "draws": draws})
 
 
 def _mode_record(modes: dict[str, np.ndarray], x: np.ndarray) -> list[dict[str, float]]:

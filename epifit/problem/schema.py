@@ -264,6 +264,7 @@ class SamplerConfig(Config):
     max_tree_depth: int = Field(default=10, ge=1, le=15)
     starts: int = Field(default=8, ge=1, le=1000)
     retries: int = Field(default=2, ge=0, le=5)
+    retry_minutes: float | None = Field(default=None, ge=0, allow_inf_nan=False)
     surrogate: bool = True
 
 

@@ -16,6 +16,8 @@ from epifit.dynamics.age_field import field_of
 from epifit.dynamics.solver import Solver
 from epifit.dynamics.vector_field import Accumulator, Change, VectorField, from_elsewhere
 from epifit.models import Structure
+from epifit.models.declarations import factors
+from epifit.models.expressions import Expression
 from epifit.models.variables import Variable
 from epifit.problem.effect_shapes import EffectShape, TrendShape
 from epifit.problem.effects import Effect, Trend, automatic_intervals
@@ -144,11 +146,19 @@ def _censored_class(below: np.ndarray) -> int:
 
 def _literals(problem: Problem) -> dict[str, float]:
     parameters = {*problem.structure.parameters, "imports"}
-    return {
+    found = {
         name: np.float64(value)
-        for name, value in sorted(problem.constants.items())
+        for name, value in problem.constants.items()
         if value in (0, math.inf) and (name in parameters or problem.variables[name].sets in parameters)
     }
+    if problem.noise:
+        # A coverage of 0 gives a vaccination rate of 0 even if waning is fitted. The filter then need not
+        # follow the vaccinated, and its cost grows with the square of the compartments that it follows.
+        zeros = {name for name, value in found.items() if value == 0}
+        for name in parameters:
+            if isinstance(source := problem.sources.get(name), Expression) and zeros & set(factors(source)):
+                found[name] = np.float64(0)
+    return dict(sorted(found.items()))
 
 
 def _solver(config: SolverConfig, segments: int, mean_width: float) -> Solver:

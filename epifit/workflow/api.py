@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from epifit.inference.sampler import Progress
     from epifit.models import Model
     from epifit.workflow.fit import Fit
+    from epifit.workflow.running import Saved
 
 _SAMPLER_KEYS = ("draws", "tune", "chains", "target_accept")
 
@@ -36,6 +37,7 @@ def fit(
     population: object = None,
     seed: int | None = None,
     progress: "bool | Progress" = True,
+    update: "Saved" = None,
     **options: object,
 ) -> "Fit":
     """Fit a model to case counts, and return the `Fit`.
@@ -54,6 +56,10 @@ def fit(
     progress : bool or callable
         Whether to show a progress bar in a terminal or notebook. A callable is called instead, as
         ``progress(stage, done, total)``.
+    update : Fit or path, optional
+        An earlier fit of the same model, such as last week's. Its draws are reweighted by the new counts,
+        which is much quicker than sampling. If that is not accurate, the model is fitted afresh.
+        ``summary["diagnostics"]["update"]`` says which happened.
     **options
         The keys of a study file, such as `set`, `priors`, `observation`, `noise`, `trend`, `seasonal` and
         `doses`; and `draws`, `tune`, `chains` and `target_accept`. Rates are per day unless they carry a
@@ -80,7 +86,7 @@ def fit(
     study = _study_from_arguments(
         model, cases, {"population": population, "seed": seed, **options}, "epifit.fit"
     )
-    return fit_study(study, progress=progress)
+    return fit_study(study, progress=progress, update=update)
 
 
 def build(
@@ -113,7 +119,11 @@ def build(
 
 @overload
 def run(
-    workflow: str | os.PathLike[str], *, seed: int | None = None, progress: "bool | Progress" = True
+    workflow: str | os.PathLike[str],
+    *,
+    seed: int | None = None,
+    progress: "bool | Progress" = True,
+    update: "Saved" = None,
 ) -> "Fit": ...
 
 
@@ -126,6 +136,7 @@ def run(
     each: str | None = None,
     scheduler: str | None = None,
     progress: "bool | Progress" = True,
+    update: "Saved" = None,
 ) -> "Fit | pd.DataFrame": ...
 
 
@@ -137,6 +148,7 @@ def run(
     each: str | None = None,
     scheduler: str | None = None,
     progress: "bool | Progress" = True,
+    update: "Saved" = None,
 ) -> "Fit | pd.DataFrame":
     """Run a study file, or a bundled study by name, and return the result.
 
@@ -151,6 +163,8 @@ def run(
         Fit each place in this column of the data separately. With "columns", each column is a place.
     scheduler : str, optional
         The address of a Dask scheduler on which to run those fits.
+    update : Fit or path, optional
+        An earlier fit to update, as in `fit`.
 
     Returns
     -------
@@ -168,6 +182,8 @@ def run(
     from epifit.workflow.running import fit_into, fit_study
 
     study = read_study(workflow, each=each, seed=seed)
+    if study.each and update is not None:
+        raise InputError("Only a single fit can be updated, but this study has several. Remove `update`.")
     if study.each and out is not None:
         from epifit.workflow.batch.each import FAILED, fit_each
 
@@ -180,5 +196,5 @@ def run(
             "A scheduler runs a batch of fits, but this is a single fit. Give `each`, or remove `scheduler`."
         )
     if out is None:
-        return fit_study(study, progress=progress)
-    return fit_into(study, Path(out), progress=progress)
+        return fit_study(study, progress=progress, update=update)
+    return fit_into(study, Path(out), progress=progress, update=update)

@@ -7,8 +7,10 @@ import shutil
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from epifit.errors import InputError
 from epifit.files import write_atomically
@@ -20,11 +22,16 @@ from epifit.workflow.study.write import WORKFLOW, make_portable, workflow_file
 
 if TYPE_CHECKING:
     from epifit.inference.sampler import Progress
+    from epifit.posterior.posterior import Posterior
     from epifit.problem.problem import Problem
     from epifit.workflow.fit import Fit
 
+    Saved: TypeAlias = Fit | str | os.PathLike[str] | None
+
 RESULTS = ("fit.nc", "report.html", "summary.json")
 TABLE = "fits.csv"
+# These take over a second to import, which they can do while the sampler runs.
+_REPORT_LIBRARIES = ("matplotlib.figure", "matplotlib.backends.backend_svg", "sympy", "jinja2", "dask.array")
 # A callback that is given one sentence whenever a run does something that its user may not expect.
 Notify = Callable[[str], None]
 
@@ -45,7 +52,11 @@ def _load_problem(study: Study) -> "Problem":
 
 
 def fit_problem(
-    study: Study, problem: "Problem", checkpoint: Checkpoint, progress: "bool | Progress"
+    study: Study,
+    problem: "Problem",
+    checkpoint: Checkpoint,
+    progress: "bool | Progress",
+    saved: "Posterior | None" = None,
 ) -> "Fit":
     """Sample the posterior of `problem`, or its prior if the study asks. The study must have a seed."""
     from epifit.posterior.sampling import sample, sample_prior
@@ -56,16 +67,29 @@ def fit_problem(
     with progress_bar(progress) as report:
         if study.prior_only:
             return Fit(study, sample_prior(problem, study.seed))
-        return Fit(study, sample(problem, study.seed, checkpoint=checkpoint, progress=report))
+        return Fit(study, sample(problem, study.seed, checkpoint=checkpoint, progress=report, saved=saved))
 
 
-def fit_study(study: Study, *, progress: "bool | Progress" = False) -> "Fit":
+def _saved_posterior(study: Study, update: "Saved") -> "Posterior | None":
+    """Return the posterior of the fit to `update`, if there is one."""
+    if update is None:
+        return None
+    if study.prior_only:
+        raise InputError("A prior-only run fits no counts, so it cannot update a fit. Remove one of the two.")
+    from epifit.workflow.fit import Fit, load
+
+    if not isinstance(update, Fit | str | os.PathLike):
+        raise InputError(f"`update` is a {type(update).__name__}. Give a Fit, or the path of a saved one.")
+    return (update if isinstance(update, Fit) else load(update))._posterior
+
+
+def fit_study(study: Study, *, progress: "bool | Progress" = False, update: "Saved" = None) -> "Fit":
     """Return the fit of a study, without writing any file. A seed is chosen if the study has none."""
     began = time.perf_counter()
     problem = _load_problem(study)
     if study.seed is None:
         study = study.model_copy(update={"seed": new_seed()})
-    fit = fit_problem(study, problem, Checkpoint(), progress)
+    fit = fit_problem(study, problem, Checkpoint(), progress, _saved_posterior(study, update))
     fit._posterior.timing["total_s"] = time.perf_counter() - began
     return fit
 
@@ -107,15 +131,22 @@ def notify_if_renamed(workflow: Collection[str], out: Path, notify: Notify) -> N
 
 
 def fit_into(
-    study: Study, out: Path, *, progress: "bool | Progress" = False, notify: Notify = lambda _: None
+    study: Study,
+    out: Path,
+    *,
+    progress: "bool | Progress" = False,
+    notify: Notify = lambda _: None,
+    update: "Saved" = None,
 ) -> "Fit":
     """Fit a study, write the results to `out`, and return the fit. An interrupted run is resumed."""
     began = time.perf_counter()
     check_folder(study, out, RESULTS, TABLE)
     # A pipe cannot be read a second time, for the copy that `workflow.toml` names.
     study = buffer_pipes(study, only=STRATA_FILES)
-    problem = _load_problem(study)
+    problem, saved = _load_problem(study), _saved_posterior(study, update)
 
+    from epifit.checks.sampling import update_sentence
+    from epifit.inference.compile.ahead import meanwhile
     from epifit.workflow.progress import progress_bar
 
     with lock_folder(out) as folder:
@@ -123,11 +154,14 @@ def fit_into(
         portable, copies = make_portable(study, problem.inputs, out)
         folder.check(*copies)
         sampling = folder.state / "sampling"
-        checkpoint = Checkpoint(sampling / _checkpoint_key(study, problem))
+        checkpoint = Checkpoint(sampling / _checkpoint_key(study, problem, saved))
         if checkpoint.has_saved_steps:
             notify(f"Resuming the interrupted run in {out}.")
         with progress_bar(progress) as report:
-            fit = fit_problem(study, problem, checkpoint, report)
+            with meanwhile(*(partial(import_module, name) for name in _REPORT_LIBRARIES)):
+                fit = fit_problem(study, problem, checkpoint, report, saved)
+            if saved:
+                notify(update_sentence(fit._posterior.record["update"]))
             report("Checking the fit and writing the report", 0, None)
             try:
                 files = result_files(fit, began)
@@ -144,11 +178,14 @@ def fit_into(
     return fit
 
 
-def _checkpoint_key(study: Study, problem: "Problem") -> str:
+def _checkpoint_key(study: Study, problem: "Problem", saved: "Posterior | None") -> str:
     """Return a hash of all that the draws depend on, which excludes the analysis and forecast options."""
     from epifit.inference.compile.cache import code_digest
 
     parts = [problem.inputs.digest(), study.sampler.model_dump(), study.seed, code_digest()]
+    parts += [
+        hashlib.sha256(draws.tobytes()).hexdigest() for draws in (saved.values if saved else {}).values()
+    ]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
 

@@ -38,7 +38,13 @@ def attempts(density, checkpoint=None, **settings):
     modes["points"] = starting_points(density, modes, 4, np.random.default_rng(0))
     config, program = SamplerConfig(**{"draws": 500, "tune": 300} | settings), SurrogateProgram(SIZE, [], 10)
     saved = checkpoint or Checkpoint()
-    sampler = sampling.SurrogateSampler(density, program, range(SIZE), config, 1, saved, lambda *_: int)
+
+    def values(points):
+        return np.array([density(point)[0] for point in points])
+
+    sampler = sampling.SurrogateSampler(
+        density, values, program, range(SIZE), config, 1, saved, lambda *_: int
+    )
     return sampler.attempts(modes)
 
 
@@ -147,4 +153,4 @@ def test_a_resumed_fit_repeats_no_exact_evaluation_and_has_the_same_draws(tmp_pa
     monkeypatch.setenv("EPIFIT_THREADS", "3")
     again = draw(counted, Checkpoint(tmp_path), draws=100)
     assert np.array_equal(first.run.x, again.run.x)
-    assert before - (len(calls) - before) == first.record["surrogate_points"] + 400
+    assert before - (len(calls) - before) == first.record["surrogate_points"] + 800

@@ -242,7 +242,7 @@ def over_regions(
     The function gets that region's own values, with the known ones added, and its own rows of the data and of
     the arrays in `others`. A fit without regions has one.
     """
-    values = {**shape.literals, **data.constants, **values}
+    values = {**data.constants, **values, **shape.literals}
 
     def regional(designs: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
         return {index: design for index, design in enumerate(designs) if shape.effects[index].by_region}
@@ -258,7 +258,8 @@ def over_regions(
         )
         return function({**values, **own}, own_data, *rest)
 
-    own = {name: jnp.asarray(value) for name, value in values.items() if name in (*shape.regional, ELSEWHERE)}
+    by_region = {*shape.regional, ELSEWHERE} - shape.literals.keys()
+    own = {name: jnp.asarray(value) for name, value in values.items() if name in by_region}
     rows = own, regional(data.designs), regional(data.middle_designs), data.counts, others
     if shape.regions:
         return lax.map(call, rows)

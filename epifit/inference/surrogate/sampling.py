@@ -37,12 +37,15 @@ _LEARNING_THINNING = 3
 # If no round reaches the second proportion, the surrogate is given up.
 _LEARNT, _HOPELESS = 0.7, 0.1
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_FINAL_TRIES = 6, 30, 3
-# Weights are uneven if they leave less than this proportion, or if one is this many times their mean.
+# This many candidates are weighed for each final draw, so that resampling seldom repeats one. They have at
+# least this proportion of the effective sample size of independent ones.
+_CANDIDATES, _INDEPENDENT = 2, 0.45
+# Weights are uneven if they leave less than this proportion, or if one candidate would be this many draws.
 _EVEN, _HEAVIEST = 0.6, 12.0
 # The steps of Adam in each fit: a number to begin with, and one more for each point.
-_STEPS = 3000
-# The exact evaluations that are saved together, and between which a fit can be interrupted.
-_CHUNK = 100
+_STEPS = 1200
+# The exact gradients, and the values alone, that are saved together. A fit can be interrupted between them.
+_CHUNK, _CHUNK_OF_VALUES = 100, 410
 _FAILED, _LP = (STATISTICS.index(name) for name in ("failed_solve", "lp"))
 
 
@@ -72,12 +75,13 @@ class _Final(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SurrogateSampler:
-    """`exact` gives the log density and its gradient.
+    """`exact` gives the log density and its gradient at a point, and `values` the density alone at many.
 
     `counter(stage, total)` returns the function to call with each number of evaluations that are done.
     """
 
     exact: Evaluate
+    values: Callable[[np.ndarray], np.ndarray]
     program: SurrogateProgram
     scalars: Sequence[int]
     settings: SamplerConfig
@@ -120,39 +124,54 @@ class SurrogateSampler:
             else:
                 density = Surrogate.around(network, _FINAL_POWER, trusted, whitening)
                 tries, learnt = tries + 1, False
-                run, tuned = independent_run(self._chains(density), settings, stage, points, whitening, draws)
-                found = self._evaluated(stage, run.x, self.counter("Sampling", run.x[..., 0].size))
-                log_weights = found.log_density - density.evaluate(found.x)[0]
+                run, target_accept, exact = self._candidates(stage, density, points, whitening, draws)
+                log_weights = exact - density.evaluate(run.x)[0]
                 if not np.isfinite(log_weights).any(axis=1).all():
                     return
-                heaviest = special.softmax(log_weights).max() * np.isfinite(log_weights).sum()
+                heaviest = special.softmax(log_weights).max() * np.isfinite(log_weights).sum() / _CANDIDATES
                 even = efficiency_if_solved(log_weights) >= _EVEN and heaviest <= _HEAVIEST
                 if even or tries == _MOST_FINAL_TRIES or stage == _MOST_ROUNDS:
                     record = {"surrogate_points": sum(part.log_density.size for part in rounds)}
-                    final = _Final(density, whitening, draws, tuned.target_accept, record, rng)
-                    yield self._weighted(stage, final, run, found)
+                    final = _Final(density, whitening, draws, target_accept, record, rng)
+                    yield self._weighted(stage, final, run, exact)
                     tries, draws = 0, 2 * draws
+                found = self._evaluated(stage, _heaviest(run.x, log_weights), advance)
             rounds.append(found)
             points, whitening = _restart(found, _is_typical(found, top), points, whitening)
 
-    def _weighted(self, stage: int, final: _Final, run: Run, found: Evaluated) -> Weighted:
-        """Return the draws of `run`, resampled by their exact densities, which are in `found`."""
+    def _candidates(
+        self, stage: int, density: Surrogate, points: np.ndarray, whitening: TransportMap, draws: int
+    ) -> tuple[Run, float, np.ndarray]:
+        """Return the candidates for this many `draws`, their `target_accept`, and their exact log density."""
+        chains, count = self._chains(density), _CANDIDATES * draws
+        run, tuned = independent_run(chains, self.settings, stage, points, whitening, count, _INDEPENDENT)
+        flat, parts = run.x.reshape(-1, run.x.shape[-1]), []
+        advance = self.counter("Sampling again" if stage > _MOST_ROUNDS else "Sampling", len(flat))
+        for first in range(0, len(flat), _CHUNK_OF_VALUES):
+
+            def evaluate(first: int = first) -> dict[str, np.ndarray]:
+                return {"value": self.values(flat[first : first + _CHUNK_OF_VALUES])}
+
+            parts.append(self.checkpoint.step(f"values-{stage}-{first}", evaluate)["value"])
+            advance(len(parts[-1]))
+        return run, tuned.target_accept, np.concatenate(parts).reshape(run.x.shape[:-1])
+
+    def _weighted(self, stage: int, final: _Final, run: Run, exact: np.ndarray) -> Weighted:
+        """Return draws from the candidates of `run`, whose exact log densities are given."""
 
         def longer() -> Weighted:
             # No round of learning has this number, which names random numbers and checkpoints.
             later = stage + _MOST_ROUNDS
-            chains = self._chains(final.density)
-            more = independent_run(chains, self.settings, later, run.x[:, -1], final.whitening, final.draws)[
-                0
-            ]
-            exact = self._evaluated(later, more.x, self.counter("Sampling again", more.x[..., 0].size))
+            more, _, values = self._candidates(
+                later, final.density, run.x[:, -1], final.whitening, final.draws
+            )
             x, gradient, statistics = map(np.hstack, zip(run[:3], more[:3], strict=True))
-            joined = Evaluated(*map(np.hstack, zip(found, exact, strict=True)))
-            return self._weighted(later, final, Run(x, gradient, statistics, run.step_size), joined)
+            joined = Run(x, gradient, statistics, run.step_size)
+            return self._weighted(later, final, joined, np.hstack([exact, values]))
 
-        log_weights = found.log_density - final.density.evaluate(found.x)[0]
+        log_weights = exact - final.density.evaluate(run.x)[0]
         record = {**final.record, "surrogate_efficiency": efficiency(log_weights)}
-        return Weighted(_resampled(run, found, log_weights, final.rng), final.target_accept, record, longer)
+        return Weighted(_resampled(run, exact, log_weights, final.rng), final.target_accept, record, longer)
 
     def _chains(self, density: Surrogate) -> Chains[Surrogate]:
         # These transitions are so cheap that a resumed fit repeats them.
@@ -204,10 +223,16 @@ def _restart(
     return np.array(last), whitening
 
 
-def _resampled(run: Run, exact: Evaluated, log_weights: np.ndarray, rng: np.random.Generator) -> Run:
-    """Return the draws resampled within each chain. The statistics describe the surrogate's transitions."""
-    rows = resample_chains(log_weights, rng)
-    x, value, gradient = (part.reshape(-1, *part.shape[2:])[rows].reshape(part.shape) for part in exact)
-    statistics = run.statistics.copy()
-    statistics[..., _LP], statistics[..., _FAILED] = value, exact.log_density == -np.inf
+def _heaviest(x: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Return, of the candidates for each draw, the one whose density the surrogate most underestimated."""
+    best = log_weights.reshape(len(x), -1, _CANDIDATES).argmax(axis=2)
+    return np.take_along_axis(x, (best + _CANDIDATES * np.arange(best.shape[1]))[..., None], axis=1)
+
+
+def _resampled(run: Run, exact: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Run:
+    """Return draws of each chain's candidates. The gradients and statistics are those of the surrogate."""
+    statistics = thinned(run, _CANDIDATES).statistics
+    rows = resample_chains(log_weights, rng, statistics.shape[1]).reshape(statistics.shape[:2])
+    x, gradient, value = (part.reshape(-1, *part.shape[2:])[rows] for part in (run.x, run.gradient, exact))
+    statistics[..., _LP], statistics[..., _FAILED] = value, exact[:, ::_CANDIDATES] == -np.inf
     return Run(x, gradient, statistics, run.step_size)

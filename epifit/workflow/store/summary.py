@@ -85,6 +85,7 @@ def summarise_posterior(posterior: Posterior, review: "Review", events: "Events"
         },
         **review.diagnostics,
         "attempts": posterior.record["attempts"],
+        **({"update": posterior.record["update"]} if "update" in posterior.record else {}),
     }
     return strict(
         {
