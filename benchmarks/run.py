@@ -1,152 +1,95 @@
-"""Time epifit against Stan, NumPyro with diffrax, PyMC with nutpie, and pymc.ode.
+"""Time epifit's sampler against CmdStan, NumPyro and pypomp. docs/performance.md gives the method.
 
-All have the same model, priors, tolerances and cores; pymc.ode alone cannot set its tolerances. Each peer's
-log density is compared with epifit's at eight draws, and its posterior wherever it gets enough draws.
-
-The peers get two things free that epifit pays for. Their chains start at the first draws of epifit's. And
-their dense metric is the covariance of epifit's draws, but for nutpie, which takes none and learns a low-rank
-one. A slow peer runs shorter chains, with the same share of warm-up, and is stopped when its budget is spent.
-
-ESS is the least bulk ESS of the free variables. Its seconds include warm-up, and epifit's search for starting
-points and its retries, but no compiling. Cold is from the start of a process, with every cache empty, to its
-first draws. A refit is a new process with those caches and new counts of the same length.
-
-The peers are installed into .venv-bench. The exit status is 1 if a step failed, or if a peer that did not
-diverge disagrees.
+The peers are installed into .venv-bench. The exit status is 1 if a step failed, or if a peer that converged
+disagrees with epifit.
 """
 
 import argparse
 import json
-import os
-import platform
+import re
 import sys
-import tempfile
 import time
-from dataclasses import asdict
 from pathlib import Path
 
-import psutil
-from speed.problems import FREE, ROOT, write_studies
-from speed.processes import python_of, versions
-from speed.steps import ENVIRONMENTS, Plan, Record, command_step, sampling_step
+from speed.problems import ROOT, study_of
+from speed.processes import find_cmdstan, machine, python_of, versions
+from speed.steps import Record, run_step
 from speed.tables import faults, markdown
 from speed.task import Task
 
-PEERS = ("stan", "command", "numpyro", "nutpie", "pymc_ode")
-SHORT = (2, 150, 300)
+# The draws in each of a peer's four chains, and its target acceptance rate. They are enough to converge.
 PLANS = {
-    "boarding_school": {
-        "stan": Plan(20),
-        "numpyro": Plan(15),
-        "nutpie": Plan(20),
-        "pymc_ode": Plan(35, 2, 50, 100),
+    "boarding_school": {"stan": (1000, 0.8), "numpyro": (1000, 0.8)},
+    "synthetic_seasonal": {"stan": (1000, 0.8), "numpyro": (1000, 0.8)},
+    "zimbabwe_preset": {
+        "stan": (600, 0.8),
+        "numpyro": (600, 0.8),
+        "stan_latent": (600, 0.8),
+        "numpyro_latent": (600, 0.8),
     },
-    "zimbabwe_cholera": {peer: Plan(20, *SHORT) for peer in ("stan", "numpyro", "nutpie")},
-    "synthetic_seasonal": {"stan": Plan(75, *SHORT), "numpyro": Plan(35, *SHORT), "nutpie": Plan(35, *SHORT)},
+    "london_measles": {"pypomp": (0, 0.0), "numpyro": (500, 0.8), "stan": (500, 0.8)},
 }
-# Seconds that epifit may spend on all its seeds, and that anyone may spend before sampling.
-EPIFIT_BUDGET = 150
-COMPILING = 150
+PEERS = sorted({peer for plan in PLANS.values() for peer in plan})
+QUICK = {"problems": ["boarding_school", "zimbabwe_preset"], "peers": ["stan", "numpyro"], "seeds": [1]}
+QUICK_DRAWS = 50
 
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
-    add("--problems", nargs="+", choices=list(FREE), default=list(FREE))
-    add("--peers", nargs="*", choices=PEERS, default=PEERS, help="`command` is epifit with its report")
-    add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="as many are run as fit the budget")
-    add("--minutes", type=float, help="stop by then, installing aside (default: 25, or none with --long)")
-    add("--long", type=float, metavar="MINUTES", help="full-length chains, and this budget for each peer")
-    add("--out", type=Path, default=ROOT / "results" / "bench.json", help="written after every step")
-    add("--resume", action="store_true", help="keep the steps of --out, and run those that failed or remain")
-    add("--show", action="store_true", help="only print the tables of --out")
-    return parser.parse_args()
+    add("--problems", nargs="+", choices=list(PLANS))
+    add("--peers", nargs="*", choices=PEERS)
+    add("--seeds", nargs="+", type=int)
+    add("--quick", action="store_true", help="only check that the programs run and have the same density")
+    add("--cmdstan", type=Path, metavar="FOLDER", help="by default CMDSTAN, or one from conda-forge")
+    add("--minutes", type=float, default=120, help="the limit for each contender on each problem")
+    add("--out", type=Path, default=ROOT / "results" / "bench", help="results are saved here after each step")
+    add("--resume", action="store_true", help="keep the finished steps in --out, and run the others")
+    options = parser.parse_args()
+    defaults = QUICK if options.quick else {"problems": list(PLANS), "peers": PEERS, "seeds": [1, 2, 3]}
+    vars(options).update({key: value for key, value in defaults.items() if getattr(options, key) is None})
+    return options
 
 
-def machine() -> str:
-    lines = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
-    name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
-    memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores ({name}), {memory:.0f} GiB, Python {platform.python_version()}"
-
-
-def measure(
-    problem: str, contender: str, kind: str, study: Path, home: Path, options: argparse.Namespace, end: float
-) -> Record:
-    """`kind` is cold or refit; `home` is the problem's scratch folder."""
-    folder, cache = home / f"{contender}-{kind}", home / f"{contender}-cache"
-    brief = options.out.absolute().with_suffix(".briefs") / f"{problem}-{kind}.json"
-    brief.parent.mkdir(exist_ok=True)
-    if contender == "epifit":
-        brief.unlink(missing_ok=True)
-    seeds = list(dict.fromkeys(options.seeds)) if kind == "cold" else [max(options.seeds) + 1]
-    if contender in ("epifit", "command"):
-        plan = Plan(max(EPIFIT_BUDGET, 60 * (options.long or 0)))
-    else:
-        plan = Plan(60 * options.long) if options.long else PLANS[problem][contender]
-    if end - time.time() < 5:
-        return {"state": "out of time"}
-    latest = min(end, time.time() + plan.budget + max(COMPILING, plan.budget))
-    if contender == "command":
-        return command_step(study, seeds[0], folder, cache, latest)
-    if contender != "epifit" and not brief.exists():
-        return {"state": "not run"}
-    task = Task(problem, str(study), str(folder), str(brief), seeds, **asdict(plan))
-    return sampling_step(contender, task, cache, latest)
-
-
-def benchmark(options: argparse.Namespace, scratch: Path) -> Record:
-    found = {}
-    for name in ["epifit", *options.peers]:
-        found |= versions(python_of(ENVIRONMENTS.get(name)))
-    end = time.time() + 60 * (options.minutes or (float("inf") if options.long else 25))
-    command = " ".join(["python benchmarks/run.py", *sys.argv[1:]])
-    results = {"command": command, "machine": machine(), "load": os.getloadavg()[0], "versions": found}
-    results["problems"] = {}
-    if options.resume:
-        earlier = json.loads(options.out.read_text())
-        results = earlier | {"command": f"{earlier['command']}; {command}"}
-        results["versions"] |= found
-    studies = {}
+def benchmark(options: argparse.Namespace) -> Record:
+    out, programs = options.out.absolute(), {peer.removesuffix("_latent") for peer in options.peers}
+    out.mkdir(parents=True, exist_ok=True)
+    results: Record = {"machine": machine(), "quick": options.quick, "versions": {}, "problems": {}}
+    if options.resume and (out / "results.json").exists():
+        results = json.loads((out / "results.json").read_text())
+        results["quick"] |= options.quick
+    for program in sorted({"epifit", *programs} - {"stan"}):
+        found = versions(python_of(program))
+        results["versions"][program] = ", ".join(f"{name} {version}" for name, version in found.items())
+    cmdstan = find_cmdstan(options.cmdstan) if "stan" in programs else ""
+    if cmdstan:
+        stated = re.findall(r"CMDSTAN_VERSION := (\S+)", (cmdstan / "makefile").read_text())
+        results["versions"]["CmdStan"] = "".join(stated)
     for problem in options.problems:
-        (scratch / problem).mkdir(exist_ok=True)
-        studies[problem] = dict(
-            zip(("cold", "refit"), write_studies(problem, scratch / problem), strict=True)
-        )
-
-    # What the targets need comes first, in case time runs out.
-    first = ["epifit", *({"stan"} & set(options.peers))]
-    order = [(problem, name) for problem in studies for name in first]
-    later = [name for name in PEERS[1:] if name in options.peers]
-    order += [(p, name) for p in studies for name in later if name == "command" or name in PLANS[p]]
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    for problem, name in order:
-        kept = results["problems"].get(problem, {}).get(name)
-        if kept and all("first_s" in step or "partial" in step for step in kept.values()):
-            continue
-        for kind, study in studies[problem].items():
+        study, steps = study_of(problem, out), results["problems"].setdefault(problem, {})
+        for name in ["epifit", *(peer for peer in PLANS[problem] if peer in options.peers)]:
+            if steps.get(name, {}).get("state") == "done":
+                continue
+            draws, target = PLANS[problem].get(name, (0, 0.8))
+            task = Task(
+                problem,
+                *map(str, (study, out / problem / name, out / f"{problem}.json")),
+                options.seeds,
+                min(draws, QUICK_DRAWS) if options.quick else draws,
+                target_accept=target,
+                latent=name.endswith("_latent"),
+                cmdstan=str(cmdstan),
+            )
             began = time.time()
-            step = measure(problem, name, kind, study, scratch / problem, options, end)
-            results["problems"].setdefault(problem, {}).setdefault(name, {})[kind] = step
-            options.out.write_text(json.dumps(results, indent=1))
-            print(f"{problem}, {name}, {kind}: {step['state']} after {time.time() - began:.0f} s", flush=True)
-            # The refit of a shortened run would say little, and take as long again.
-            shortened = name in PLANS[problem] and not options.long and PLANS[problem][name].chains < 4
-            if shortened or "first_s" not in step:
+            steps[name] = run_step(name.removesuffix("_latent"), task, 60 * options.minutes)
+            (out / "results.json").write_text(json.dumps(results, indent=1))
+            print(f"{problem}, {name}: {steps[name]['state']} after {time.time() - began:.0f} s", flush=True)
+            if steps["epifit"]["state"] != "done":
                 break
     return results
 
 
-def main() -> int:
-    options = arguments()
-    if options.show:
-        results = json.loads(options.out.read_text())
-    else:
-        with tempfile.TemporaryDirectory(prefix="epifit-bench-") as scratch:
-            results = benchmark(options, Path(scratch))
-    print(f"\n{markdown(results)}")
-    return 1 if faults(results) else 0
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    measured = benchmark(arguments())
+    print(f"\n{markdown(measured)}")
+    sys.exit(1 if faults(measured) else 0)

@@ -1,6 +1,5 @@
-"""The benchmark's studies, each with a twin that differs only in its counts."""
+"""The benchmark's studies."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +9,18 @@ ROOT = Path(__file__).resolve().parents[2]
 # The free variables of each problem's PyMC model, in the order in which the peers' programs hold them.
 FREE = {
     "boarding_school": "beta gamma overdispersion",
+    "synthetic_seasonal": """R0 infectious_period initial_immune initial_prevalence_raw reporting_fraction
+        seasonal_cos seasonal_sin overdispersion""",
+    "zimbabwe_preset": """proportion_at_risk R0 infectious_period immune_period half_saturation omega
+        initial_prevalence_raw imports reporting_fraction overdispersion outlier_share seasonal_cos
+        seasonal_sin noise_sd noise_memory""",
+    "london_measles": """R0 latent_period infectious_period initial_immune initial_prevalence_raw imports
+        reporting_fraction overdispersion seasonal_cos seasonal_sin seasonal_holiday_factor noise_sd
+        noise_memory""",
     "zimbabwe_cholera": """R0 infectious_period case_fatality vaccine_efficacy half_saturation carrier_force
         carrier_reproduction initial_carriers s0 initial_prevalence_raw reporting_fraction overdispersion
         trend_scale trend_raw""",
-    "synthetic_seasonal": """R0 infectious_period initial_immune initial_prevalence_raw reporting_fraction
-        seasonal_cos seasonal_sin overdispersion""",
 }
-COUNTS = {"boarding_school": "in_bed", "zimbabwe_cholera": "cases", "synthetic_seasonal": "cases"}
 
 SEASONAL = """\
 title = "Synthetic: ten years of a seasonal infection"
@@ -59,18 +63,9 @@ def write_seasonal(folder: Path) -> Path:
     return study
 
 
-def write_studies(name: str, folder: Path) -> tuple[Path, Path]:
-    """The study, and a copy in which each count is a Poisson draw about the first's."""
-    import pandas as pd
-
-    study = write_seasonal(folder) if name == "synthetic_seasonal" else ROOT / "workflows" / f"{name}.toml"
-    text = study.read_text()
-    [file] = re.findall(r'\[data\]\nfile = "(.*?)"', text)
-    table = pd.read_csv(study.parent / file, dtype={COUNTS[name]: "Int64"})
-    positive = (table[COUNTS[name]] > 0).fillna(False)
-    counts = table.loc[positive, COUNTS[name]].to_numpy(float)
-    table.loc[positive, COUNTS[name]] = np.random.default_rng(1).poisson(counts)
-    table.to_csv(folder / "new_counts.csv", index=False)
-    text = text.replace(f'"{file}"', '"new_counts.csv"').replace('"../data/', f'"{ROOT.as_posix()}/data/')
-    (twin := folder / "new_counts.toml").write_text(text)
-    return study, twin
+def study_of(name: str, folder: Path) -> Path:
+    """Return the problem's study file. One that has to be made is written to `folder`."""
+    if name == "synthetic_seasonal":
+        return write_seasonal(folder)
+    own = Path(__file__).with_name(f"{name}.toml")
+    return own if own.exists() else ROOT / "workflows" / f"{name}.toml"

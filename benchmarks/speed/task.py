@@ -6,7 +6,6 @@ Points are on the scale that has no bounds, in the order of `problems.FREE`.
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,28 +13,25 @@ from typing import Any
 
 import numpy as np
 
-# A sampler's `(draws, divergences)` for a seed and starting points; draws are (chain, draw, coordinate).
-Sampler = Callable[[int, np.ndarray], tuple[np.ndarray, int]]
-
-
-def say_progress(done: int) -> None:
-    """Log the transitions so far as pystan does, to be read if the process has to be stopped."""
-    print(f"Sampling: ({done}/0)", file=sys.stderr, flush=True)
-
 
 @dataclass(frozen=True)
 class Task:
-    """`brief_file` is written by epifit and read by the peers. `budget` is seconds for all the seeds."""
+    """epifit writes `brief_file`, and the peers read it. With `latent`, a peer samples the noise itself.
+
+    epifit makes its default number of draws if `draws` is 0.
+    """
 
     problem: str
     study: str
     folder: str
     brief_file: str
     seeds: list[int]
-    budget: float
-    chains: int = 0
-    tune: int = 0
     draws: int = 0
+    tune: int = 150
+    target_accept: float = 0.8
+    max_tree_depth: int = 10
+    latent: bool = False
+    cmdstan: str = ""
 
     @classmethod
     def given(cls) -> "Task":
@@ -47,36 +43,13 @@ class Task:
 
     @cached_property
     def data(self) -> dict[str, Any]:
-        """The counts, the constants of model and priors, and `centre` and `root` of the dense metric."""
+        """The counts, and the constants of the model and the priors."""
         return {k: np.array(v) if isinstance(v, list) else v for k, v in self.brief["data"].items()}
 
     def say(self, event: str, **facts: Any) -> None:
         with Path(self.folder, "events.jsonl").open("a") as file:
             file.write(json.dumps({"event": event, "at": time.time(), **facts}) + "\n")
 
-    def seeds_in_budget(self) -> Iterator[int]:
-        """The first seed, and each further one that is likely to end in time."""
-        began = time.perf_counter()
-        for done, seed in enumerate(self.seeds):
-            if done and (time.perf_counter() - began) * (done + 1.1) / done > self.budget:
-                return
-            yield seed
-
     def keep(self, seed: int, seconds: float, draws: np.ndarray, **facts: Any) -> None:
         np.save(Path(self.folder, f"{seed}.npy"), draws)
         self.say("sampled", seed=seed, seconds=seconds, **facts)
-
-    def compete(self, log_density: Callable[[np.ndarray], float], sample: Sampler) -> None:
-        """Check a compiled peer's log density against epifit's, then time it."""
-        self.say("built")
-        found = [float(log_density(np.array(point))) for point in self.brief["points"]]
-        # Constant terms cancel in the range of the differences.
-        self.say("checked", density_error=float(np.ptp(np.subtract(found, self.brief["log_density"]))))
-        starts = self.brief["starts"]
-        for index, seed in enumerate(self.seeds_in_budget()):
-            began = time.perf_counter()
-            draws, divergences = sample(seed, np.array(starts[index % len(starts)])[: self.chains])
-            transitions = self.chains * (self.tune + self.draws)
-            self.keep(
-                seed, time.perf_counter() - began, draws, divergences=divergences, transitions=transitions
-            )

@@ -102,13 +102,15 @@ def _adjusted(record: Document) -> Check:
     )
     if record["verdict"] == "agree":
         return Check(_TITLE, finding)
+    # An updated fit keeps its adjustment, but new counts may have made the disagreement serious.
+    serious = record["difference_sd"] >= SERIOUS
     cause = (
-        "The draws come from a Gaussian filter, which is somewhat inaccurate here, as it often is when few "
+        "The draws come from a Gaussian filter, which is inaccurate here, as it often is when few "
         "people are infected or a count jumps. The means and variances of the parameters were adjusted for "
         "that, but their far tails and their correlations were not."
     )
-    remedy = "Do not rely on the last digit of a probability near 0 or 1."
-    return Check(_TITLE, finding, (FitWarning("filter_disagrees", cause, remedy, serious=False),))
+    remedy = _SPARSE if serious else "Treat any probability near 0 or 1 with caution."
+    return Check(_TITLE, finding, (FitWarning("filter_disagrees", cause, remedy, serious=serious),))
 
 
 def _shifts(record: Document) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy import optimize, special, stats
 
 # The prior standard deviations of the coefficients of a normal score, and of its standardised square.
-_LINEAR_SD, _QUADRATIC_SD = 0.3, 0.1
+_LINEAR_SD, _QUADRATIC_SD = 0.3, 0.2
 
 
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

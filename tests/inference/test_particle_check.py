@@ -20,6 +20,7 @@ from epifit.inference.particle_check import Differences, combined, compare_filte
 from epifit.inference.particle_correction import match_moments
 from epifit.inference.sampler import silent
 from epifit.posterior.posterior import Posterior
+from epifit.posterior.sampling import sample
 from epifit.posterior.whole_people import with_particle_check
 
 SPARSE, COUNTS = Epidemic(20, 1.8, 4, 0.05, 0.7, overdispersion=0.1), [2, 0, 0, 0, 0, 0, 1, 0, 0, 0]
@@ -96,6 +97,14 @@ def test_a_disagreement_that_can_move_an_estimate_by_its_standard_deviation_is_s
     (warning,) = check.warnings
     assert (warning.serious, "cannot be trusted" in warning.cause) == (serious, serious)
     assert "standard deviations. In those units, R0 is too high by about 0.6" in warning.cause
+
+
+@pytest.mark.parametrize(("verdict", "codes"), [("agree", []), ("disagree", ["filter_disagrees"])])
+def test_an_adjustment_by_regression_does_not_silence_a_disagreement(verdict, codes):
+    record = {"verdict": verdict, "failed": 0, "differences": [0] * 6, "difference_sd": 0.7}
+    record |= {"monte_carlo_sd": 0.2, "correction": {"outcome": "adjusted", "weighed": 400}}
+    (check,) = check_particle_filter(posterior_with(record))
+    assert [warning.code for warning in check.warnings] == codes and "400 draws" in check.finding
 
 
 def test_the_spread_of_the_differences_is_net_of_the_noise():
@@ -183,8 +192,10 @@ def exact():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("moves", [0, 1])
-def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path, monkeypatch, moves):
+@pytest.mark.parametrize(("outcome", "moves"), [("adjusted", 0), ("corrected", 0), ("corrected", 1)])
+def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path, monkeypatch, outcome, moves):
+    if outcome == "corrected":
+        monkeypatch.setattr(particle_correction, "SERIOUS", 0)
     for name, value in {"_MOST_MOVES": moves, "_EVEN": 1, "TOLERATED": 0 if moves else np.inf}.items():
         monkeypatch.setattr(particle_correction, name, value)
     mean = exact @ np.log(GRID)
@@ -194,7 +205,7 @@ def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path,
     stages = []
     corrected = with_particle_check(gaussian, Checkpoint(tmp_path), lambda stage, *_: stages.append(stage))
     record, logs = corrected.record["particle_check"], np.log(corrected.values["R0"])
-    assert record["correction"]["outcome"] == "corrected"
+    assert record["correction"]["outcome"] == outcome
     assert record["correction"]["moves"] == moves
     assert (logs.mean(), logs.std()) == pytest.approx((mean, sd), abs=0.1 * sd)
     assert corrected.log_prior["R0"] == pytest.approx(PRIOR.logpdf(corrected.values["R0"]))
@@ -206,6 +217,21 @@ def test_the_corrected_draws_have_the_exact_posterior(gaussian, exact, tmp_path,
     resumed = with_particle_check(gaussian, Checkpoint(tmp_path), silent)
     assert resumed.record == corrected.record
     assert np.array_equal(resumed.values["R0"], corrected.values["R0"])
+
+
+@pytest.mark.slow
+def test_an_update_of_corrected_draws_has_the_exact_posterior_of_the_longer_series(
+    gaussian, make_problem, table
+):
+    counts, sampler = [*COUNTS, 0], {"draws": 1000}
+    priors = {"R0": f"LogNormal({np.log(1.7)}, 0.5)"}
+    problem = make_problem(data=table(counts), priors=priors, sampler=sampler, **SPARSE.study("R0"))
+    later = sample(problem, 2, saved=with_particle_check(gaussian, Checkpoint(), silent))
+    assert later.record["update"]["updated"]
+    exact = on_grid(np.array([replace(SPARSE, R0=R0).log_likelihood(counts) for R0 in GRID]))
+    mean, logs = exact @ np.log(GRID), np.log(later.values["R0"])
+    sd = np.sqrt(exact @ (np.log(GRID) - mean) ** 2)
+    assert (logs.mean(), logs.std()) == pytest.approx((mean, sd), abs=0.1 * sd)
 
 
 @pytest.mark.slow

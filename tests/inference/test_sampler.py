@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 import epifit
+from epifit.checks.sampling import check_convergence
 from epifit.inference.program import CompiledProgram
 from epifit.posterior.sampling import sample
 from epifit.problem.build import build_problem
@@ -76,6 +77,14 @@ def test_retries_are_bounded_and_recorded():
     assert [attempt["draws"] for attempt in posterior.record["attempts"]] == [10, 30]
     assert posterior.size == 4 * 30
     assert not posterior.convergence.converged
+
+
+def test_a_retry_beyond_the_time_budget_is_left_out_and_the_warning_says_how_to_allow_it():
+    short = {"draws": 20, "tune": 20, "retries": 1}
+    stopped = sample(school_problem(**short, retry_minutes=0), 1)
+    assert len(stopped.record["attempts"]) == 1
+    assert "retry_minutes = 1 " in check_convergence(stopped).warnings[-1].message
+    assert len(sample(school_problem(**short, retry_minutes=1), 1).record["attempts"]) == 2
 
 
 def test_a_retry_stops_once_the_fit_has_converged():
