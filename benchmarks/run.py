@@ -20,7 +20,7 @@ from speed.task import Task
 # The draws in each of a peer's four chains, and its target acceptance rate. They are enough to converge.
 PLANS = {
     "boarding_school": {"stan": (1000, 0.8), "numpyro": (1000, 0.8)},
-    "synthetic_seasonal": {"stan": (1000, 0.8), "numpyro": (1000, 0.8)},
+    "synthetic_seasonal": {"stan": (1000, 0.98), "numpyro": (1000, 0.98)},
     "zimbabwe_preset": {
         "stan": (600, 0.8),
         "numpyro": (600, 0.8),
