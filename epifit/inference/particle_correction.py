@@ -120,9 +120,7 @@ class Correction:
         log_weights = self._log_weights(10, "Correcting with a particle filter", proposal, every)
         if not np.isfinite(log_weights).all():
             return "failed"
-        return Corrected(
-            *self._resampled(chains, proposal, log_weights), pareto_smoothed(log_weights)[1], proposal.moves
-        )
+        return self._resampled(chains, proposal, log_weights, pareto_smoothed(log_weights)[1])
 
     def _adjusted(self, chains: int, proposal: _Proposal, rows: np.ndarray) -> Corrected | str:
         """Return the chains resampled by the regression of the weights at these `rows` on the variables."""
@@ -134,14 +132,17 @@ class Correction:
             [proposal.values[name].reshape(len(self.gaussian), -1) for name in self.log_prior]
         )
         smooth = smooth_log_weights(free, rows, log_weights)
-        return Corrected(*self._resampled(chains, proposal, smooth), pareto_k, 0)
+        return self._resampled(chains, proposal, smooth, pareto_k)
 
-    def _resampled(self, chains: int, proposal: _Proposal, log_weights: np.ndarray) -> list[Arrays]:
-        """Return the values and the log priors of each chain's resample."""
+    def _resampled(
+        self, chains: int, proposal: _Proposal, log_weights: np.ndarray, pareto_k: float
+    ) -> Corrected:
+        """Return a resample of each chain by these weights."""
         rows = resample_chains(log_weights.reshape(chains, -1), np.random.default_rng([self.runs.seed, 5]))
-        return [
+        values, log_prior = (
             {name: x[rows] for name, x in draws.items()} for draws in (proposal.values, proposal.log_prior)
-        ]
+        )
+        return Corrected(values, log_prior, pareto_k, proposal.moves)
 
     @cached_property
     def _program(self) -> CompiledProgram:
