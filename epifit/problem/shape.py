@@ -45,8 +45,9 @@ class ModelShape:
     """Two problems with equal `key`s share their compiled code.
 
     `literals` are the parameters that are fixed at 0, and the quantities that set parameters and are fixed at
-    0 or infinity. They are compiled in, because they remove whole flows and terms. `regional` names the
-    variables that differ between regions. `segments` is the padded length of the arrays over time.
+    0 or infinity. With noise, they include any parameter that has such a 0 as a factor. They are compiled in,
+    because they remove whole flows and terms. `regional` names the variables that differ between regions.
+    `segments` is the padded length of the arrays over time.
     """
 
     structure: Structure = field(repr=False)
