@@ -1,4 +1,4 @@
-"""Time epifit's sampler against CmdStan, NumPyro and pypomp. docs/performance.md gives the method.
+"""Time epifit's sampler against CmdStan, NumPyro and pypomp. docs/methods/performance.md gives the method.
 
 The peers are installed into .venv-bench. The exit status is 1 if a step failed, or if a peer that converged
 disagrees with epifit.
@@ -24,10 +24,10 @@ PLANS = {
     "zimbabwe_preset": {
         "stan": (600, 0.8),
         "numpyro": (600, 0.8),
-        "stan_latent": (600, 0.8),
-        "numpyro_latent": (600, 0.8),
+        "stan_latent": (1500, 0.8),
+        "numpyro_latent": (1500, 0.8),
     },
-    "london_measles": {"pypomp": (0, 0.0), "numpyro": (500, 0.8), "stan": (500, 0.8)},
+    "london_measles": {"pypomp": (0, 0.0), "numpyro": (300, 0.8), "stan": (300, 0.8)},
 }
 PEERS = sorted({peer for plan in PLANS.values() for peer in plan})
 QUICK = {"problems": ["boarding_school", "zimbabwe_preset"], "peers": ["stan", "numpyro"], "seeds": [1]}
