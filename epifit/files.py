@@ -64,7 +64,7 @@ def is_open_elsewhere(error: OSError) -> bool:
 
 def with_checksum(content: bytes) -> bytes:
     """Return `content` followed by its SHA-256 checksum. HDF5 and ZIP readers ignore such trailing bytes."""
-    return content + _CHECKSUM_MARKER + hashlib.sha256(content).hexdigest().encode()
+    return b"".join([content, _CHECKSUM_MARKER, hashlib.sha256(content).hexdigest().encode()])
 
 
 def without_checksum(content: bytes) -> bytes | None:
@@ -75,7 +75,7 @@ def without_checksum(content: bytes) -> bytes | None:
 
 def has_checksum(content: bytes) -> bool:
     """Return whether `content` ends with a checksum, without verifying that it matches."""
-    return content[:-64].endswith(_CHECKSUM_MARKER)
+    return content.endswith(_CHECKSUM_MARKER, 0, -64)
 
 
 def _ends_with_checksum(path: Path) -> bool:

@@ -142,10 +142,14 @@ class Posterior:
 
     @cached_property
     def prior_solution(self) -> Solution:
-        """The solution of the prior's draws, some of which may not be `solved`."""
+        """The solution of the prior's draws, some of which may not be `solved`.
+
+        It has no `totals`, which nothing reads and which are large for a long series.
+        """
         if self._whole:
             return self._of_region("prior_solution")
-        return solve_draws(self.problem, self.prior, seed=self.seed, conditioned=False)
+        solution = solve_draws(self.problem, self.prior, seed=self.seed, conditioned=False)
+        return solution._replace(totals=solution.totals[..., :0].copy())
 
     @cached_property
     def expected(self) -> ByStream:

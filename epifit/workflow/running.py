@@ -96,11 +96,16 @@ def fit_study(study: Study, *, progress: "bool | Progress" = False, update: "Sav
 
 def result_files(fit: "Fit", began: float) -> dict[str, bytes]:
     """Return the contents of each file in `RESULTS`. `began` is `time.perf_counter()` at the run's start."""
+    from epifit.inference.compile.memory import release_freed_memory
     from epifit.report import render
 
-    report = render(fit._report_context).encode()
+    release_freed_memory()
+    context = fit._report_context
+    release_freed_memory()
+    report = render(context).encode()
     fit.summary["timing"]["total_s"] = fit._posterior.timing["total_s"] = time.perf_counter() - began
     summary = json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"
+    release_freed_memory()
     return dict(zip(RESULTS, (fit._encoded(), report, summary.encode()), strict=True))
 
 

@@ -57,10 +57,17 @@ def in_batches(
     batches = rows[np.minimum(np.arange(-(-count // size) * size), count - 1)].reshape(-1, size)
     # The first call may compile, and the others would only wait for it.
     first = function(batches[0])
+    # Each batch is copied into place as it ends, so that the results are not held twice.
+    joined = jax.tree.map(lambda part: np.empty((batches.size, *part.shape[1:]), part.dtype), first)
+
+    def store(number: int) -> None:
+        result = function(batches[number]) if number else first
+        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(result), strict=True):
+            whole[number * size : (number + 1) * size] = part
+
     with ThreadPoolExecutor(cores()) as pool:
-        return jax.tree.map(
-            lambda *part: np.concatenate(part)[:count], first, *pool.map(function, batches[1:])
-        )
+        list(pool.map(store, range(len(batches))))
+    return jax.tree.map(lambda whole: whole[:count], joined)
 
 
 def cores() -> int:

@@ -23,6 +23,7 @@ from jax._src import compilation_cache
 
 from epifit.dynamics.jax_config import EXACT_ARITHMETIC, jax_settings
 from epifit.files import read_verified, with_checksum, write_atomically
+from epifit.inference.compile.memory import release_freed_memory
 
 MAX_BYTES = 1_000_000_000
 _LIBRARIES = (
@@ -172,6 +173,7 @@ class CompiledFunction:
     def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any]) -> None:
         pool = ThreadPoolExecutor(1)
         self._executable = pool.submit(jax_settings()(lowered.compile), options)
+        pool.submit(release_freed_memory)
         pool.shutdown(wait=False)
 
     def wait(self) -> jax.stages.Compiled:
