@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from epifit.projection import results
+from epifit.rounding import percent
 
 OPTIMISED = "optimised"
 # Each way of splitting the stock, as the tables name it and as a reader is told.
@@ -80,7 +81,7 @@ class Allocation(results.Projection):
         """Return the findings in words."""
         own, *others = self.scores.itertuples()
         if self._is_chance:
-            before, after = (_percent(chance) for chance in (self.baseline, self.baseline + own.mean))
+            before, after = (percent(chance) for chance in (self.baseline, self.baseline + own.mean))
             found = [
                 f"The chance of an interruption is {after} with this split, and {before} with no campaign."
             ]
@@ -99,14 +100,14 @@ class Allocation(results.Projection):
     def _on_target(self) -> list[str]:
         if self.target is None:
             return []
-        goal = f"averts {_percent(self.target)} of the expected {self.objective}"
+        goal = f"averts {percent(self.target)} of the expected {self.objective}"
         if self._is_chance:
-            goal = f"gives a {_percent(self.target)} chance of an interruption"
+            goal = f"gives a {percent(self.target)} chance of an interruption"
         if self.least_stock is not None:
             return [f"The least stock that {goal} is about {float(f'{self.least_stock:.2g}'):,.0f} doses."]
         return [
             f"No stock that this campaign can give {goal}. The largest, {self.curve['doses'].max():,.0f} "
-            f"doses, reaches {_percent(self.curve['achieved'].iloc[-1])}."
+            f"doses, reaches {percent(self.curve['achieved'].iloc[-1])}."
         ]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -125,8 +126,8 @@ class Allocation(results.Projection):
             compared["The optimised split's advantage"] = others(
                 with_interval(scores, "advantage", "advantage_")
             )
-            compared["Chance that it is better"] = others(list(map(_percent, scores["p_better"])))
-            compared["Worse"] = others(list(map(_percent, scores["p_worse"])))
+            compared["Chance that it is better"] = others(list(map(percent, scores["p_better"])))
+            compared["Worse"] = others(list(map(percent, scores["p_worse"])))
         stocks = self.curve.iloc[1:]
         tables = {
             "Doses": self._doses_shown(),
@@ -160,7 +161,7 @@ class Allocation(results.Projection):
         columns["Optimised"] = cells(own, "doses")
         if own["second_doses"].any():
             columns["of which second doses"] = cells(own, "second_doses")
-        columns["Coverage"] = cells(own, "coverage", _percent)
+        columns["Coverage"] = cells(own, "coverage", percent)
         return pd.DataFrame(
             columns
             | {STRATEGIES[name].capitalize(): cells(one, "doses") for name, one in by_strategy.items()}
@@ -172,10 +173,3 @@ class Allocation(results.Projection):
 
 def _whole(doses: float) -> str:
     return f"{doses:,.0f}"
-
-
-def _percent(proportion: float) -> str:
-    """Return a whole percentage. Only 0 and 1 themselves give 0% and 100%."""
-    if 0 < proportion < 0.005 or 0.995 <= proportion < 1:
-        return "under 1%" if proportion < 0.5 else "over 99%"
-    return f"{proportion:.0%}"

@@ -11,6 +11,7 @@ from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.equilibria import applicable_rows
 from epifit.analysis.stability.regimes import eliminated
 from epifit.models.values import DAYS
+from epifit.models.variables import EFFICACY
 
 # Multiples of the critical rate at which elimination is tested. If the last fails, no rate counts as enough.
 _RATE_MULTIPLES = np.array([0, 1 + 1e-8, 4, 100, 1e6])
@@ -182,9 +183,9 @@ def coverage_and_doses(system: ParameterBatch, rate: PerDraw) -> tuple[PerDraw, 
 
     coverage = 1 - susceptible(vaccinating) / susceptible(mean.vaccinating(0.0))
     states = reproduction.disease_free(vaccinating)
-    doses = DAYS["year"] * system.stack(vaccinating.flows(states))[:, _vaccination_flows(vaccinating)].sum(
-        axis=1
-    )
+    # A flow may move only those in whom the vaccine takes, but the others have had a dose too.
+    given = vaccinating.with_value(EFFICACY, 1.0) if EFFICACY in system.model.parameters else vaccinating
+    doses = DAYS["year"] * system.stack(given.flows(states))[:, _vaccination_flows(given)].sum(axis=1)
     doses[~(states >= 0).all(axis=1)] = np.nan
     return np.where(finite, coverage, rate), np.where(finite, doses, rate)
 

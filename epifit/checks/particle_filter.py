@@ -6,6 +6,7 @@ from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.inference.particle_check import OFTEN, SERIOUS, TOLERATED
 from epifit.models.toml_files import Document
 from epifit.posterior.posterior import Posterior
+from epifit.rounding import percent
 
 SAME_FORCES = (
     "Both filters treat one region at a time, with the Gaussian filter's prediction of the force of "
@@ -67,8 +68,8 @@ def _check(record: Document, draws: int) -> Check:
         return Check(_TITLE, finding, (warning,))
     if record["collapsed"] >= OFTEN:
         finding = (
-            f"In {record['collapsed']:.0%} of the particle filter's runs, almost no simulation with whole "
-            "people could explain one of the counts."
+            f"In {percent(record['collapsed'])} of the particle filter's runs, almost no simulation with "
+            "whole people could explain one of the counts."
         )
         cause = (
             f"The draws could not be checked, and may be wrong. {finding} The draws come from a Gaussian "

@@ -17,6 +17,7 @@ from epifit.inference.likelihood.base import Solution
 from epifit.posterior.posterior import Posterior
 from epifit.problem.problem import Problem
 from epifit.problem.streams import Stream
+from epifit.rounding import percent
 
 # Significance levels, each divided among the series of a fit. Posterior predictive p-values are conservative.
 POSTERIOR_LEVEL = 0.01
@@ -221,7 +222,7 @@ def check_posterior_predictive(
 ) -> Check:
     """Return the check for poor fit and for outliers, over all series and any `totals` over the age bands."""
     coverage = overall_coverage(checks)
-    finding = f"{coverage:.0%} of the observations lie inside their 90% {intervals_name(problem)}."
+    finding = f"{percent(coverage)} of the observations lie inside their 90% {intervals_name(problem)}."
     if tested := [check for check in (*totals, *checks) if check.runs_p >= 0]:
         worst = min(tested, key=lambda check: check.runs_p)
         finding += (
@@ -283,8 +284,8 @@ def _poor_fit_warning(problem: Problem, checks: Sequence[SeriesCheck]) -> Iterat
         remedies.append(_more_flexibility(problem))
     if undercovered:
         causes.append(
-            f"Only {overall_coverage(undercovered):.0%} of the observations of {_labels(undercovered)} lie "
-            f"inside their 90% {intervals_name(problem)}."
+            f"Only {percent(overall_coverage(undercovered))} of the observations of {_labels(undercovered)} "
+            f"lie inside their 90% {intervals_name(problem)}."
         )
         remedies.append(
             'Allow more observation noise: use likelihood = "negative_binomial", with a wide prior on '
@@ -317,7 +318,7 @@ def check_prior_predictive(checks: Sequence[SeriesCheck]) -> Check:
     if not checks:
         return Check(title, "The model could not be solved for any draw from the priors.")
     coverage = overall_coverage(checks)
-    finding = f"{coverage:.0%} of the observations lie inside their 90% prior predictive intervals."
+    finding = f"{percent(coverage)} of the observations lie inside their 90% prior predictive intervals."
     level = PRIOR_LEVEL / len(checks)
     extreme = [check for check in checks if check.total_p < level or check.peak_height_p < level]
     warning = FitWarning(

@@ -23,6 +23,7 @@ from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContr
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
 from epifit.posterior.worst_region import worst_region
+from epifit.rounding import percent, probability_or_bound
 
 POWERS = (0.8, 1.25)
 # Within this distance of 0 or 1, too few draws have the rarer outcome to estimate a sensitivity.
@@ -210,7 +211,7 @@ class SensitivityAnalysis:
         result = PriorSensitivity(
             probability.value,
             prior.value,
-            probability.text,
+            probability_or_bound(probability.value, probability.bound),
             "prior",
             "",
             shifted,
@@ -220,15 +221,16 @@ class SensitivityAnalysis:
             return replace(result, reason="No data were used.")
         if min(probability.value, 1 - probability.value) < NEAR_CERTAIN:
             rare, prior_rare = (abs(p.value - round(probability.value)) for p in (probability, prior))
+            before = probability_or_bound(prior.value, prior.bound)
             if prior_rare >= 10 * max(rare, 1 / len(event)):
-                reason = f"The data changed this probability from its prior value, {prior.text}."
+                reason = f"The data changed this probability from its prior value, {before}."
                 return replace(result, driver="data", reason=reason)
             if determined_by_r and r_identified:
                 return replace(result, driver="data", reason="The data show that R(φ) is far from 1.")
-            reason = f"Under the model and its priors alone, this probability was already {prior.text}."
+            reason = f"Under the model and its priors alone, this probability was already {before}."
             return replace(result, reason=reason)
         driver = _classify_driver(probability.value, prior.value, squares.sum(), r_identified)
-        interval = f"between {shifted[0]:.2f} and {shifted[1]:.2f}"
+        interval = f"between {percent(shifted[0])} and {percent(shifted[1])}"
         reason = f"Shifting the priors by one standard deviation keeps this probability {interval}."
         if driver != "data":
             totals = pd.Series(squares).groupby(names).sum().sort_values(ascending=False)
@@ -345,7 +347,7 @@ def _carrier_warning(
     source = "the prior on the carriers, not the data"
     if (elimination if elimination.depends_on_priors else extinction).driver == "both":
         source = "the prior on the carriers as well as the data"
-    chance = f"which has probability {extinction.text} (prior probability {extinction.prior:.2f})"
+    chance = f"which has probability {extinction.text} (prior probability {percent(extinction.prior)})"
     if elimination.depends_on_priors:
         cause = (
             f"The probability of elimination ({elimination.text}) reflects {source}. {elimination.reason} "

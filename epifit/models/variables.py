@@ -15,6 +15,8 @@ from epifit.models.values import Fixed, Range, Setting, parse_setting
 
 Kind = Literal["parameter", "quantity", "initial", "observation", "variation"]
 Source = Setting | Expression
+# The name under which a model gives its vaccine's efficacy.
+EFFICACY = "vaccine_efficacy"
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ from epifit.errors import InputError, listed, nearest
 from epifit.models import Structure, builtin_names
 from epifit.models.parameter_change import ParameterChange
 from epifit.models.values import Distribution, Fixed, Setting, time_power
-from epifit.models.variables import Variable
-
-_EFFICACY = "vaccine_efficacy"
+from epifit.models.variables import EFFICACY, Variable
 
 
 def preset_defaults(
@@ -95,8 +93,8 @@ def preset_notes(
 
 def perfect_vaccine_note(structure: Structure, preset: Preset | None) -> Iterator[str]:
     """Yield a note if a built-in model has a perfect vaccine, although the preset gives its efficacy."""
-    perfect = structure.file.vaccination_rate and _EFFICACY not in structure.variables
-    efficacy = preset.variables(structure.name).get(_EFFICACY) if preset else None
+    perfect = structure.file.vaccination_rate and EFFICACY not in structure.variables
+    efficacy = preset.variables(structure.name).get(EFFICACY) if preset else None
     if perfect and preset and efficacy and structure.name in builtin_names():
         yield (
             f"The vaccine is perfect in this model, but the {preset.name} preset puts its efficacy "

@@ -25,6 +25,7 @@ from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs, System, stacked, unstacked
+from epifit.rounding import percent
 
 # Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.
 DRAWS = 2000
@@ -260,7 +261,7 @@ def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> I
     for region, own in realisations.items():
         if (few := np.mean(own.at_start[own.finished] < 10)) > 0.5:
             yield (
-                f"In {few:.0%} of draws{f' for {region}' * bool(region)}, under 10 people are infected at "
-                "the end of the data. The fit's equations ignore chance at such numbers, so the chance of "
+                f"In {percent(few)} of draws{f' for {region}' * bool(region)}, under 10 people are infected "
+                "at the end of the data. The fit's equations ignore chance at such numbers, so the chance of "
                 "fade-out is rough. A fit with noise (--noise) allows for it."
             )

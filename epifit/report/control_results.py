@@ -16,11 +16,14 @@ from epifit.analysis.summaries.vaccination import LeastRate, default_rates
 
 # The probability of elimination that the recommendations aim to reach.
 TARGET_PROBABILITY = 0.9
+# A probability that varies by less than this is described in a sentence, and not drawn.
+FLAT = 0.02
 
 
-def _analysis_of(
+def analysis_of(
     system: ParameterBatch, values: Mapping[str, Float[np.ndarray, "*draw"]], chains: int
 ) -> Analysis:
+    """Return the analysis of a batch that was derived from another, with no prior and no notes."""
     return Analysis(system, dict(values), chains=chains, prior=None, state=None, notes=())
 
 
@@ -38,13 +41,16 @@ class ControlResults:
 
     @cached_property
     def thinned(self) -> Analysis:
-        """Return the analysis of evenly spaced draws, enough of them for a figure."""
+        """Return the analysis of enough draws for a figure.
+
+        They are evenly spaced in the order of R(φ), so that its quantiles are nearly those of all the draws.
+        """
         analysis, size = self.analysis, 1000 if self.is_fast else 200
         if analysis.size <= size:
             return analysis
-        rows = spread(analysis.size, size)
+        rows = np.sort(np.argsort(analysis.column("R_phi"), kind="stable")[spread(analysis.size, size)])
         values = {name: value[rows] if np.ndim(value) else value for name, value in analysis.values.items()}
-        return _analysis_of(analysis.system.take(rows), values, 1)
+        return analysis_of(analysis.system.take(rows), values, 1)
 
     @property
     def for_recommendations(self) -> Analysis:
@@ -111,7 +117,7 @@ class ControlResults:
         increase = float((np.floor(needed / step) + 1) * step)
         increased = np.minimum(system[name] + increase, upper_bound(system, name))
         values = {**analysis.values, name: increased}
-        return increase, _analysis_of(system.at(name, increased), values, analysis.chains)
+        return increase, analysis_of(system.at(name, increased), values, analysis.chains)
 
     @cached_property
     def protection_is_lifelong(self) -> bool:
@@ -132,7 +138,7 @@ class ControlResults:
         needed = np.concatenate(
             [analysis.column("phi_critical"), analysis.column("phi_elimination"), current]
         )
-        if np.isinf(analysis.column("phi_critical")).mean() > 0.01:
+        if np.isinf(analysis.column("phi_critical")).mean() > 0.01 or not self.deciding_rates:
             return default
         # If little vaccination is needed, the whole change would fall within one step of the default grid.
         maximum = 2 * np.quantile(needed[np.isfinite(needed)], 0.999)
@@ -141,7 +147,20 @@ class ControlResults:
     @cached_property
     def vaccination_curve(self) -> pd.DataFrame:
         """Return R(φ) and the probability of elimination, with a row for each vaccination rate."""
-        return self.thinned.vaccination_curve(rates=self._vaccination_grid(41))
+        rates = self._vaccination_grid(21)
+        if rates is not None and (span := self.deciding_rates):
+            rates = np.union1d(rates, np.linspace(span[0], min(span[1], rates[-1]), 21))
+        return self.thinned.vaccination_curve(rates=rates)
+
+    @cached_property
+    def deciding_rates(self) -> tuple[float, float] | None:
+        """Return the range of vaccination rates in which draws pass a threshold, or None if hardly any do."""
+        needed = np.concatenate([self.thinned.column(name) for name in ("phi_critical", "phi_elimination")])
+        needed = needed[np.isfinite(needed) & (needed > 0)]
+        if len(needed) < FLAT * self.thinned.size:
+            return None
+        low, high = np.quantile(needed, [0.005, 0.995])
+        return float(low), float(high)
 
     @cached_property
     def control_map(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Formatting numbers for the reader. No probability is ever rounded to 0% or 100%."""
+"""Formatting estimates, probabilities and units for the reader."""
 
 import math
 from collections.abc import Callable
@@ -9,46 +9,16 @@ from jaxtyping import Float
 
 from epifit.analysis import Probability
 from epifit.models.values import DAYS
+from epifit.rounding import number, percent, probability_or_bound, reproduction_number
 
 Formatter: TypeAlias = Callable[[float], str]
 # A duration of this many days or more is given in years.
 YEARS_FROM = 730
 
 
-def number(value: float, digits: int = 3) -> str:
-    """Return `value` to `digits` significant digits, with an exponent only if it is very small or large."""
-    if not math.isfinite(value):
-        return "undefined" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
-    rounded = float(f"{value:.{digits}g}")
-    if rounded == 0:
-        return "0"
-    if not 1e-4 <= abs(rounded) < 1e10:
-        mantissa, exponent = f"{rounded:.{digits - 1}e}".split("e")
-        return f"{mantissa}e{int(exponent)}"
-    return f"{rounded:,.{max(digits - 1 - math.floor(math.log10(abs(rounded))), 0)}f}"
-
-
 def count(value: float) -> str:
     """Return a number of people or doses as a whole number, with at most three significant digits."""
     return f"{round(value):,}" if abs(value) < 1000 else number(value)
-
-
-def reproduction_number(value: float) -> str:
-    """Return a reproduction number, with an extra decimal if that shows which side of 1 it is on."""
-    if not 0.1 <= value < 10:
-        return number(value, 2 if value < 1 else 3)
-    return next((f"{value:.{decimals}f}" for decimals in (2, 3) if round(value, decimals) != 1), "1.00")
-
-
-def percent(proportion: float, *, rounding: Callable[[float], float] = round) -> str:
-    """Return a whole percentage, with decimals near either end so that only 0 and 1 give 0% and 100%."""
-    gap = 100 * min(proportion, 1 - proportion)
-    if not gap > 0:
-        return "undefined" if math.isnan(proportion) else f"{100 * proportion:.0f}%"
-    if gap < 1e-4:
-        return "below 0.0001%" if proportion < 0.5 else "above 99.9999%"
-    digits = 0 if gap >= 2 else max(1, -math.floor(math.log10(gap)))
-    return f"{rounding(round(100 * proportion * 10**digits, 9)) / 10**digits:.{digits}f}%"
 
 
 def attainable(proportion: float) -> str:
@@ -59,16 +29,6 @@ def attainable(proportion: float) -> str:
 def percent_rounded_up(proportion: float) -> str:
     """Return a required proportion as a percentage, rounded up so that the printed figure is enough."""
     return percent(proportion, rounding=math.ceil)
-
-
-def probability_or_bound(value: float, bound: float | None) -> str:
-    """Return a probability as a percentage, or its `bound` if the event occurred in no draw or in all."""
-    if 0 < value < 1:
-        return percent(value)
-    if bound is None or not 0 < bound < 1:
-        return "in every draw" if value else "in no draw"
-    text = percent(bound, rounding=math.floor if value else math.ceil)
-    return f"{'above' if value else 'below'} {text.split()[-1]}"
 
 
 def probability(result: Probability) -> str:

@@ -87,7 +87,9 @@ def averages(found: Sequence[ModelAverage]) -> Table:
     return Table(header, rows, caption=" ".join(sentences)).without_empty_columns()
 
 
-def interval(row: pd.Series, prefix: str = "", formatter: fmt.Formatter = fmt.number) -> str:
+def interval(
+    row: pd.Series | Mapping[str, float], prefix: str = "", formatter: fmt.Formatter = fmt.number
+) -> str:
     """Return "median (low to high)" from the entries `median`, `q025` and `q975`, each after `prefix`."""
     median, low, high = (formatter(row[prefix + quantile]) for quantile in _QUANTILES)
     return median if low == high else f"{median} ({low} to {high})"

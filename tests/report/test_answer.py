@@ -31,7 +31,7 @@ CARRIERS = {
     "s0": 0.1,
     "initial_carriers": 0.5,
 }
-# The backward bifurcation of docs/models/carrier_vaccination.md, at which R(φ) is 0.789.
+# The backward bifurcation of docs/reference/models/carrier_vaccination.md, at which R(φ) is 0.789.
 BACKWARD = {"A": 20, "beta": 0.004, "gamma": 0.0006, "d": 0.02, "nu": 1, "alpha": 0.01, "a": 1e-4}
 BACKWARD |= {"lam": 0, "nu1": 0, "s0": 0.1, "s1": 0.2}
 

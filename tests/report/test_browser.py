@@ -1,10 +1,16 @@
 """The page in headless Chromium, on a phone, on a desktop and on paper."""
 
+import json
 import os
 import re
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
+
+from epifit.cli import app
 
 PAGES = ["zimbabwe_page", "regional_page", pytest.param("noisy_page", marks=pytest.mark.slow)]
 # Each figure is opened as a drawing, to find type that is too small, cut off or overlapping.
@@ -45,8 +51,8 @@ def browser():
 
 @pytest.fixture
 def visit(browser, request):
-    def opened(name, width, height=800):
-        page, events = browser.new_page(viewport={"width": width, "height": height}), []
+    def opened(name, width, height=800, **options):
+        page, events = browser.new_page(viewport={"width": width, "height": height}, **options), []
         request.addfinalizer(page.close)
         address = request.getfixturevalue(name).as_uri()
         page.on("request", lambda r: r.url == address or r.url.startswith("data:") or events.append(r.url))
@@ -89,5 +95,88 @@ def test_the_page_prints_whole(visit):
     page.emulate_media(media="print")
     assert page.evaluate("document.documentElement.scrollWidth") <= 700
     assert page.evaluate("document.querySelector('details table').checkVisibility()")
+    assert page.locator(".still table").is_visible() and not page.locator("input").first.is_visible()
+    # A4, less its margins, is this many pixels high.
+    first = page.locator("#answer").bounding_box()
+    assert first["y"] + first["height"] <= (297 - 28) / 25.4 * 96
+    assert page.locator("#answer figure").count() == 1
     assert 4 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 20
     assert events == []
+
+
+def move(page, label, text):
+    """Press the right arrow on a slider until it reads `text`."""
+    slider = page.get_by_role("slider", name=label)
+    slider.press("Home")
+    for _ in range(40):
+        if slider.get_attribute("aria-valuetext") == text:
+            return
+        slider.press("ArrowRight")
+    raise AssertionError(f"{label} never reads {text}")
+
+
+def numbers(text):
+    return [float(found.replace(",", "")) for found in re.findall(r"\d[\d,.]*", text)]
+
+
+def analyze(draws, folder):
+    """Return what `epifit analyze` makes of these draws of `carrier_vaccination`."""
+    draws.to_csv(folder / "draws.csv", index=False)
+    arguments = ["analyze", "carrier_vaccination", "--draws", str(folder / "draws.csv"), "--json"]
+    return json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).output)
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_each_slider_moves_by_keyboard_and_gives_what_analyze_does(visit, zimbabwe, tmp_path, width):
+    page, events = visit("zimbabwe_page", width)
+    # The sliders use 1,000 of the draws, so the same ones are analysed here.
+    used = zimbabwe._report_context.first_region.control.thinned
+    draws = pd.DataFrame({name: used.column(name) for name in (*used.model.parameters, "population")})
+    shown = []
+
+    def check():
+        found, texts = analyze(draws, tmp_path), page.locator("output").all_inner_texts()
+        r_phi, (chance,), (doses,) = map(numbers, texts)
+        expected = [found["summary"]["R_phi"][key] for key in ("median", "q025", "q975")]
+        assert r_phi == pytest.approx(expected, abs=0.006)
+        assert chance == pytest.approx(100 * found["probabilities"]["elimination"]["value"], abs=0.51)
+        # Without infection, the doses go to the susceptible, who are (d + omega) / (phi + d + omega) of all.
+        leaving = draws.d + draws.omega
+        given = 365.25 * draws.phi * draws.A / draws.d * leaving / (draws.phi + leaving)
+        assert doses == pytest.approx(np.median(given), rel=0.05)
+        shown.append(tuple(texts))
+
+    check()
+    move(page, "Vaccination coverage", "70%")
+    draws["phi"] = np.median(draws.d + draws.omega) * 0.7 / 0.3
+    check()
+    move(page, "Vaccine efficacy", "90%")
+    draws["gamma"], draws["nu1"] = 0.1 * draws.beta, 0.1 * draws.lam
+    check()
+    page.get_by_role("slider", name="Extra carrier control").press("ArrowRight")
+    extra = page.get_by_role("slider", name="Extra carrier control").get_attribute("aria-valuetext")
+    draws["s1"] += numbers(extra)[0]
+    check()
+    assert len(set(shown)) == 4 and events == []
+
+
+def test_a_region_can_be_chosen_and_its_name_stays_text(visit, regional):
+    page, events = visit("regional_page", 390)
+    assert page.locator("option").all_inner_texts() == list(regional.regions)
+    shown = []
+    for number in range(2):
+        page.get_by_label("Region").first.select_option(index=number)
+        move(page, "Vaccination coverage", "50%")
+        shown.append(page.locator("output:visible").all_inner_texts())
+    # Half of 20,000 and of 50,000 people are kept vaccinated, and they live for 60 years.
+    assert [texts[2] for texts in shown] == ["170", "420"]
+    assert page.locator("script").count() == 1 and events == []
+
+
+def test_without_scripts_a_table_stands_in_for_the_sliders(visit):
+    page, events = visit("zimbabwe_page", 390, java_script_enabled=False)
+    scripted, _ = visit("zimbabwe_page", 390)
+    move(scripted, "Vaccination coverage", "70%")
+    row = page.locator(".still tr", has=page.get_by_role("rowheader", name="70%"))
+    assert row.locator("td").all_inner_texts() == scripted.locator("output").all_inner_texts()
+    assert row.is_visible() and not page.locator("input").first.is_visible() and events == []

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from epifit.cli import app
 from epifit.report import render, render_index
+from epifit.report.templating import slider_script
 
 
 def figures(page):
@@ -35,17 +36,43 @@ def test_the_contents_list_the_sections_in_order(school_page, regional, regional
     def contents(path):
         return [html.unescape(title) for title in re.findall(r'href="#part-\d+">([^<]*)', path.read_text())]
 
-    closing = ["Checks", "The model", "Reproducing this run"]
-    assert contents(school_page) == ["Fit and forecast", "The outbreak threshold", "Parameters", *closing]
-    assert contents(regional_page) == ["Comparison of the regions", *regional.regions, *closing]
+    detail, closing = "The answer in detail", ["Checks", "The model", "Reproducing this run"]
+    assert contents(school_page) == [
+        detail,
+        "Fit and forecast",
+        "The outbreak threshold",
+        "Parameters",
+        *closing,
+    ]
+    assert contents(regional_page) == [
+        "What if we do more?",
+        detail,
+        "Comparison of the regions",
+        *regional.regions,
+        *closing,
+    ]
 
 
 def test_a_carrier_model_with_a_vaccine_gets_every_section(zimbabwe_page):
     page = zimbabwe_page.read_text()
-    assert figures(page) >= {"regimes", "elimination", "vaccination", "control", "bifurcation", "eigenvalues"}
+    assert figures(page) >= {"regimes", "vaccination", "control", "bifurcation", "eigenvalues"}
     assert figures(page) >= {"carrier_share", "fade_out", "scenarios"}
     assert "is not drawn" not in page
+    # R(φ) is below 1 already, and no vaccine stops the carriers, so that figure would be a flat line.
+    assert "elimination" not in figures(page)
+    assert "At any coverage of routine vaccination, the probability of elimination is" in page
     assert zimbabwe_page.stat().st_size < 3e6
+
+
+def test_the_terminal_the_page_and_the_summary_round_alike(zimbabwe, zimbabwe_page):
+    summary, page = zimbabwe.summary, html.unescape(zimbabwe_page.read_text())
+    rounded, chance = summary["rounded"], summary["probabilities"]["elimination"]["value"]
+    assert rounded["elimination"] == f"{100 * chance:.0f}%"
+    assert rounded["R0"] == "{median:.2f} ({q025:.2f} to {q975:.2f})".format(**summary["parameters"]["R0"])
+    for name in ("R0", "R_phi_below_1", "elimination", "endemic"):
+        assert rounded[name] in repr(zimbabwe) and rounded[name] in page
+    (warning,) = (one["message"] for one in summary["warnings"] if one["code"] == "prior_dominated")
+    assert f"({rounded['elimination']})" in warning
 
 
 def test_the_page_has_what_repeats_the_run(school, school_page):
@@ -73,11 +100,12 @@ def test_every_figure_of_an_unusable_fit_has_the_status_banner(unconverged, regi
 
 def test_regions_get_a_section_each_and_their_names_stay_text(regional, regional_page):
     page = regional_page.read_text()
-    assert not re.search("<script|<b>North|<img src=x", page)
+    assert not re.search("<script>|<b>North|<img src=x", page)
+    assert re.findall("<script.*?>(.*?)</script>", page, re.S) == [slider_script()]
     for name in regional.regions:
         assert f"<h2>{html.escape(name)}" in page
     assert "1 missing and 1 suppressed" in page
-    assert "'=Süd" in decoded(page, "text/csv")[0].decode()
+    assert all("'=Süd" in table.decode() for table in decoded(page, "text/csv")[:2])
 
 
 def test_the_command_writes_the_same_page_from_the_saved_fit_alone(school, school_page, tmp_path):

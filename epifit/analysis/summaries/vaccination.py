@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import interpolate, special
 
 from epifit.analysis import control_thresholds
 from epifit.analysis.array_types import Array, Mask, Rows
@@ -118,7 +119,7 @@ def _sample(system: ParameterBatch, maximum: int) -> ParameterBatch:
     return system.take(spread(system.size, maximum))
 
 
-def _median_coverage_and_doses(table: DrawTable, rates: Array) -> tuple[Array, Array]:
+def median_coverage_and_doses(table: DrawTable, rates: Array) -> tuple[Array, Array]:
     """Return the median coverage and the median doses a year at each rate."""
     rows = spread(table.size, 1000 if table.system.reduction else 50)
     part = replace(table.system, seasonal={}).take(np.tile(rows, len(rates)))
@@ -129,7 +130,38 @@ def _median_coverage_and_doses(table: DrawTable, rates: Array) -> tuple[Array, A
     return coverage, doses
 
 
-def _eliminated_at(table: DrawTable, rate: float) -> Mask:
+def rates_for_coverage(table: DrawTable, coverages: Array) -> Array:
+    """Return the vaccination rate at which the median draw has each coverage, or NaN if none has.
+
+    A bounded parameter, such as the proportion vaccinated at birth, is itself taken to be the coverage.
+    """
+    if table.bounded_vaccination:
+        return np.where(coverages <= table.system.maximum_vaccination.min(), coverages, np.nan)
+    scale = np.median(control_thresholds.vaccination_scale(_sample(table.system, 200)))
+    log_rates = np.log(scale) + np.linspace(-7, 7, 8)
+    # In most models the odds of being vaccinated are proportional to the rate, and this is then exact.
+    log_odds = special.logit(median_coverage_and_doses(table, np.exp(log_rates))[0])
+    rising = np.logical_and.accumulate(np.isfinite(log_odds) & (np.diff(log_odds, prepend=-np.inf) > 1e-3))
+    if rising.sum() < 2:
+        return np.where(coverages == 0, 0.0, np.nan)
+    inverse = interpolate.PchipInterpolator(log_odds[rising], log_rates[rising], extrapolate=False)
+    return np.where(coverages == 0, 0.0, np.exp(inverse(special.logit(coverages))))
+
+
+@np.errstate(all="ignore")
+def outcomes_at(table: DrawTable, rates: Array | None) -> pd.DataFrame:
+    """Return the doses a year and quantiles of R_phi at each rate, or else at the draws' own."""
+    if rates is None:
+        doses, numbers = np.zeros(1), [table.column("R_phi")]
+    else:
+        doses = median_coverage_and_doses(table, rates)[1]
+        numbers = [reproduction.reproduction_number(table.system.vaccinating(rate)) for rate in rates]
+    names = "median", "q025", "q975"
+    levels = [quantiles(draws, [_LEVELS[name] for name in names]) for draws in numbers]
+    return pd.DataFrame(levels, columns=[f"R_phi_{name}" for name in names]).assign(doses_per_year=doses)
+
+
+def eliminated_at(table: DrawTable, rate: float) -> Mask:
     """Return whether each draw's regime is elimination at this vaccination rate."""
     minimum = table.column("phi_elimination")
     succeeds = (minimum < rate) | (minimum == 0)
@@ -149,10 +181,10 @@ def vaccination_curve(table: DrawTable, rates: ArrayLike | None) -> pd.DataFrame
     part = _sample(table.system, 200 if system.varies else 4000 if system.reduction else 500)
     critical = table.column("phi_critical")
     rows = []
-    for rate, coverage, doses in zip(rates, *_median_coverage_and_doses(table, rates), strict=True):
+    for rate, coverage, doses in zip(rates, *median_coverage_and_doses(table, rates), strict=True):
         numbers = reproduction.reproduction_number(part.vaccinating(rate))
         below = numbers < 1 if part.size == table.size else (critical < rate) | (critical == 0)
-        found = table.proportion(_eliminated_at(table, rate))
+        found = table.proportion(eliminated_at(table, rate))
         levels = quantiles(numbers, list(_LEVELS.values()))
         rows.append((rate, coverage, doses, *levels, below.mean(), found.value, found.mcse))
     columns = ["rate", "coverage", "doses_per_year", *(f"R_phi_{name}" for name in _LEVELS)]
@@ -172,7 +204,7 @@ def least_rate(table: DrawTable, probability: float) -> LeastRate:
     rate = min(rate, float(table.system.maximum_vaccination.max())) if math.isfinite(rate) else rate
     error = 1.96 * table.proportion(rates <= rate if math.isfinite(rate) else np.isfinite(rates)).mcse
     low, high = quantiles(rates, [max(probability - error, 0), min(probability + error, 1)]).tolist()
-    coverage, doses = (float(values[0]) for values in _median_coverage_and_doses(table, np.array([rate])))
+    coverage, doses = (float(values[0]) for values in median_coverage_and_doses(table, np.array([rate])))
     ceiling, reason = float(np.isfinite(rates).mean()), _obstacles(table, np.isinf(rates))
     kind = _BoundedLeastRate if table.bounded_vaccination else LeastRate
     return kind(probability, rate, (low, max(high, rate)), coverage, doses, ceiling, reason)
@@ -252,7 +284,7 @@ def control_map(table: DrawTable, rates: ArrayLike | None, controls: ArrayLike |
         effective_size(table.column("carrier_growth" if system.layout.carriers else "R_phi"), table.chains),
     )
     error = np.maximum(np.sqrt(proportion * (1 - proportion) / size), 1 / (size + 2)) * (table.size > 1)
-    coverage = _median_coverage_and_doses(table, rates)[0] if table.vaccinates else rates
+    coverage = median_coverage_and_doses(table, rates)[0] if table.vaccinates else rates
     axes = {"rate": np.repeat(rates, len(controls)), "coverage": np.repeat(coverage, len(controls))}
     return pd.DataFrame(
         axes | {"control": np.tile(controls, len(rates)), "p_elimination": proportion, "mcse": error}

@@ -70,6 +70,13 @@ def prepare_axes(ax: Axes, x_label: str, y_label: str) -> None:
         axis.set_major_formatter(FuncFormatter(format_tick))
 
 
+def probability_axis(ax: Axes, highest: float) -> None:
+    """Make the y axis a percentage from 0. It ends below 100% if the `highest` value is far below that."""
+    top = 1.0 if highest > 0.4 else max(1.2 * highest, 0.01)
+    ax.set_ylim(-0.02 * top, 1.02 * top)
+    percent_ticks(ax.yaxis)
+
+
 def percent_ticks(axis: Axis) -> None:
     """Label the ticks of an axis of proportions as percentages."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{format_tick(round(100 * value, 10))}%"))

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import re
 import threading
 import warnings
 from collections.abc import Mapping
@@ -28,6 +29,8 @@ _SETTINGS = {
 }
 _FONTS = b"system-ui, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 _LETTER_WIDTH, _LINE_HEIGHT = 0.64 * style.FONT_SIZE / 72, 1.3 * style.FONT_SIZE / 72
+# A hundredth of a point cannot be seen, and further digits would be a quarter of a long series' figure.
+_COORDINATES, _EXTRA_DIGITS = re.compile(rb'<path d="[^"]*"|<use [^>]*'), re.compile(rb"(\.\d\d)\d+")
 # Matplotlib's settings are global, and several reports may be made at once.
 _SETTINGS_LOCK = threading.Lock()
 
@@ -123,4 +126,5 @@ def _data_url(figure: Figure, ax: Axes, width: float, height: float) -> str:
         .replace(b"px 'DejaVu Sans'", b"px " + _FONTS)
         .replace(b"font-family: 'DejaVu Sans'", b"font-family: " + _FONTS)
     )
+    svg = _COORDINATES.sub(lambda found: _EXTRA_DIGITS.sub(rb"\1", found[0]), svg)
     return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()

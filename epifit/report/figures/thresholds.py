@@ -1,10 +1,13 @@
 """Figures of an analysis: the reproduction number, the regimes, and the effects of control measures."""
 
+from itertools import pairwise
+
 import numpy as np
 from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from epifit.analysis import REGIMES, Analysis
@@ -143,8 +146,11 @@ def elimination(control: ControlResults, ax: Axes) -> None:
     )
     if (current := np.median(analysis.system[str(analysis.model.file.vaccination_rate)])) > 0:
         ax.axvline(float(np.interp(current, rates, x)), color=ORANGE, linewidth=1.4, label="Current")
-    ax.set(xlim=(0, x[-1]), ylim=(-0.02, 1.02))
-    style.percent_ticks(ax.yaxis)
+    low, high = np.interp(control.deciding_rates or (0, rates[-1]), rates, x)
+    margin = max(0.15 * (high - low), 0.01 * x[-1])
+    # The axis starts at 0 unless that would squeeze the whole change into a small part of it.
+    ax.set_xlim(low - margin if low > 0.5 * high else 0, min(high + margin, x[-1]))
+    style.probability_axis(ax, curve[["p_elimination", "p_R_phi_below_1"]].to_numpy().max())
     style.legend(ax)
 
 
@@ -158,17 +164,20 @@ def control_map(control: ControlResults, ax: Axes) -> None:
     if grid.shape[1] == 1:
         style.prepare_axes(ax, label, "Probability of elimination")
         ax.plot(grid.index, grid.iloc[:, 0], color=BLUE, linewidth=2.2)
-        ax.set(xlim=(0, grid.index[-1]), ylim=(-0.02, 1.02))
-        style.percent_ticks(ax.yaxis)
+        ax.set_xlim(0, grid.index[-1])
+        style.probability_axis(ax, grid.to_numpy().max())
         return
     x = _coverage_axis(
         ax, grid.columns.to_numpy(), table.groupby("rate")["coverage"].first().to_numpy(), label
     )
-    edges = [-1e-9, 0.1, 0.33, 0.5, 0.66, TARGET_PROBABILITY, 1 + 1e-9]
+    values, edges = grid.to_numpy(), np.array([0, 0.1, 0.33, 0.5, 0.66, TARGET_PROBABILITY, 1])
+    # Probabilities that lie within one or two of the usual classes get classes of their own.
+    if np.ptp(np.digitize(values, edges[1:-1])) < 2 and np.ptp(values):
+        edges = np.clip(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(values.min(), values.max()), 0, 1)
     colours = colormaps["Blues"](np.linspace(0.04, 0.9, len(edges) - 1))
     ax.grid(False)
-    ax.contourf(x, grid.index, grid.to_numpy(), edges, colors=colours)
-    names = ["under 10%", "10–33%", "33–50%", "50–66%", "66–90%", "over 90%"]
+    ax.contourf(x, grid.index, values, np.r_[-1e-9, edges[1:-1], 1 + 1e-9], colors=colours)
+    names = [f"{100 * low:.3g}–{100 * high:.3g}%" for low, high in pairwise(edges)]
     handles = [
         Patch(facecolor=c, edgecolor=GREY, linewidth=0.4, label=name)
         for c, name in zip(colours, names, strict=True)

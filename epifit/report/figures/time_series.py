@@ -311,8 +311,7 @@ def fade_out(region: RegionContext, ax: Axes) -> None:
         label="Nobody infected",
     )
     ax.plot(x, table["p_stays_clear"], color=ORANGE, linewidth=1.8, linestyle="--", label="From then on")
-    ax.set_ylim(-0.02, 1.02)
-    style.percent_ticks(ax.yaxis)
+    style.probability_axis(ax, table["p_no_infected"].max())
     _finish_axes(ax, region, x[0], x[-1])
 
 

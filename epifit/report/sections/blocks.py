@@ -4,8 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from epifit.errors import InputError
+from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext
+from epifit.report.control_results import FLAT
 from epifit.report.figures.svg import SvgImages, render_svg
 from epifit.report.tables import Table
 
@@ -57,6 +63,45 @@ class Code:
 
 
 @dataclass(frozen=True)
+class Slider:
+    """A slider with the text of each of its `positions`. It is not shown if it has only one."""
+
+    name: str
+    label: str
+    positions: Sequence[str]
+    start: int
+
+
+@dataclass(frozen=True, eq=False)
+class SliderPanel:
+    """The sliders of one region, and the `table` that stands in for them on paper and without scripts.
+
+    `cells` has a text for each of the `results` at every combination of positions. The last slider's position
+    varies fastest.
+    """
+
+    region: str
+    sliders: Sequence[Slider]
+    results: Sequence[str]
+    cells: Sequence[Sequence[str]]
+    table: Table
+
+    @property
+    def values(self) -> dict[str, object]:
+        """Return what the page's script reads."""
+        sliders = [{"name": slider.name, "positions": slider.positions} for slider in self.sliders]
+        return {"sliders": sliders, "cells": self.cells}
+
+
+@dataclass(frozen=True, eq=False)
+class Sliders:
+    """A panel of sliders for each region, and their unrounded values."""
+
+    panels: Sequence[SliderPanel]
+    data: pd.DataFrame
+
+
+@dataclass(frozen=True)
 class Section:
     """A titled sequence of blocks. Inside another section, it is collapsed until it is opened or printed."""
 
@@ -65,7 +110,7 @@ class Section:
 
 
 # A string is a paragraph.
-Block = str | Footnote | Chart | Table | BulletList | Formulas | Code | Section
+Block = str | Footnote | Chart | Table | BulletList | Formulas | Code | Sliders | Section
 
 
 def chart(
@@ -91,6 +136,18 @@ def chart(
     except InputError as error:
         return f"“{title}” is not drawn. {error}"
     return Chart(name, title, caption, images)
+
+
+def flat_level(probabilities: ArrayLike, draws: int) -> str:
+    """Return how to state `probabilities` that hardly vary, such as "3% to 4%", or "" if they do vary."""
+    low, high = float(np.min(probabilities)), float(np.max(probabilities))
+    if high - low >= FLAT:
+        return ""
+    if low == 0 < high:
+        return f"at most {fmt.percent(high)}"
+    if low < high == 1:
+        return f"at least {fmt.percent(low)}"
+    return " to ".join(dict.fromkeys(fmt.proportion_of_draws(end, draws) for end in (low, high)))
 
 
 def notes(title: str, texts: Sequence[str]) -> list[Block]:

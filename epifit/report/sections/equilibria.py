@@ -39,6 +39,16 @@ def _bifurcation_chart(region: RegionContext) -> Block:
     except InputError as error:
         return f"The bifurcation diagram is not drawn. {error}"
     variable = region.analysis.model.variables[diagram.parameter]
+    infected = diagram.branches["infected"]
+    if (
+        diagram.points.empty
+        and diagram.branches["branch"].nunique() == 1
+        and np.ptp(infected) <= 0.01 * infected.max()
+    ):
+        return (
+            f"In a central draw, changing {fmt.described(variable.name, variable.description)} does not "
+            f"change the equilibrium, at which {fmt.count(infected.max())} people are infected."
+        )
     caption = (
         f"The equilibria of one central draw as {fmt.described(variable.name, variable.description)} varies; "
         "other draws may differ qualitatively. The epidemic can settle on a solid line, but not on a dashed "

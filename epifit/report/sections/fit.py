@@ -10,12 +10,13 @@ from epifit.errors import InputError
 from epifit.problem.effects import Doses
 from epifit.problem.streams import Stream
 from epifit.report import formatting as fmt
+from epifit.report.answer.wording import complement
 from epifit.report.context import RegionContext, ReportContext
 from epifit.report.data_description import axis_label, describe_series, period_name
 from epifit.report.later_reports import describe_later, forecast_with_reports
 from epifit.report.noise_description import describe_noise, noise_subject
 from epifit.report.sections.ages import fit_by_age
-from epifit.report.sections.blocks import Block, Section, chart, notes
+from epifit.report.sections.blocks import Block, Section, chart, flat_level, notes
 from epifit.report.tables import Table
 
 _MAX_FORECAST_ROWS = 6
@@ -180,7 +181,11 @@ def _fade_out(region: RegionContext) -> Iterator[Block]:
         f"nobody is infected on {result.until} is {fmt.probability(result.probability[region.name])}. The "
         "dashed line is the probability that nobody is infected at any time from each date until then."
     )
-    yield chart(region, "fade_out", "Probability of fade-out", caption, wide=True, height=1.7)
+    chances = region.select_rows(result.table)[["p_no_infected", "p_stays_clear"]].to_numpy()
+    if level := flat_level(chances, result.draws):
+        yield f"On every date up to {result.until}, the probability that nobody is infected is {level}."
+    else:
+        yield chart(region, "fade_out", "Probability of fade-out", caption, wide=True, height=1.7)
     if not region.name:
         yield from notes(
             "Assumptions of the fade-out simulation", beyond_forecast_notes(context, result.notes)
@@ -196,7 +201,7 @@ def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[
         return
     result, problem = region.transmission, region.problem
     now = region.r_now[~np.isnan(region.r_now)]
-    below_1 = fmt.proportion_of_draws(float(np.mean(now < 1)), min(len(now), 1000))
+    below_1 = fmt.probability(complement(region.report.growing(region.r_now)))
     caption = (
         "The number of people infected directly by one case, given the immunity and the rates on each day"
         f"{', noise included' * region.report.has_noise}. Below 1, transmission between people is "
@@ -213,4 +218,7 @@ def effective_r(region: RegionContext, *, wide: bool | None = None) -> Iterator[
     if result.carrier_share is not None and not region.name:
         proportion = fmt.estimate(result.carrier_share, fmt.percent)
         caption = f"Over the whole series, carriers caused {proportion} of infections."
-        yield chart(region, "carrier_share", "Proportion of infections caused by carriers", caption)
+        if np.ptp(result.table[["carrier_share_q025", "carrier_share_q975"]].to_numpy()) < 1e-3:
+            yield f"{caption} That proportion hardly varied over time."
+        else:
+            yield chart(region, "carrier_share", "Proportion of infections caused by carriers", caption)

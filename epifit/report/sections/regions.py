@@ -11,7 +11,7 @@ from epifit.report.sections import elimination, fit, parameters, scenarios
 from epifit.report.sections.blocks import Block, BulletList, Section, chart
 
 # With more regions than this, their sections are shortened so that the report stays small and quick to make.
-_MAX_DETAILED_REGIONS = 12
+MAX_DETAILED_REGIONS = 12
 _POOLING_LABELS = {
     "shared": "Shared by all regions",
     "pooled": "Partially pooled",
@@ -55,7 +55,7 @@ def pooling(context: ReportContext) -> BulletList:
 def section_for_each(context: ReportContext) -> Iterator[Section]:
     """Yield a section for each region, if this is a joint fit."""
     if context.has_regions:
-        detailed = len(context.regions) <= _MAX_DETAILED_REGIONS
+        detailed = len(context.regions) <= MAX_DETAILED_REGIONS
         for name, region in context.regions.items():
             yield Section(name, [*_region_blocks(region, detailed=detailed)])
 

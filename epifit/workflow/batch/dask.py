@@ -34,7 +34,9 @@ def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A scheduler needs Dask. Install it with: pip install 'epifit[cluster]'") from None
+        raise InputError(
+            "A scheduler needs Dask. In epifit's source folder, run: pip install '.[cluster]'"
+        ) from None
     remedy = "Start one with `dask scheduler`, and give the address that it prints, as in tcp://HOST:8786."
     # Without an address, Dask would start a cluster of its own.
     if not address.strip():

@@ -12,6 +12,8 @@ from epifit.models.toml_files import Document
 from epifit.posterior.estimates import FIGURES, NOW, figures_of, named_draws, parameter_table, system_draws
 from epifit.posterior.posterior import Posterior
 from epifit.posterior.worst_region import overall_probabilities, sustained_or_seeded
+from epifit.report import formatting as fmt
+from epifit.report import tables
 from epifit.workflow.study.schema import Study
 
 if TYPE_CHECKING:
@@ -97,6 +99,7 @@ def summarise_posterior(posterior: Posterior, review: "Review", events: "Events"
             "prior_only": posterior.prior_only,
             **results,
             **events.document(),
+            "rounded": _rounded(results, events),
             "diagnostics": diagnostics,
             **review.summary,
             "warnings": [{"code": warning.code, "message": warning.message} for warning in review.warnings],
@@ -104,6 +107,25 @@ def summarise_posterior(posterior: Posterior, review: "Review", events: "Events"
             "timing": {"compile_s": 0.0, "sample_s": 0.0, "total_s": 0.0} | posterior.timing,
         }
     )
+
+
+def _rounded(results: Document, events: "Events") -> dict[str, str]:
+    """Return the main figures as the terminal and the report print them."""
+    numbers = {
+        name: tables.interval(results["parameters"][name], formatter=fmt.reproduction_number)
+        for name in ("R0", "R_phi", NOW)
+        if name in results["parameters"]
+    }
+    chances = {
+        name: fmt.probability_or_bound(p["value"], p.get("bound"))
+        for name, p in results["probabilities"].items()
+    }
+    seen = {
+        name: fmt.probability(one.probability)
+        for name, one in events.by_name.items()
+        if one.probability is not None
+    }
+    return numbers | chances | seen
 
 
 def _shared_parameters(posterior: Posterior, by_region: Document) -> Document:
