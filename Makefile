@@ -13,14 +13,15 @@ install = $(BIN)/python -m pip install --quiet $(PINS) uv \
 	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode $(PINS) --editable '$(1)' \
 	|| $(BIN)/python -m pip install --quiet $(PINS) --editable '$(1)'
 
-.PHONY: help setup setup-dev demo test test-slow lint bench hindcast
+.PHONY: help setup setup-dev demo test test-slow lint docs bench hindcast
 
 help:
 	@echo "make demo       forecast cholera in Zimbabwe from August 2024, beside what was later reported"
 	@echo "make test       the tests and the examples in docstrings"
 	@echo "make test-slow  long statistical tests; installing from a wheel, from git and at the lowest versions"
 	@echo "make lint       ruff, mypy and the import contract"
-	@echo "make bench      the benchmarks"
+	@echo "make docs       build the manual into site/"
+	@echo "make bench      time the sampler against Stan, NumPyro and pypomp, which takes hours; see ARGS=--help"
 	@echo "make hindcast   score forecasts and events on real outbreaks, which takes hours; see ARGS=--help"
 	@echo "make setup      only install epifit into $(VENV); setup-dev adds the tools for the above"
 
@@ -60,8 +61,11 @@ lint: setup-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: setup-dev
+	$(BIN)/mkdocs build
+
 bench: setup-dev
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/run.py $(ARGS)
 
 hindcast: setup
 	$(BIN)/python benchmarks/hindcast.py $(ARGS)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -59,7 +60,7 @@ def test_the_lowest_declared_versions_work(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_boarding_school_from_an_empty_folder(tmp_path, source):
+def test_an_installed_copy_runs_the_readmes_first_command_from_an_empty_folder(tmp_path, source):
     scripts, empty = tmp_path / "venv" / "bin", tmp_path / "empty"
     run(sys.executable, "-m", "venv", scripts.parent)
     wanted = f"git+{ROOT.as_uri()}"
@@ -68,9 +69,9 @@ def test_an_installed_copy_runs_the_boarding_school_from_an_empty_folder(tmp_pat
         (wanted,) = tmp_path.glob("epifit-*.whl")
     run(scripts / "pip", "install", "--quiet", "--constraint", PINS, wanted)
     empty.mkdir()
-    run(scripts / "epifit", "run", "boarding_school", cwd=empty)
-    out = empty / "results" / "boarding_school"
-    assert json.loads((out / "summary.json").read_text())["parameters"]["R0"]["mean"] == pytest.approx(
-        3.22, abs=0.06
-    )
-    assert "<svg" in (out / "report.html").read_text() or "<img" in (out / "report.html").read_text()
+    arguments = re.findall(r"^    epifit (.*)", (ROOT / "README.md").read_text("utf-8"), re.M)[0].split()
+    run(scripts / "epifit", *arguments, cwd=empty)
+    out = empty / "results" / arguments[-1]
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["disease"] == "cholera" and 1.6 < summary["parameters"]["R0"]["median"] < 2
+    assert '<script type="module">' in (out / "report.html").read_text("utf-8")

@@ -4,7 +4,7 @@
     python -m benchmarks.cholera_priors --without Zimbabwe --out without_zimbabwe.toml
 
 The outbreaks are read from data/cholera_outbreaks.csv in the folder that EPIFIT_SHARED names.
-docs/diseases.md describes the method.
+docs/methods/cholera-priors.md describes the method.
 """
 
 import argparse

@@ -150,7 +150,7 @@ def test_general_search_finds_the_same_equilibria(oracle, size, record_property)
     differs = exact.column("regime") != general.column("regime")
     record_property("sets with other equilibria", missed)
     record_property("sets with another regime", int(differs.sum()))
-    # Only carrier_ecology has states far from every start; docs/analysis.md gives the rate.
+    # Only carrier_ecology has states far from every start; docs/methods/thresholds.md says so.
     assert missed <= (0.02 * size if oracle.name == "carrier_ecology" else 0)
     assert set(general.column("regime")[differs]) <= {"unresolved"}
     # A population that shrinks to nothing has no disease-free state to take R at.

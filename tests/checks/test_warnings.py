@@ -53,7 +53,7 @@ def test_the_boarding_school_raises_no_warning(school, code):
 
 
 def test_the_manual_explains_every_code():
-    manual = (Path(__file__).parents[2] / "docs" / "checks.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "checks.md").read_text(encoding="utf-8")
     section = manual.split("## Warning codes")[1].split("\n## ")[0]
     assert tuple(re.findall(r"^\| `(\w+)` \|", section, re.M)) == CODES
 

@@ -1,6 +1,6 @@
 """The filters with strata, against epidemics that are simulated and filtered jointly without them.
 
-The figures that docs/strata.md quotes are among each test's properties, which `--junitxml` writes.
+The figures that the manual quotes are among each test's properties, which `--junitxml` writes.
 """
 
 from dataclasses import replace

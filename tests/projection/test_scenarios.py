@@ -246,7 +246,7 @@ def test_a_passing_change_can_tip_a_bistable_draw(made):
 
 
 def test_the_manuals_scenarios_suit_the_demo_and_survive_being_saved():
-    manual = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "guides" / "scenarios.md").read_text(encoding="utf-8")
     tables = tomllib.loads(manual.split("```toml")[1].split("```")[0])
     for study in (read_study("zimbabwe_cholera"), read_study("zimbabwe_cholera", **tables)):
         check_projections(build_problem(load_inputs(study)), study.forecast, study.scenarios)

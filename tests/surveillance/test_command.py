@@ -11,7 +11,7 @@ import pytest
 from epifit.errors import InputError
 from epifit.surveillance.options import ReaderOptions
 
-PAGE = (Path(__file__).parents[2] / "docs" / "reading-data.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "guides" / "reading-data.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"```console\n\$ cat (\S+)\n(.*?)\$ epifit data (.*?)\n(.*?)```", PAGE, re.DOTALL)
 
 
