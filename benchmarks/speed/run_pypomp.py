@@ -38,11 +38,11 @@ def london(counts: np.ndarray, seed: int) -> pypomp.Pomp:
     rng = np.random.default_rng(seed)
     theta = {name: float(np.exp(rng.uniform(*np.log(ends)))) for name, ends in RANGES.items()}
     theta |= dict(zip(INITIAL, (1 / theta["R0"], 5e-5, 5e-5, 1 - 1 / theta["R0"] - 1e-4), strict=True))
-    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(theta))
+    model = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(theta), clean=True)
     # Its first week began in 1949, so epifit leaves it out.
     model.ys = model.ys.astype(float)
     model.ys.iloc[0] = np.nan
-    if not np.array_equal(model.ys["cases"].to_numpy()[1:], counts):
+    if not np.array_equal(model.ys["cases"].dropna(), counts):
         raise SystemExit("pypomp's counts for London are not epifit's.")
     model.fresh_key = jax.random.key(seed)
     return model
