@@ -23,6 +23,7 @@ def check(results, record_property):
     assert {name for name, _ in results} >= set(REGIMES) - {"unresolved"}
 
 
+@pytest.mark.slow
 def test_no_wrong_regime_in_a_sample(record_property):
     check([examine(seed) for seed in range(100)], record_property)
 

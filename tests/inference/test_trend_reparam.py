@@ -132,9 +132,10 @@ def test_a_trend_in_anything_but_transmission_is_not_reparametrised():
     assert CompiledProgram(make_problem(trend={"parameters": "m"})).reparam is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "known",
-    [{"infectious_period": 5, "reporting_fraction": 0.3}, pytest.param({}, marks=pytest.mark.slow)],
+    [{"infectious_period": 5, "reporting_fraction": 0.3}, {}],
     ids=["two parameters fixed", "all fitted"],
 )
 def test_the_reparametrisation_leaves_the_posterior_unchanged(monkeypatch, known):

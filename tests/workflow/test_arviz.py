@@ -46,6 +46,7 @@ def test_the_log_prior_is_pymcs(school):
     np.testing.assert_allclose(school.idata["log_prior"]["overdispersion"], exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_log_prior_is_pymcs_with_a_reparametrised_trend(table):
     cases = table([9, 14, 30, 41, 77, 90, 131, 118, 97, 80, 44, 35])
     sampler = {"chains": 2, "tune": 100, "draws": 100, "retries": 0}
