@@ -21,7 +21,8 @@ from speed.tables import figure, spread, table
 
 # Each has a country, its population, and the last day of its reports, which begin in September 2023.
 FIRST, SECOND = ("Zimbabwe", 16.3e6, "2024-06-30"), ("Mozambique", 33.9e6, "2024-07-28")
-A_WEEK_LATER = *SECOND[:2], "2024-08-04"
+# An update adds the week after each of these days. After the second, reports stop abruptly.
+UPDATES = {"an ordinary week": ("2024-05-26", "2024-06-02"), "a surprising week": (SECOND[2], "2024-08-04")}
 PRESET, TREND = ["--disease", "cholera"], ["--model", "carrier_vaccination", "--trend"]
 LIMIT = 3600
 
@@ -50,43 +51,40 @@ def commands(seeds: list[int], against: str | None, scratch: Path) -> str:
         ).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(scratch / "earlier", filter="data")
-    seconds, updated = defaultdict(list), 0
+    seconds, others = defaultdict(list), defaultdict(list)
     for seed in seeds:
-        home = scratch / f"seed {seed}"
-        for name, arguments in {
-            "empty cache": fit(FIRST, seed),
-            "new country": fit(SECOND, seed),
-            "a week later": fit(A_WEEK_LATER, seed),
-            "update": [*fit(A_WEEK_LATER, seed), "--update", home / "new country"],
-        }.items():
-            seconds[name].append(epifit([*arguments, *PRESET], ROOT, home, name).seconds)
-        updated += json.loads((home / "update" / "summary.json").read_text())["diagnostics"]["update"][
-            "updated"
-        ]
-        for name, place in {"empty cache": FIRST, "new country": SECOND}.items() if against else ():
-            earlier = epifit(
-                [*fit(place, seed), *TREND], scratch / "earlier", scratch / f"trend {seed}", name
-            )
-            seconds[f"{name} before"].append(earlier.seconds)
-    compared = {
-        "empty cache": "empty cache before",
-        "new country": "new country before",
-        "update": "a week later",
-    }
+        home, before = scratch / f"seed {seed}", scratch / f"trend {seed}"
+        for name, place in {"empty cache": FIRST, "new country": SECOND}.items():
+            seconds[name].append(epifit([*fit(place, seed), *PRESET], ROOT, home, name).seconds)
+            if against:
+                others[name].append(
+                    epifit([*fit(place, seed), *TREND], scratch / "earlier", before, name).seconds
+                )
+        for name, days in UPDATES.items():
+            updated, fresh = update(days, seed, home)
+            seconds[f"update with {name}"].append(updated)
+            others[f"update with {name}"].append(fresh)
     rows = [
         [
             name,
-            spread(seconds[name]),
-            spread(other),
-            figure(median(other) / median(seconds[name])) if other else "",
+            spread(own),
+            spread(others[name]),
+            figure(median(others[name]) / median(own)) if others[name] else "",
         ]
-        for name, key in compared.items()
-        for other in [seconds[key]]
+        for name, own in seconds.items()
     ]
     header = "command", "seconds", f"seconds of {against or 'no other commit'}, or of a fresh fit", "ratio"
-    return (
-        f"{table(header, rows)}\n\nThe saved draws could be reweighted in {updated} of {len(seeds)} updates."
-    )
+    return table(header, rows)
+
+
+def update(days: tuple[str, str], seed: int, home: Path) -> tuple[float, float]:
+    """Return the seconds to update a fit from the first of these days to the second, and to fit afresh."""
+    earlier, later = ([*fit((*SECOND[:2], day), seed), *PRESET] for day in days)
+    epifit(earlier, ROOT, home, "earlier")
+    fresh = epifit(later, ROOT, home, "fresh")
+    updated = epifit([*later, "--update", home / "earlier"], ROOT, home, "update")
+    print(json.loads((home / "update" / "summary.json").read_text())["diagnostics"]["update"], flush=True)
+    return updated.seconds, fresh.seconds
 
 
 def workflows(names: list[str], scratch: Path) -> str:
