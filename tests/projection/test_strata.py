@@ -224,9 +224,11 @@ def test_whole_people_age_and_get_doses_as_in_the_equations(made):
 def test_the_forecast_of_a_total_is_the_sum_of_its_bands_with_noise(made):
     groups = random_groups(2)
     series = {f"data[{name}]": np.full((1, 6), 5) for name in groups.names}
-    known = CALM | {"beta": 0.3, "gamma": GAMMA, "imports": 2, "dispersion": 3, "reporting_fraction": 0.5}
+    known = CALM | {"beta": 0.3, "gamma": GAMMA, "imports": 2, "reporting_fraction": 0.5}
     structure, known = load_structure("sir").by_age(groups), known | {"initial_I": 10}
-    problem = problem_of(structure, np.full((1, 6), 10), [1e9], series=series, noise=True, set=known)
+    # A posterior needs at least one free variable.
+    keys = {"noise": True, "set": known, "priors": {"dispersion": "2.9 to 3.1"}}
+    problem = problem_of(structure, np.full((1, 6), 10), [1e9], series=series, **keys)
     events = {"year_free": {"horizon": "1 year"}, "waiting_time": {"horizon": "4 weeks"}}
     fit = with_simulated_path(made(problem=problem, events=events))
     means = fit.forecast().table.pivot_table("mean", "horizon", "stream")
