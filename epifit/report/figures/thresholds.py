@@ -126,6 +126,9 @@ def vaccination(control: ControlResults, ax: Axes) -> None:
     if (current := np.median(analysis.system[str(analysis.model.file.vaccination_rate)])) > 0:
         ax.axvline(scale * current, color=ORANGE, linewidth=1.4, label="Current")
     ax.set(xlim=(0, scale * rates[-1]), ylim=(0, max(1.15, ax.get_ylim()[1])))
+    # On a linear scale, a high R0 would hide where the curve crosses 1.
+    if quantiles.max() > 8 and quantiles.min() > 0:
+        style.log_axis(ax, "y", min(0.9 * quantiles.min(), 0.8), 1.1 * quantiles.max())
     style.legend(ax)
 
 
