@@ -182,9 +182,8 @@ def test_the_critical_coverage_of_infants_is_that_of_the_next_generation_matrix(
         assert_allclose(analysis.column(name), [*critical, np.inf], rtol=1e-7)
     protected = [1 - left(*case) @ book.settled / PEOPLE for case in zip(critical, waning, strict=False)]
     assert_allclose(analysis.column("coverage_critical")[:2], protected, rtol=1e-7)
-    assert_allclose(
-        analysis.column("doses_critical")[:2] / critical, efficacy * MU * YEAR * PEOPLE, rtol=1e-7
-    )
+    # Every vaccinated infant has had a dose, whether or not it took.
+    assert_allclose(analysis.column("doses_critical")[:2] / critical, MU * YEAR * PEOPLE, rtol=1e-7)
     assert_allclose(analysis.least_rate(0.6).rate, critical[1], rtol=1e-6)
 
 
