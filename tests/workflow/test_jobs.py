@@ -107,5 +107,5 @@ def test_a_serialised_study_is_plain_text_with_no_path_and_loses_nothing():
 
 def test_a_scheduler_without_dask_names_the_extra(school_inputs, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"epifit\[cluster\]"):
+    with pytest.raises(InputError, match=r"pip install .\.\[cluster\]"):
         run_jobs(jobs_of(school_inputs, 2), scheduler="tcp://127.0.0.1:1")
