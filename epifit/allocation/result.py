@@ -77,6 +77,10 @@ class Allocation(results.Projection):
         """Return a benefit for a reader, to three digits at most."""
         return results.figure(float(f"{benefit * (100 if self._is_chance else 1):.3g}"))
 
+    def _paragraph(self) -> str:
+        """Return the campaign and the findings, as the terminal and the report give them."""
+        return " ".join([self.description, *self._sentences()])
+
     def _sentences(self) -> list[str]:
         """Return the findings in words."""
         own, *others = self.scores.itertuples()
@@ -168,7 +172,7 @@ class Allocation(results.Projection):
         )
 
     def _shown(self) -> Mapping[str, pd.DataFrame | str]:
-        return {"Allocation": " ".join([self.description, *self._sentences()]), **self._tables()}
+        return {"Allocation": self._paragraph(), **self._tables()}
 
 
 def _whole(doses: float) -> str:

@@ -49,7 +49,7 @@ def _stock(context: ReportContext) -> list[Recommendation]:
         result = context.allocation
     except InputError:
         return []
-    return [Recommendation("The stock of vaccine", " ".join([result.description, *result._sentences()]))]
+    return [Recommendation("The stock of vaccine", result._paragraph())]
 
 
 def hindcast_record(context: ReportContext) -> str:

@@ -30,7 +30,7 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
     except InputError as error:
         yield f"The stock was not allocated. {error}"
         return
-    yield " ".join([result.description, *result._sentences()])
+    yield result._paragraph()
     by = "region" if context.has_regions or "age" not in result.splits else "age"
     region, height = context.first_region, max(2.2, 0.1 * result.table[by].nunique() * len(result.scores))
     if context.has_regions or by == "age":
