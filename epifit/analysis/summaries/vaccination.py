@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import interpolate, special
 
 from epifit.analysis import control_thresholds
 from epifit.analysis.array_types import Array, Mask, Rows
@@ -134,9 +135,6 @@ def rates_for_coverage(table: DrawTable, coverages: Array) -> Array:
 
     A bounded parameter, such as the proportion vaccinated at birth, is itself taken to be the coverage.
     """
-    # Slow to import, and only a report needs them.
-    from scipy import interpolate, special
-
     if table.bounded_vaccination:
         return np.where(coverages <= table.system.maximum_vaccination.min(), coverages, np.nan)
     scale = np.median(control_thresholds.vaccination_scale(_sample(table.system, 200)))
