@@ -108,7 +108,7 @@ class Allocation(results.Projection):
         if self._is_chance:
             goal = f"gives a {percent(self.target)} chance of an interruption"
         if self.least_stock is not None:
-            return [f"The least stock that {goal} is about {float(f'{self.least_stock:.2g}'):,.0f} doses."]
+            return [f"The smallest stock that {goal} is about {float(f'{self.least_stock:.2g}'):,.0f} doses."]
         return [
             f"No stock that this campaign can give {goal}. The largest, {self.curve['doses'].max():,.0f} "
             f"doses, reaches {percent(self.curve['achieved'].iloc[-1])}."
@@ -132,7 +132,11 @@ class Allocation(results.Projection):
             )
             compared["Chance that it is better"] = others(list(map(percent, scores["p_better"])))
             compared["Worse"] = others(list(map(percent, scores["p_worse"])))
-        stocks = self.curve.iloc[1:]
+        # The search for a target tries stocks that are nearly the same. The largest of each group is shown.
+        doses = self.curve["doses"]
+        stocks = self.curve[
+            (doses > 0) & ~(doses.shift(-1) < 1.05 * doses) | (doses == self.table["doses"].sum())
+        ]
         tables = {
             "Doses": self._doses_shown(),
             "Benefit: mean (95% interval)": pd.DataFrame(compared),

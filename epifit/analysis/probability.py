@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epifit import rounding
 from epifit.analysis.array_types import Column, Mask
 from epifit.errors import InputError, choose_from
 from epifit.models.expressions import Expression, parse_expression
@@ -64,6 +65,18 @@ class Probability:
         return self.text + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
+def as_printed(result: Probability) -> str:
+    """Return what `str` does, but in percentages that are rounded as a fit's report rounds them."""
+    remarks = []
+    if result.bound is None and result.mcse:
+        remarks.append(f"Monte Carlo error {rounding.number(100 * result.mcse, 1)} points")
+    if result.prior is not None:
+        remarks.append(f"prior {rounding.probability_or_bound(result.prior, result.prior_bound)}")
+    if result.undefined:
+        remarks.append(f"undefined in {rounding.percent(result.undefined)} of draws")
+    return rounding.probability(result) + (f" ({'; '.join(remarks)})" if remarks else "")
+
+
 def _two_digits(number: float) -> str:
     return np.format_float_positional(number, precision=2, fractional=False, trim="-")
 
@@ -100,7 +113,7 @@ def estimate(is_true: Mask, chains: int, proxies: Callable[[], Iterable[Column]]
         return Probability(value, math.sqrt(value * (1 - value) / effective_size(is_true, chains)))
     ranks = (np.unique(column, return_inverse=True)[1] for column in proxies())
     size = min([len(is_true), *(effective_size(rank, chains) for rank in ranks if rank.any())])
-    zero_count_bound = 1 - 0.05 ** (1 / size)
+    zero_count_bound = rounding.bound_if_never(size)
     return Probability(value, 1 / (size + 2), bound=1 - zero_count_bound if value else zero_count_bound)
 
 

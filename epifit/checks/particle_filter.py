@@ -12,7 +12,7 @@ SAME_FORCES = (
     "Both filters treat one region at a time, with the Gaussian filter's prediction of the force of "
     "infection from the others. This check does not test that approximation."
 )
-_TITLE = "Whole people"
+_TITLE = "Particle filter"
 _SPARSE = "Fit a span of time with more cases and no sudden jumps, or fix parameters that are known."
 # Why the draws were not corrected, and what to do about it.
 _UNCORRECTED = {

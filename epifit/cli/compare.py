@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from epifit.models.toml_files import Document
+from epifit.rounding import probability
 
 
 def compare(
@@ -33,7 +34,7 @@ def compare(
 
 def _lines(found: Document) -> Iterator[str]:
     """Yield a comparison as lines for a terminal: the table, the averaged probabilities and the notes."""
-    from epifit.analysis import Probability
+    from epifit.analysis.probability import Probability, as_printed
 
     loo = found["method"] == "psis_loo"
     diagnostics = ("p_loo", "max Pareto k") if loo else ("parameters",)
@@ -47,7 +48,7 @@ def _lines(found: Document) -> Iterator[str]:
             f"{fit['p_loo']:.1f}",
             *([f"{float(fit['max_pareto_k']):.2f}"] if loo else []),
             f"{fit['weight']:.2f}",
-            Probability(**fit["elimination"]).text,
+            probability(Probability(**fit["elimination"])),
         )
         for fit in found["fits"]
     ]
@@ -58,6 +59,6 @@ def _lines(found: Document) -> Iterator[str]:
     yield "\nAveraged with those stacking weights:"
     for name, figures in found["probabilities"].items():
         if figures["value"] or name == "elimination":
-            yield f"  P({name}): {Probability(**figures)}"
+            yield f"  P({name}): {as_printed(Probability(**figures))}"
     for note in found["notes"]:
         yield "\n" + textwrap.fill(note, 100, break_long_words=False, break_on_hyphens=False)

@@ -131,10 +131,6 @@ def freeze_rates(
         frozen, shape = mean(params, np.full(count, 1 / count)), (len(next(iter(draws.values()))), count)
         cyclic = [name for name in problem.structure.parameters if params[name].shape[-1] > 1]
         seasonal = {name: np.broadcast_to(params[name], shape) for name in cyclic}
-        if seasonal:
-            notes.append(
-                "Under seasons, R0 and R(φ) are the thresholds of the whole cycle, not values on one day."
-            )
     model, segment = problem.structure, typical_segment(problem)
     noise = [
         noise_process(model, frozen, one.targets, frozen[one.sd], frozen[one.memory], segment)

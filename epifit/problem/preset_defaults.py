@@ -8,7 +8,7 @@ from epifit.diseases.schema import VariableConfig
 from epifit.errors import InputError, listed, nearest
 from epifit.models import Structure, builtin_names
 from epifit.models.parameter_change import ParameterChange
-from epifit.models.values import Distribution, Fixed, Setting, time_power
+from epifit.models.values import Distribution, Fixed, Setting, parse_setting, time_power
 from epifit.models.variables import EFFICACY, Variable
 
 
@@ -91,12 +91,19 @@ def preset_notes(
         )
 
 
-def perfect_vaccine_note(structure: Structure, preset: Preset | None) -> Iterator[str]:
-    """Yield a note if a built-in model has a perfect vaccine, although the preset gives its efficacy."""
+def unused_efficacy(structure: Structure, preset: Preset | None) -> Setting | None:
+    """Return the preset's efficacy of the vaccine, if the model is a built-in one with a perfect vaccine."""
     perfect = structure.file.vaccination_rate and EFFICACY not in structure.variables
     efficacy = preset.variables(structure.name).get(EFFICACY) if preset else None
-    if perfect and preset and efficacy and structure.name in builtin_names():
+    if perfect and efficacy and structure.name in builtin_names():
+        return parse_setting(efficacy.given, name=EFFICACY)
+    return None
+
+
+def perfect_vaccine_note(structure: Structure, preset: Preset | None) -> Iterator[str]:
+    """Yield a note if a built-in model has a perfect vaccine, although the preset gives its efficacy."""
+    if preset and (efficacy := unused_efficacy(structure, preset)):
         yield (
             f"The vaccine is perfect in this model, but the {preset.name} preset puts its efficacy "
-            f"at {efficacy.given}. For a real campaign, divide the coverage and the doses by the efficacy."
+            f"at {efficacy.text}. For a real campaign, divide the coverage and the doses by the efficacy."
         )

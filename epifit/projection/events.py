@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 
 import pandas as pd
 
-from epifit.analysis.probability import Probability
+from epifit.analysis.probability import Probability, as_printed
 from epifit.models.toml_files import Document
 from epifit.projection import results
 from epifit.projection.periods import in_words
@@ -113,8 +113,8 @@ class Events(results.Projection):
         for region, own in {"": self, **self.regions}.items():
             where = f" in {region}" if region else " in all regions together" * bool(self.regions)
             for name, event in own.by_name.items():
-                chance = f"The chance that {event.definition} is {event.probability}."
-                shown[name + where] = event.reason or chance
+                chance = as_printed(event.probability) if event.probability else ""
+                shown[name + where] = event.reason or f"The chance that {event.definition} is {chance}."
             shown[f"waiting_time{where}"] = str(own.waiting_time)
         return shown
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from epifit.analysis.probability import Probability
+from epifit.analysis.probability import Probability, as_printed
 from epifit.dynamics import tau_leaping
 from epifit.dynamics.vector_field import VectorField
 from epifit.inference.compile.batches import DrawFunction, in_batches
@@ -25,7 +25,7 @@ from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs, System, stacked, unstacked
-from epifit.rounding import percent
+from epifit.rounding import percent, proportion_of_draws
 
 # Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.
 DRAWS = 2000
@@ -60,11 +60,11 @@ class FadeOut(results.Projection):
         shown = {"p_no_infected": "nobody infected", "p_stays_clear": "and nobody again"}
         names = {"": "All regions"} if len(self.probability) > 1 else {}
         places = {names.get(region, region): found for region, found in self.probability.items()}
-        answers = (f"{place}{': ' * bool(place)}{found}." for place, found in places.items())
+        answers = (f"{place}{': ' * bool(place)}{as_printed(found)}." for place, found in places.items())
         return {
             "Chance of fade-out": rows[["region", "end", *shown]]
             .replace({"region": names})
-            .round(dict.fromkeys(shown, 3))
+            .assign(**{name: [proportion_of_draws(p, self.draws) for p in rows[name]] for name in shown})
             .rename(columns=shown),
             f"Chance that nobody is infected on {self.until}": " ".join(answers),
         }

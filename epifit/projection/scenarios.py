@@ -21,6 +21,7 @@ from epifit.projection.long_run import long_run
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig, ScenarioConfig
 from epifit.projection.trajectories import ProjectedRun, Projector
+from epifit.rounding import probability_or_bound
 
 # Fade-out is the slow part, and is run for every scenario. This many give a Monte Carlo error near 0.02.
 REALISATIONS = 600
@@ -68,7 +69,7 @@ class Scenarios(results.Projection):
         if rows["doses_per_averted"].notna().any():
             ratios = (rows[f"doses_per_averted{end}"] for end in ("", "_q025", "_q975"))
             averted["doses for each"] = results.intervals(*ratios)
-        events = self.probabilities
+        events = self.probabilities.assign(text=rounded_probabilities)
         seen = events.groupby("event")["value"].transform("max") > 0
         wide = events[seen | ~events["event"].isin(REGIMES[1:])].pivot_table(
             "text", ["region", "event"], "scenario", "first", sort=False
@@ -81,6 +82,12 @@ class Scenarios(results.Projection):
             f"Averted by {self.until}: median (95% interval)": averted,
             f"Probabilities: regimes in the long run, the rest on {self.until}": chances.fillna(""),
         }
+
+
+def rounded_probabilities(table: pd.DataFrame) -> list[str]:
+    """Return each row of a table like `Scenarios.probabilities` as a percentage."""
+    # Where a probability is given as a bound, that bound is the last word of its text.
+    return [probability_or_bound(row.value, float(row.text.split()[-1])) for row in table.itertuples()]
 
 
 def compare_scenarios(

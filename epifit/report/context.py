@@ -89,8 +89,11 @@ class ReportContext:
 
     @property
     def heading(self) -> str:
-        """Return the study's title, or a default that names the model."""
-        return self.title or f"A fit of {self.posterior.problem.structure.name}"
+        """Return the study's title, or a default that names the disease, or else the model."""
+        problem = self.posterior.problem
+        if problem.preset and not self.title:
+            return f"{problem.preset.name[:1].upper()}{problem.preset.name[1:]}, up to {self.last_day}"
+        return self.title or f"A fit of {problem.structure.name}"
 
     @property
     def unconverged(self) -> bool:
@@ -342,7 +345,8 @@ class RegionContext:
         changes = lasting_changes(self.problem)
         changed = {variables[name].sets or name for effect in changes for name in effect.targets}
         subject = "transmission" if changed <= set(self.problem.structure.transmission) else "the rates"
-        return f"if {subject} stayed as {self.reference_period}{', noise apart' * self.report.has_noise}"
+        noise = ", apart from random fluctuations" * self.report.has_noise
+        return f"if {subject} stayed as {self.reference_period}{noise}"
 
     @cached_property
     def earlier(self) -> EarlierRates | None:

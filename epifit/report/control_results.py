@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from epifit.analysis import Analysis, Probability
 from epifit.analysis.equations.parameter_batch import ParameterBatch, upper_bound
-from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.summaries.bifurcation import Bifurcation
 from epifit.analysis.summaries.vaccination import LeastRate, default_rates
 
@@ -48,7 +47,9 @@ class ControlResults:
         analysis, size = self.analysis, 1000 if self.is_fast else 200
         if analysis.size <= size:
             return analysis
-        rows = np.sort(np.argsort(analysis.column("R_phi"), kind="stable")[spread(analysis.size, size)])
+        # Each stands in the middle of the draws that it represents, so that the extremes count no more.
+        ranks = ((np.arange(size) + 0.5) * analysis.size / size).astype(int)
+        rows = np.sort(np.argsort(analysis.column("R_phi"), kind="stable")[ranks])
         values = {name: value[rows] if np.ndim(value) else value for name, value in analysis.values.items()}
         return analysis_of(analysis.system.take(rows), values, 1)
 
@@ -151,6 +152,19 @@ class ControlResults:
         if rates is not None and (span := self.deciding_rates):
             rates = np.union1d(rates, np.linspace(span[0], min(span[1], rates[-1]), 21))
         return self.thinned.vaccination_curve(rates=rates)
+
+    @property
+    def needs_more_than_r_below_1(self) -> bool:
+        """Return whether, at some vaccination rate, a draw has R(φ) below 1 and yet no elimination."""
+        curve = self.vaccination_curve
+        return not np.allclose(curve["p_elimination"], curve["p_R_phi_below_1"])
+
+    @cached_property
+    def elasticities(self) -> pd.DataFrame:
+        """Return up to ten elasticities of R(φ), the largest first, without any that are next to 0."""
+        table = self.thinned.elasticities().query("answer == 'R_phi'")
+        table = table[table[["q025", "q975"]].abs().max(axis=1) > 0.005]
+        return table.loc[table["median"].abs().sort_values(ascending=False).index[:10]]
 
     @cached_property
     def deciding_rates(self) -> tuple[float, float] | None:

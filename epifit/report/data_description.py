@@ -80,6 +80,6 @@ def describe_series(stream: Stream, problem: Problem) -> str:
         text += f", with {total:,.0f} {counted_noun(stream)} reported"
     suppressed, reported = np.isfinite([part.data.below for part in parts]), [part.reported for part in parts]
     gaps = {"missing": int((~(suppressed | reported)).sum()), "suppressed": int(suppressed.sum())}
-    if any(gaps.values()):
-        text += f" (counts: {listed(f'{count:,} {kind}' for kind, count in gaps.items() if count)})"
+    if phrases := [f"{n:,} count{'s' * (n > 1)} {kind}" for kind, n in gaps.items() if n]:
+        text += f" ({listed(phrases)})"
     return text

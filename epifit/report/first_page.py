@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from epifit.diseases import load_preset
 from epifit.diseases.hindcasts import RECORDS
 from epifit.errors import InputError
+from epifit.report.answer.build import Answer
 from epifit.report.context import ReportContext
-from epifit.report.recommendations import Recommendation, requirements
+from epifit.report.recommendations import Recommendation
 from epifit.report.sections.blocks import Chart, Section
 
 # The figure is the first of these that the report has. A caption replaces the figure's longer one.
-_FIGURES = {
+FIGURES = {
     "allocation": "",
     "regions": "",
     "survey": "",
@@ -28,15 +29,17 @@ class FirstPage:
     record: str
 
 
-def first_page(context: ReportContext, sections: Sequence[Section]) -> tuple[FirstPage, list[Section]]:
+def first_page(
+    context: ReportContext, answer: Answer, sections: Sequence[Section]
+) -> tuple[FirstPage, list[Section]]:
     """Return the parts of the first page, and the `sections` without the figure that it takes from them."""
     charts = [block for section in sections for block in section.blocks if isinstance(block, Chart)]
-    chosen = next((chart for name in _FIGURES for chart in charts if chart.name == name), None)
-    measures = [] if context.unconverged else [*_stock(context), *requirements(context, context.whole)]
+    chosen = next((chart for name in FIGURES for chart in charts if chart.name == name), None)
+    measures = [] if context.unconverged else [*_stock(context), *answer.measures]
     if chosen is None:
         return FirstPage(None, measures, hindcast_record(context)), list(sections)
-    short = _FIGURES[chosen.name]
-    pointer = f"The figure “{chosen.title}” is on the first page. {chosen.caption * bool(short)}".strip()
+    short = FIGURES[chosen.name]
+    pointer = f"See the figure on the first page. {chosen.caption}"
     rest = [replace(one, blocks=[pointer if b is chosen else b for b in one.blocks]) for one in sections]
     return FirstPage(
         replace(chosen, caption=short or chosen.caption), measures, hindcast_record(context)

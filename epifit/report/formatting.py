@@ -10,6 +10,9 @@ from jaxtyping import Float
 from epifit.analysis import Probability
 from epifit.models.values import DAYS
 from epifit.rounding import number, percent, probability_or_bound, reproduction_number
+from epifit.rounding import percent_rounded_up as percent_rounded_up
+from epifit.rounding import probability as probability
+from epifit.rounding import proportion_of_draws as proportion_of_draws
 
 Formatter: TypeAlias = Callable[[float], str]
 # A duration of this many days or more is given in years.
@@ -26,16 +29,6 @@ def attainable(proportion: float) -> str:
     return "unattainable" if math.isinf(proportion) else percent(proportion)
 
 
-def percent_rounded_up(proportion: float) -> str:
-    """Return a required proportion as a percentage, rounded up so that the printed figure is enough."""
-    return percent(proportion, rounding=math.ceil)
-
-
-def probability(result: Probability) -> str:
-    """Return the posterior probability, such as "12%" or "below 0.1%"."""
-    return probability_or_bound(result.value, result.bound)
-
-
 def prior_probability(result: Probability) -> str:
     """Return the prior probability, or an empty string if there is none."""
     return "" if result.prior is None else probability_or_bound(result.prior, result.prior_bound)
@@ -44,12 +37,6 @@ def prior_probability(result: Probability) -> str:
 def monte_carlo_error(result: Probability) -> str:
     """Return the Monte Carlo error in percentage points, or an empty string if a bound allows for it."""
     return "" if result.bound is not None else f"±{number(100 * result.mcse, 1)}"
-
-
-def proportion_of_draws(value: float, draws: int) -> str:
-    """Return a proportion of `draws` independent draws as a probability, with a 95% bound at 0 or 1."""
-    bound = 1 - 0.05 ** (1 / draws)
-    return probability_or_bound(value, 1 - bound if value else bound)
 
 
 def median_and_interval(draws: Float[np.ndarray, " draw"]) -> tuple[float, float, float]:

@@ -13,9 +13,11 @@ from epifit.analysis.numerics.matrices import spread
 from epifit.analysis.stability.regimes import eliminated
 from epifit.analysis.summaries.vaccination import LeastRate
 from epifit.errors import listed
+from epifit.models.values import Fixed, Range
 from epifit.posterior.frozen_rates import analyse_frozen, analyse_system
 from epifit.posterior.posterior import Posterior
 from epifit.problem.at_risk import AT_RISK
+from epifit.problem.preset_defaults import unused_efficacy
 from epifit.report import formatting as fmt
 from epifit.report.context import RegionContext, ReportContext
 from epifit.report.control_results import TARGET_PROBABILITY, ControlResults
@@ -45,7 +47,8 @@ def requirements(context: ReportContext, region: RegionContext | None) -> list[R
             return _labelled([*_herd_immunity(before), *_transmission(before)], "with the earlier rates")
         return _labelled([*_herd_immunity(control), *_transmission(control)], _assumed_rates(region))
     main = _vaccination if region.analysis.vaccinates else _transmission
-    found = _labelled([*main(control), *_carrier_control(control)], _assumed_rates(region))
+    measures = [*main(control), *_in_practice(region), *_carrier_control(control)]
+    found = _labelled(measures, _assumed_rates(region))
     hopeless = region.analysis.vaccinates and math.isinf(control.minimum_vaccination.rate)
     if earlier and earlier.higher and not hopeless:
         found += _labelled(main(region.earlier_control), "with the earlier rates")
@@ -115,6 +118,33 @@ def _vaccination(control: ControlResults) -> Iterator[Recommendation]:
             doses = fmt.number(minimum.doses_per_year, 2)
             text += f" Maintaining that takes about {doses} doses a year{lifelong}."
     yield Recommendation("Vaccination", text.strip())
+
+
+def _in_practice(region: RegionContext) -> Iterator[Recommendation]:
+    """Yield who the people at risk are, and what a real vaccine needs where the model's is perfect."""
+    analysis, problem = region.analysis, region.problem
+    if not analysis.vaccinates or not 0 < region.control.minimum_vaccination.rate < math.inf:
+        return
+    coverage, sentences = region.control.minimum_vaccination.coverage, []
+    if AT_RISK in analysis.values:
+        proportion = fmt.estimate(np.atleast_1d(analysis.values[AT_RISK]), fmt.percent, named=True)
+        sentences.append(
+            f"The people at risk are {proportion} of the population. The doses must be aimed at them, and "
+            "are in proportion to their number."
+        )
+    efficacy = unused_efficacy(problem.structure, problem.preset)
+    if isinstance(efficacy, Range | Fixed):
+        ends = [efficacy.high, efficacy.low] if isinstance(efficacy, Range) else [efficacy.value]
+        sentences.append("That coverage is for a perfect vaccine.")
+        for end in ends:
+            needed = (
+                f"it takes {fmt.percent_rounded_up(coverage / end)}"
+                if coverage < end
+                else "no coverage is enough"
+            )
+            sentences.append(f"At an efficacy of {fmt.percent(end)}, {needed}.")
+    if sentences:
+        yield Recommendation("Vaccination in practice", " ".join(sentences))
 
 
 def _obstacles(control: ControlResults) -> str:

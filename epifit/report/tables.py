@@ -250,7 +250,9 @@ def _threshold_quantities(region: RegionContext) -> dict[str, _Quantity]:
             "Infections per year", "reported or not, at the endemic state", fmt.count
         ),
         "return_time": _Quantity(
-            "Return time", "for a deviation from that state to shrink by 63%", fmt.duration
+            "Return time",
+            "for the slowest deviation from that state to shrink by 63%; often a lifetime",
+            fmt.duration,
         ),
         "oscillation_period": _Quantity("Time between waves", f"period {waves}", fmt.duration),
         "cycle_minimum": _Quantity("Minimum number infected", "at the trough of the cycle", fmt.number),
@@ -313,7 +315,7 @@ def vaccination_needed(region: RegionContext) -> Table:
         if 0 < minimum.rate < np.inf:
             cells = (
                 fmt.percent_rounded_up(minimum.coverage),
-                fmt.count(minimum.doses_per_year),
+                fmt.number(minimum.doses_per_year, 2),
                 fmt.number(minimum.rate * (1 if bounded else DAYS["year"])),
             )
         else:

@@ -75,14 +75,16 @@ def as_text(context: ReportContext) -> str:
     answer, reliability = build_answer(context), assess_reliability(context)
     banner = [f"*** {context.status_banner} ***"] if context.status_banner else []
     model = context.posterior.problem.structure.name
+    named = context.title or context.posterior.problem.preset
     verdict = f"How reliable is the answer? {fmt.sentence(reliability.verdict)}"
     heading = ", ".join(filter(None, ["Probabilities for the long run", context.first_region.condition]))
     parts = [
         *banner,
-        _paragraph(f"{context.title} ({model})" if context.title else context.heading),
+        _paragraph(f"{context.heading} ({model})" if named else context.heading),
         *_warning_line(context, reliability),
         *map(_paragraph, filter(None, [answer.opening])),
         *map(_part, answer.parts),
+        *_bullets("What it would take", [f"{item.name}: {item.text}" for item in answer.measures]),
         *_bullets("This assumes", answer.assumed),
         _paragraph(" ".join([verdict, *reliability.limitations])),
         *_bullets("Warnings", [f"[{warning.code}] {warning.message}" for warning in context.review.warnings]),

@@ -14,6 +14,7 @@ from epifit.models.coupled import CoupledStructure
 from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes
 from epifit.models.variables import EFFICACY
 from epifit.report.control_results import ControlResults, analysis_of
+from epifit.rounding import bound_if_never
 
 Values = Float[np.ndarray, " value"]
 
@@ -33,7 +34,8 @@ class WhatIf:
     ----------
     table : DataFrame
         A row for each `efficacy`, `extra_control` and `coverage`, the last of which varies fastest. An
-        efficacy of NaN is the fit's own. `rate` is the value of the model's vaccination parameter.
+        efficacy of NaN is the fit's own. `rate` is the value of the model's vaccination parameter. If
+        `p_elimination` is 0 or 1, `p_elimination_bound` is its 95% bound.
     coverage_now : float
         The coverage in the table that is nearest to the fit's own.
     all_or_nothing : bool
@@ -43,7 +45,6 @@ class WhatIf:
     table: pd.DataFrame
     coverage_now: float
     all_or_nothing: bool
-    draws: int
 
 
 @np.errstate(all="ignore")
@@ -63,10 +64,26 @@ def what_if(control: ControlResults) -> WhatIf | None:
     for efficacy, extra in product(own, extras):
         takes = np.array(_EFFICACIES if all_or_nothing else [1.0])
         part = _outcomes(_changed(analysis, efficacy, extra), coverages, takes)
+        chances = part["p_elimination"]
+        part["p_elimination_bound"] = abs(chances - bound_if_never(analysis.size)).where(chances.isin([0, 1]))
         efficacies = np.repeat(takes, len(coverages)) if all_or_nothing else efficacy
+        if np.isnan(efficacy) and not extra and _is_unvaccinated(control.analysis):
+            part = _with_every_draw(part, control.analysis)
         parts.append(part.assign(efficacy=efficacies, extra_control=extra))
     table = pd.concat(parts).sort_values(SETTINGS, na_position="first").set_index(SETTINGS)
-    return WhatIf(table.reset_index(), now, all_or_nothing, analysis.size)
+    return WhatIf(table.reset_index(), now, all_or_nothing)
+
+
+def _is_unvaccinated(analysis: Analysis) -> bool:
+    return not (analysis.vaccinates and analysis.system[str(analysis.model.file.vaccination_rate)].any())
+
+
+def _with_every_draw(part: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    """Return the rows with the fit's own results at a coverage of 0, so that they repeat its headline."""
+    own = vaccination.outcomes_at(analysis.table, None).iloc[0].to_dict()
+    chance = analysis.probability("elimination")
+    own |= {"p_elimination": chance.value, "p_elimination_bound": chance.bound or np.nan}
+    return part.assign(**{name: part[name].mask(part["coverage"] == 0, own[name]) for name in own})
 
 
 def _coverages(analysis: Analysis) -> tuple[Values, float]:

@@ -19,6 +19,7 @@ from epifit.checks.one_step_score import MAX_VARIANCE, one_step_score
 from epifit.errors import InputError, listed
 from epifit.models.toml_files import Document
 from epifit.problem.problem import Problem
+from epifit.rounding import probability
 from epifit.workflow.store import fit_file
 from epifit.workflow.store.cells import by_stream
 
@@ -247,10 +248,11 @@ def _notes(entries: Sequence[_ComparedFit], fits: Sequence[Document]) -> Iterato
         yield (
             f"The counts do not clearly favour {fits[0]['name']} over {close}, so the weights are uncertain."
         )
-    values = [fit["elimination"]["value"] for fit in fits]
-    if np.ptp(values) >= WIDE_RANGE:
+    chances = sorted((Probability(**fit["elimination"]) for fit in fits), key=float)
+    if chances[-1].value - chances[0].value >= WIDE_RANGE:
+        low, high = probability(chances[0]), probability(chances[-1])
         yield (
-            f"P(elimination) runs from {min(values):.2f} to {max(values):.2f} among the fits. The weights "
+            f"P(elimination) runs from {low} to {high} among the fits. The weights "
             "measure how well each predicts these counts, not the long run, so report that range too."
         )
     if poorly_fitting := listed(entry.name for entry in entries if "poor_fit" in entry.warning_codes):

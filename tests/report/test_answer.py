@@ -267,7 +267,8 @@ def test_an_outbreak_with_a_step_for_control_leads_with_r0_before_it(make_proble
     assert part.headline.startswith("If transmission stayed as on 2024-03-24, ")
     assert "infects 0.50 others" in part.headline
     # The final size for an R0 of 2 is the root of z = 1 - exp(-2 z), and the threshold is 1 - 1 / 2.
-    assert all(words in " ".join(part.lines) for words in ("would infect 80%", "if 50% of people", "--noise"))
+    assert all(words in " ".join(part.lines) for words in ("would infect 80%", "--noise"))
+    assert "if 50% of people" in answer.measures[0].text
 
 
 def test_a_step_that_raises_transmission_is_not_called_control(make_problem):
@@ -315,3 +316,15 @@ def test_printing_a_fit_does_not_import_matplotlibs_drawing_code():
         "import sys; from epifit.report import as_text, as_html; sys.exit('matplotlib.axes' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 0
+
+
+def test_the_advice_says_who_is_at_risk_and_what_a_real_vaccine_needs(make_problem):
+    fixed = {"proportion_at_risk": 0.2, "R0": 3, "omega": "0.2 / year"}
+    problem = make_problem(model="saturated_sirv", disease="cholera", noise=False, seasonal=False, set=fixed)
+    context = ReportContext(posterior_from_priors(problem, 40), None, "", "", "", {}, None, ())
+    needed, in_practice = (item.text for item in requirements(context, context.first_region))
+    # Two thirds must be immune. The preset's efficacy is 0.6 to 0.85, and 2/3 over 0.85 is 78.4%.
+    assert "keeping 67% of the people at risk" in needed
+    assert "The people at risk are 20% of the population." in in_practice
+    assert "At an efficacy of 85%, it takes 79%. At an efficacy of 60%, no coverage is enough." in in_practice
+    assert context.heading == f"Cholera, up to {context.last_day}"

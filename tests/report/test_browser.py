@@ -11,8 +11,10 @@ import pytest
 from typer.testing import CliRunner
 
 from epifit.cli import app
+from tests.support import strata_fits
 
 PAGES = ["zimbabwe_page", "regional_page", pytest.param("noisy_page", marks=pytest.mark.slow)]
+GROUPS = ["</script><u>young</u>", "'\"><img src=x onerror=alert(1)> & old"]
 # Each figure is opened as a drawing, to find type that is too small, cut off or overlapping.
 UNREADABLE = """() => {
     const faults = [];
@@ -119,23 +121,28 @@ def numbers(text):
     return [float(found.replace(",", "")) for found in re.findall(r"\d[\d,.]*", text)]
 
 
-def analyze(draws, folder):
-    """Return what `epifit analyze` makes of these draws of `carrier_vaccination`."""
+def parameters(analysis):
+    return pd.DataFrame({name: analysis.column(name) for name in (*analysis.model.parameters, "population")})
+
+
+def analyze(model, draws, folder):
+    """Return what `epifit analyze` makes of these draws."""
     draws.to_csv(folder / "draws.csv", index=False)
-    arguments = ["analyze", "carrier_vaccination", "--draws", str(folder / "draws.csv"), "--json"]
+    arguments = ["analyze", model, "--draws", str(folder / "draws.csv"), "--json"]
     return json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).output)
 
 
 @pytest.mark.parametrize("width", [390, 1280])
 def test_each_slider_moves_by_keyboard_and_gives_what_analyze_does(visit, zimbabwe, tmp_path, width):
     page, events = visit("zimbabwe_page", width)
-    # The sliders use 1,000 of the draws, so the same ones are analysed here.
-    used = zimbabwe._report_context.first_region.control.thinned
-    draws = pd.DataFrame({name: used.column(name) for name in (*used.model.parameters, "population")})
-    shown = []
+    # The sliders analyse a change in 1,000 of the draws, so the same ones are analysed here.
+    draws, shown = parameters(zimbabwe._report_context.first_region.control.thinned), []
 
-    def check():
-        found, texts = analyze(draws, tmp_path), page.locator("output").all_inner_texts()
+    def check(draws):
+        found, texts = (
+            analyze("carrier_vaccination", draws, tmp_path),
+            page.locator("output").all_inner_texts(),
+        )
         r_phi, (chance,), (doses,) = map(numbers, texts)
         expected = [found["summary"]["R_phi"][key] for key in ("median", "q025", "q975")]
         assert r_phi == pytest.approx(expected, abs=0.006)
@@ -146,18 +153,71 @@ def test_each_slider_moves_by_keyboard_and_gives_what_analyze_does(visit, zimbab
         assert doses == pytest.approx(np.median(given), rel=0.05)
         shown.append(tuple(texts))
 
-    check()
+    check(parameters(zimbabwe.analysis))
     move(page, "Vaccination coverage", "70%")
     draws["phi"] = np.median(draws.d + draws.omega) * 0.7 / 0.3
-    check()
+    check(draws)
     move(page, "Vaccine efficacy", "90%")
     draws["gamma"], draws["nu1"] = 0.1 * draws.beta, 0.1 * draws.lam
-    check()
+    check(draws)
     page.get_by_role("slider", name="Extra carrier control").press("ArrowRight")
     extra = page.get_by_role("slider", name="Extra carrier control").get_attribute("aria-valuetext")
     draws["s1"] += numbers(extra)[0]
-    check()
+    check(draws)
     assert len(set(shown)) == 4 and events == []
+
+
+@pytest.mark.slow
+def test_with_noise_the_sliders_start_at_the_headline_and_give_what_analyze_does(visit, noisy, tmp_path):
+    page, events = visit("noisy_page", 390)
+    rounded = noisy.summary["rounded"]
+    assert page.locator("output").all_inner_texts()[:2] == [rounded["R_phi"], rounded["elimination"]]
+    # R0 is about 1.5, so it is uncertain whether a third of the people are enough.
+    move(page, "Vaccination coverage", "55%")
+    move(page, "Vaccine efficacy", "60%")
+    draws = parameters(noisy.analysis).assign(noise_sd=0.3, noise_memory=20)
+    draws["phi"] = (draws.mu + draws.omega) * 0.33 / 0.67
+    found = analyze("sir", draws, tmp_path)
+    r_phi, (chance,), _ = map(numbers, page.locator("output").all_inner_texts())
+    assert r_phi == pytest.approx(
+        [found["summary"]["R_phi"][key] for key in ("median", "q025", "q975")], abs=0.006
+    )
+    assert 10 < chance < 90 and events == []
+    assert chance == pytest.approx(100 * found["probabilities"]["elimination"]["value"], abs=1)
+
+
+@pytest.fixture(scope="module")
+def groups_page(tmp_path_factory):
+    """The report of two groups whose names are markup, with counts and a factor for each."""
+    counts = pd.DataFrame(
+        {"group": np.repeat(GROUPS, 6), "day": [*range(7, 43, 7)] * 2, "cases": range(5, 17)}
+    )
+    fit = strata_fits.fit_of(
+        40,
+        model="sir",
+        title=GROUPS[0],
+        data={"file": counts, "age": "group", "count": "cases"},
+        ages={
+            "file": pd.DataFrame({"age": GROUPS, "population": [4e4, 6e4]}),
+            "contacts": pd.DataFrame({"age": GROUPS, GROUPS[0]: [5, 2], GROUPS[1]: [3, 4]}),
+            "scale": {"transmission": {GROUPS[1]: "0.8 to 1.2"}},
+        },
+        set={"life_expectancy": "60 years", "infectious_period": 5, "overdispersion": 0.1},
+        priors={"R0": "1.1 to 1.3"},
+    )
+    return strata_fits.converged(fit).report(tmp_path_factory.mktemp("page") / "groups.html")
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_markup_in_the_names_of_groups_stays_text(visit, width):
+    page, events = visit("groups_page", width)
+    page.evaluate("document.querySelectorAll('details').forEach(part => part.open = true)")
+    move(page, "Vaccination coverage", "50%")
+    assert page.title() == page.locator("h1").inner_text() == GROUPS[0]
+    assert set(GROUPS) <= set(page.get_by_role("rowheader").all_inner_texts())
+    assert page.locator("script").count() == 1 and page.locator("u, [onerror]").count() == 0
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width and events == []
 
 
 def test_a_region_can_be_chosen_and_its_name_stays_text(visit, regional):

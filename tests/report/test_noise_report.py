@@ -3,6 +3,7 @@
 import html
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +12,13 @@ from noisy_posterior import posterior_from_priors, with_solution
 from typer.testing import CliRunner
 
 import epifit
+from epifit.analysis import Probability
 from epifit.checks import sampling
 from epifit.cli import app
+from epifit.projection.events import Event, Events, WaitingTime
+from epifit.projection.schema import EventsConfig
 from epifit.report import ReportContext, plot
+from epifit.report.answer.seen import seen
 from epifit.report.noise_description import describe_noise
 
 
@@ -34,7 +39,7 @@ def context(make_problem):
 def test_the_line_is_the_hidden_path_and_the_bands_are_one_step_ahead(context):
     ax = plot(context, "fit", ax=Figure().subplots(), last=5)
     lines = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
-    assert (lines["Reported"], lines["Hidden path"]) == ([12, 13, 14, 15, 16], [7] * 5)
+    assert (lines["Reported"], lines["Fitted"]) == ([12, 13, 14, 15, 16], [7] * 5)
     (band,) = (one for one in ax.collections if one.get_label() == "Predicted one step ahead")
     heights = band.get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx(1000 * np.exp([-0.329, 0.329]), rel=0.08)
@@ -92,3 +97,15 @@ def test_comparison_is_one_step_ahead_and_refuses_a_trend(noisy, noisy_study, tm
     assert "One-step-ahead prediction" in CliRunner().invoke(app, ["compare", paths["noisy"]]).output
     refused = CliRunner().invoke(app, ["compare", paths["noisy"], paths["trend"]])
     assert "favour it unfairly" in f"{refused.exception} {refused.output}"
+
+
+@pytest.mark.parametrize(
+    ("chance", "horizon", "doubted"),
+    [(0.3, "10 weeks", True), (0.02, "10 weeks", False), (0.3, "1 year", False)],
+)
+def test_long_freedom_is_doubted_if_as_long_a_series_has_cases_throughout(context, chance, horizon, doubted):
+    event = Event(Probability(chance, 0.01), "it happens")
+    events = Events((), "", 400, 0, event, event, event, event, WaitingTime(0, event.probability, 0.95))
+    table = EventsConfig(year_free={"horizon": horizon, "duration": "2 weeks"})
+    context = replace(context, events_of_fit=lambda: events, events_config=table)
+    assert any("may overstate" in line for line in seen(context, context.first_region).lines) == doubted

@@ -71,6 +71,8 @@ def test_the_terminal_the_page_and_the_summary_round_alike(zimbabwe, zimbabwe_pa
     assert rounded["R0"] == "{median:.2f} ({q025:.2f} to {q975:.2f})".format(**summary["parameters"]["R0"])
     for name in ("R0", "R_phi_below_1", "elimination", "endemic"):
         assert rounded[name] in repr(zimbabwe) and rounded[name] in page
+    printed = repr(zimbabwe.analysis)
+    assert rounded["R0"] in printed and f"{rounded['elimination']} (Monte Carlo error" in printed
     (warning,) = (one["message"] for one in summary["warnings"] if one["code"] == "prior_dominated")
     assert f"({rounded['elimination']})" in warning
 
@@ -104,7 +106,7 @@ def test_regions_get_a_section_each_and_their_names_stay_text(regional, regional
     assert re.findall("<script.*?>(.*?)</script>", page, re.S) == [slider_script()]
     for name in regional.regions:
         assert f"<h2>{html.escape(name)}" in page
-    assert "1 missing and 1 suppressed" in page
+    assert "1 count missing and 1 count suppressed" in page
     assert all("'=Süd" in table.decode() for table in decoded(page, "text/csv")[:2])
 
 

@@ -58,7 +58,7 @@ def test_the_cases_of_every_band_are_counted_where_the_total_is_unknown(make_pro
     cells, problem = study["data"]["file"]["cases"], make_problem(**study)
     assert np.isnan(problem.streams[0].data.values).any()
     total = sum(cell for cell in cells if not isinstance(cell, str))
-    expected = f"with {total:,} cases reported (counts: 1 missing and {sum(cells == '<5')} suppressed)"
+    expected = f"with {total:,} cases reported (1 count missing and {sum(cells == '<5')} counts suppressed)"
     assert describe_series(problem.streams[0], problem).endswith(expected)
 
 

@@ -52,6 +52,16 @@ def test_a_vaccine_at_birth_has_its_own_efficacy_and_counts_the_doses_that_fail(
     assert table["doses_per_year"].to_numpy() == pytest.approx(table["coverage"] * 1e6 / 50)
 
 
+def test_without_a_change_the_grid_repeats_the_results_of_all_the_draws():
+    analysis = epifit.analyze("sir", pd.DataFrame({"R0": np.linspace(0.9951, 4, 4000)}), fixed=FIXED)
+    table = what_if(ControlResults(analysis)).table
+    unchanged = table.query("coverage == 0")
+    assert set(unchanged["p_elimination"]) == {7 / 4000}
+    assert table["p_elimination"].to_numpy() == pytest.approx(
+        np.clip((1 / (1 - table["coverage"] * table["efficacy"]) - 0.9951) / 3.0049, 0, 1), abs=0.001
+    )
+
+
 def test_a_closed_population_has_no_grid():
     assert grid("sir", {"infectious_period": 5, "population": 1e6}) is None
 

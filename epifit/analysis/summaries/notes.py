@@ -42,9 +42,8 @@ def caveats(table: DrawTable) -> Iterator[str]:
         )
     if system.seasonal:
         yield (
-            "R, the critical rates and the carriers' growth are those of the whole seasonal cycle (Floquet "
-            "multipliers). Equilibria, endemic levels, elasticities, where a bistable draw is heading, "
-            "and published conditions are those of mean rates."
+            "R and the other thresholds are those of the whole seasonal cycle (from Floquet multipliers), "
+            "and not values on one day. Equilibria, and what follows from them, are those of the mean rates."
         )
     only_locally_stable = np.concatenate(
         [batch.classification.only_locally_stable for batch in table.batches]

@@ -12,8 +12,9 @@ from epifit.analysis.draw_table import CATEGORIES, STRAIN, DrawTable
 from epifit.analysis.equations.parameter_batch import ParameterBatch
 from epifit.analysis.equations.stratified_batch import StratifiedBatch
 from epifit.analysis.numerics.matrices import quantiles
-from epifit.analysis.probability import Probability
+from epifit.analysis.probability import Probability, as_printed
 from epifit.analysis.stability.long_run import CYCLE_RANGE
+from epifit.rounding import number, percent, reproduction_number
 
 MEANINGS = {
     "R0": "with nobody vaccinated or immune",
@@ -137,7 +138,7 @@ def _summary(name: str, column: np.ndarray) -> str:
     if name in CATEGORIES:
         categories, counts = np.unique(column, return_counts=True)
         proportions = (
-            f"{category} {count / len(column):.1%}"
+            f"{category} {percent(count / len(column))}"
             for category, count in zip(categories, counts, strict=True)
         )
         return str(categories[0]) if len(categories) == 1 else ", ".join(proportions)
@@ -146,9 +147,10 @@ def _summary(name: str, column: np.ndarray) -> str:
         return ""
     if len(column) == 1:
         return f"{column[0]:,.0f}" if 1e5 <= column[0] < 1e12 else f"{column[0]:.6g}"
-    median, low, high = quantiles(column, [0.5, 0.025, 0.975])
-    among = f" in {100 * (1 - missing.mean()):.3g}% of draws" if missing.any() else ""
-    return f"{median:.4g} ({low:.4g} to {high:.4g}){among}"
+    rounded = reproduction_number if name.startswith(("R0", "R_", "type_R")) else number
+    median, low, high = map(rounded, quantiles(column, [0.5, 0.025, 0.975]))
+    among = f" in {percent(1 - missing.mean())} of draws" if missing.any() else ""
+    return f"{median} ({low} to {high}){among}"
 
 
 def _rows(
@@ -161,11 +163,8 @@ def _rows(
         rows = [("regime", str(table.column("regime")[0]), "".join(table.unresolved()) or cycle)]
     else:
         title = f"{table.model.name}, {table.size:,} draws: probabilities, then medians (95% intervals)"
-        rows = [(f"P({name})", str(found), "") for name, found in probabilities.items()]
-        rows += [
-            ("  unresolved", f"{100 * proportion:.3g}%", why)
-            for why, proportion in table.unresolved().items()
-        ]
+        rows = [(f"P({name})", as_printed(found), "") for name, found in probabilities.items()]
+        rows += [("  unresolved", percent(proportion), why) for why, proportion in table.unresolved().items()]
     for name, meaning in meanings(table).items():
         if text := _summary(name, table.column(name)):
             rows.append((name, text, meaning))

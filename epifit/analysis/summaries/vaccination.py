@@ -17,6 +17,7 @@ from epifit.analysis.probability import effective_size
 from epifit.analysis.stability import reproduction
 from epifit.analysis.stability.regimes import classify, eliminated
 from epifit.errors import InputError
+from epifit.rounding import number, percent, percent_rounded_up
 
 _LEVELS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
@@ -50,19 +51,20 @@ class LeastRate:
     reason: str
 
     def __str__(self) -> str:
-        aim = f"a probability of elimination of {self.probability:g}"
+        aim = f"a probability of elimination of {100 * self.probability:g}%"
         if self.rate == 0:
             return f"No vaccination is needed for {aim}."
         if math.isinf(self.rate):
             maximum = (
-                f"it is enough in {100 * self.ceiling:.3g}% of draws"
+                f"it is enough in {percent(self.ceiling)} of draws"
                 if self.ceiling
                 else "in no draw is it enough"
             )
             return f"No rate of vaccination gives {aim}: even without limit, {maximum}. {self.reason}"
         return (
             f"{self._describe(f'{self.rate:.3g}').capitalize()} gives {aim}. In the long run that is a "
-            f"coverage of {self.coverage:.1%}, or {self.doses_per_year:,.0f} doses a year."
+            f"coverage of {percent_rounded_up(self.coverage)}, or {number(self.doses_per_year, 2)} doses "
+            "a year."
         )
 
     def _describe(self, rate: str) -> str:
@@ -233,7 +235,7 @@ def _obstacles(table: DrawTable, unattainable: Mask) -> str:
     causes["the regime is unresolved"] = ~np.any(list(causes.values()), axis=0)
     proportions = sorted(((rows.sum() / table.size, cause) for cause, rows in causes.items()), reverse=True)
     text = "; ".join(
-        f"in {100 * proportion:.3g}% of draws {cause}" for proportion, cause in proportions if proportion
+        f"in {percent(proportion)} of draws {cause}" for proportion, cause in proportions if proportion
     )
     return f"I{text[1:]}."
 

@@ -14,6 +14,7 @@ from epifit.report.answer.probability_rows import ProbabilityRow, probability_ro
 from epifit.report.answer.seen import seen
 from epifit.report.answer.wording import NOTABLE_PROBABILITY, Part, before_control
 from epifit.report.context import RegionContext, ReportContext
+from epifit.report.recommendations import Recommendation, requirements
 from epifit.report.reliability import assess_reliability
 
 # To an epidemiologist a carrier is an infected person without symptoms, but the models' papers mean a fly.
@@ -35,6 +36,8 @@ class Answer:
     parts : tuple of Part
         Now, the long run, and what will be seen. The priors alone, or a survey, give only the long run.
         Coupled regions also have a part on the spread between them.
+    measures : tuple of Recommendation
+        The vaccination or control that it would take.
     assumed : tuple of str
         The generic defaults on which the answer rests.
     rows : tuple of ProbabilityRow
@@ -44,6 +47,7 @@ class Answer:
     question: str
     opening: str
     parts: tuple[Part, ...]
+    measures: tuple[Recommendation, ...]
     assumed: tuple[str, ...]
     rows: tuple[ProbabilityRow, ...]
 
@@ -57,7 +61,7 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
         question = "Can this infection cause an outbreak here, how large, and what would prevent it?"
     rows = probability_rows(context, region)
     if context.unconverged:
-        return Answer(question, _NO_ANSWER, (), (), rows)
+        return Answer(question, _NO_ANSWER, (), (), (), rows)
     parts = [long_run(context, region)]
     if not context.posterior.prior_only and not context.survey_alone:
         parts = [now(context, region), *parts, seen(context, region)]
@@ -66,7 +70,8 @@ def build_answer(context: ReportContext, region: RegionContext | None = None) ->
     if whole and context.first_region.analysis.model.carriers:
         parts = _with_carrier_definition(parts)
     assumed = tuple(generic_assumptions(context.posterior.problem)) if whole else ()
-    return Answer(question, " ".join(_opening(region)) if region else "", tuple(parts), assumed, rows)
+    opening = " ".join(_opening(region)) if region else ""
+    return Answer(question, opening, tuple(parts), tuple(requirements(context, region)), assumed, rows)
 
 
 def _opening(region: RegionContext) -> Iterator[str]:

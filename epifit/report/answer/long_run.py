@@ -10,7 +10,6 @@ from epifit.report.answer import wording
 from epifit.report.answer.probability_rows import STATEMENTS, drivers_of
 from epifit.report.answer.wording import NOTABLE_PROBABILITY, Part, Probabilities
 from epifit.report.context import RegionContext, ReportContext
-from epifit.report.recommendations import requirements
 
 
 def long_run(context: ReportContext, region: RegionContext | None) -> Part:
@@ -48,7 +47,6 @@ def long_run(context: ReportContext, region: RegionContext | None) -> Part:
         lines = [*(_outbreak_lines(region) if closed else _elimination_lines(region, probabilities))]
     if context.system and not subject.alone:
         lines += _before_control(context)
-    lines += [f"{item.name}: {item.text}" for item in requirements(context, region)]
     headline = " ".join([_with_caveat(context, claim, driver), *trough[:1]])
     return Part(wording.LONG_RUN, headline, (*lines, *trough[1:]))
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from epifit.projection.events import Event
 from epifit.report import formatting as fmt
 from epifit.report.answer.wording import SEEN, Part, verbal_probability
 from epifit.report.context import RegionContext, ReportContext
+from epifit.report.data_description import period_name
 from epifit.report.later_reports import describe_later, later_outcomes
 
 EVENT_LABELS = {
@@ -14,6 +17,7 @@ EVENT_LABELS = {
     "resurgence": "Resurgence",
     "year_free": "Long freedom",
 }
+_NOTABLE_FREEDOM = 0.1
 _NOT_ELIMINATION = "Such a spell is not elimination."
 
 
@@ -23,6 +27,8 @@ def seen(context: ReportContext, region: RegionContext | None) -> Part:
     headline, lines = event_sentences(
         events.by_name, joint=context.has_regions and not (region and region.name)
     )
+    if region and region is not context.system:
+        lines += _against_the_data(region)
     if events.given:
         lines.append(str(events.waiting_time))
     if events.failed:
@@ -36,6 +42,24 @@ def seen(context: ReportContext, region: RegionContext | None) -> Part:
     ):
         lines.append(" ".join(later))
     return Part(SEEN, headline, tuple(dict.fromkeys(lines)))
+
+
+def _against_the_data(region: RegionContext) -> list[str]:
+    """Return a caution if long freedom is simulated often, though as long a series shows no sign of it."""
+    chance, stream = region.events.year_free.probability, region.problem.streams[0]
+    days, counts = stream.data.end[-1] - stream.data.start[0], stream.data.values
+    if (
+        chance is None
+        or chance.value < _NOTABLE_FREEDOM
+        or days < region.report.events_config.year_free.days[0]
+    ):
+        return []
+    if not stream.flows or not (counts[np.isfinite(counts)] > 0).all():
+        return []
+    return [
+        f"The model may overstate the chance of long freedom, because cases were reported in every "
+        f"{period_name(stream)} of the {fmt.duration(days)} of data."
+    ]
 
 
 def event_sentences(events: Mapping[str, Event], *, joint: bool) -> tuple[str, list[str]]:

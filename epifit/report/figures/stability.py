@@ -138,11 +138,9 @@ def eigenvalues(control: ControlResults, ax: Axes) -> None:
 
 def elasticities(control: ControlResults, ax: Axes) -> None:
     """Draw the ten largest elasticities of R(φ) to the parameters."""
-    table = control.thinned.elasticities().query("answer == 'R_phi'")
-    table = table[table[["q025", "q975"]].abs().max(axis=1) > 0.005]
+    table = control.elasticities
     if table.empty:
         raise InputError(f"No parameter affects {control.r_symbol}, so there is nothing to draw.")
-    table = table.loc[table["median"].abs().sort_values(ascending=False).index[:10]]
     rows = np.arange(len(table))
     style.prepare_axes(ax, f"% change in {control.r_symbol} for a 1% increase", "")
     ax.axvline(0, color=MUTED, linewidth=0.9)

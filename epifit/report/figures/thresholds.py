@@ -133,20 +133,14 @@ def vaccination(control: ControlResults, ax: Axes) -> None:
 
 
 def elimination(control: ControlResults, ax: Axes) -> None:
-    """Draw the probabilities of elimination and of R(φ) < 1 against vaccination coverage."""
+    """Draw the probability of elimination against coverage, and that of R(φ) < 1 if it differs."""
     curve, analysis = control.vaccination_curve, control.thinned
     rates = curve["rate"].to_numpy()
     x = _coverage_axis(ax, rates, curve["coverage"].to_numpy(), "Probability")
     ax.plot(x, curve["p_elimination"], color=BLUE, linewidth=2.2, label="Elimination", zorder=3)
-    ax.plot(
-        x,
-        curve["p_R_phi_below_1"],
-        color=MUTED,
-        linewidth=1.3,
-        linestyle="--",
-        label="R(φ) below 1",
-        zorder=4,
-    )
+    if control.needs_more_than_r_below_1:
+        below_1 = curve["p_R_phi_below_1"]
+        ax.plot(x, below_1, color=MUTED, linewidth=1.3, linestyle="--", label="R(φ) below 1", zorder=4)
     if (current := np.median(analysis.system[str(analysis.model.file.vaccination_rate)])) > 0:
         ax.axvline(float(np.interp(current, rates, x)), color=ORANGE, linewidth=1.4, label="Current")
     low, high = np.interp(control.deciding_rates or (0, rates[-1]), rates, x)

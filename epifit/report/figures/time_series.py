@@ -179,7 +179,7 @@ def _draw_fit(
     maximum = _draw_observations(ax, region, stream, first)
     labels, one_step = ["Prior" if posterior.prior_only else "Model"], bool(posterior.solution.one_step)
     if one_step:
-        labels = ["Hidden path", "Predicted one step ahead"]
+        labels = ["Fitted", "Predicted one step ahead"]
         quantiles[2] = np.median(posterior.expected[stream.name][solved, 0, first:][:, usable], axis=0)
     style.fan_chart(ax, x[usable], quantiles, BLUE, *labels)
     last = x[-1]
@@ -310,7 +310,7 @@ def fade_out(region: RegionContext, ax: Axes) -> None:
         marker="." if len(x) < 15 else "",
         label="Nobody infected",
     )
-    ax.plot(x, table["p_stays_clear"], color=ORANGE, linewidth=1.8, linestyle="--", label="From then on")
+    ax.plot(x, table["p_stays_clear"], color=ORANGE, linewidth=1.8, linestyle="--", label="And nobody again")
     style.probability_axis(ax, table["p_no_infected"].max())
     _finish_axes(ax, region, x[0], x[-1])
 

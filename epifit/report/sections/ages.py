@@ -63,7 +63,7 @@ def _groups_table(ages: Ages) -> Table:
         {"age": groups.names, "share": groups.shares, "contacts": np.sum(groups.contacts, axis=1)}
     )
     rows = [(row.age, f"{100 * row.share:.1f}%", fmt.number(row.contacts)) for row in data.itertuples()]
-    header = ("Group", "Share of people", "Contacts per day")
+    header = ("Group", "Proportion of people", "Contacts per day")
     return Table(header, rows, data=data, half_width=len(rows) <= _MAX_OPEN_ROWS)
 
 

@@ -36,12 +36,23 @@ def _blocks(context: ReportContext) -> Iterator[Block]:
     if context.has_regions or by == "age":
         whose = "Each region's" if by == "region" else "Each age group's"
         caption = f"{whose} doses in the optimised split, and under the other strategies."
-        yield chart(region, "allocation", "The split of the stock", caption, height=height)
-    if context.has_regions and "age" in result.splits:
+        yield chart(region, "allocation", "The split of the stock", caption, wide=True, height=height)
+    wide = not (context.has_regions and "age" in result.splits)
+    if not wide:
         caption = "The proportion of people who get a dose in the optimised split. A blank cell gets none."
         yield chart(region, "allocation_coverage", "Coverage by age", caption, height=height)
     caption = "The line is the mean for the best split of each stock, and the band is its 50% interval."
-    yield chart(region, "allocation_benefit", "Benefit against stock", caption, height=height)
+    if not result.curve[["mean", "q25", "q75"]].to_numpy().any():
+        yield "No stock that was tried has any benefit."
+    else:
+        yield chart(
+            region,
+            "allocation_benefit",
+            "Benefit against stock",
+            caption,
+            wide=wide,
+            height=2.2 if wide else height,
+        )
     data = result.splits, result.scores, result.curve, result.information
     for (title, table), caption, numbers in zip(result._tables().items(), _CAPTIONS, data, strict=False):
         yield Table(list(table.columns), table.to_numpy().tolist(), (), title, caption, numbers)

@@ -98,15 +98,19 @@ class Sliders:
     """A panel of sliders for each region, and their unrounded values."""
 
     panels: Sequence[SliderPanel]
-    data: pd.DataFrame
+    data: pd.DataFrame | None
 
 
 @dataclass(frozen=True)
 class Section:
-    """A titled sequence of blocks. Inside another section, it is collapsed until it is opened or printed."""
+    """A titled sequence of blocks. Inside another section, it is collapsed until it is opened or printed.
+
+    `region` says whether it is about one region of a joint fit.
+    """
 
     title: str
     blocks: "Sequence[Block]"
+    region: bool = False
 
 
 # A string is a paragraph.

@@ -4,25 +4,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from epifit.report import tables
-from epifit.report.answer.build import Answer, build_answer
+from epifit.report.answer.build import Answer
 from epifit.report.answer.wording import NOW
 from epifit.report.context import ReportContext
-from epifit.report.recommendations import recommend, requirements
+from epifit.report.recommendations import recommend
 from epifit.report.sections.blocks import Block, BulletList, Section, notes
 from epifit.report.sections.fit import beyond_forecast_notes
 
 
-def section(context: ReportContext) -> Iterator[Section]:
-    """Yield the section, which every report has."""
-    yield Section("The answer in detail", [*_blocks(context, build_answer(context))])
+def section(context: ReportContext, answer: Answer) -> Section:
+    """Return the section, which every report has."""
+    return Section("The answer in detail", [*_blocks(context, answer)])
 
 
 def _blocks(context: ReportContext, answer: Answer) -> Iterator[Block]:
-    on_first_page = (
-        {f"{item.name}: {item.text}" for item in requirements(context, context.whole)} if answer.parts else ()
-    )
     for part in answer.parts:
-        if lines := [("", line) for line in part.lines if line not in on_first_page]:
+        if lines := [("", line) for line in part.lines]:
             yield BulletList(f"{NOW} ({context.last_day})" if part.title == NOW else part.title, lines)
     if answer.assumed:
         yield BulletList("This assumes", [("", text) for text in answer.assumed])

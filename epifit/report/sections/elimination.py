@@ -46,10 +46,9 @@ def elimination_chart(region: RegionContext) -> Block:
     curve, draws = region.control.vaccination_curve, region.control.thinned.size
     if (level := flat_level(curve["p_elimination"], draws)) and flat_level(curve["p_R_phi_below_1"], draws):
         return f"At any coverage of routine vaccination, the probability of elimination is {level}."
-    caption = (
-        "Routine vaccination is assumed to continue indefinitely. Where the solid line is below the dashed "
-        "one, bringing R(φ) below 1 does not assure elimination."
-    )
+    caption = "Routine vaccination is assumed to continue indefinitely."
+    if region.control.needs_more_than_r_below_1:
+        caption += " Where the solid line is the lower, bringing R(φ) below 1 does not assure elimination."
     return chart(region, "elimination", "Probability of elimination against vaccination", caption)
 
 

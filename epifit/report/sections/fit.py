@@ -73,8 +73,8 @@ def _fit_chart(region: RegionContext, stream: Stream) -> Block:
     key = "The line is the model's median, and the bands are its 50% and 90% predictive intervals."
     if context.has_noise and not prior_only:
         key = (
-            "The line is the median of the expected reports on the hidden path, which is estimated from all "
-            "the counts and so follows them closely. The bands test the model: they are its 50% and 90% "
+            "The line is the median of the expected reports. It is estimated from all "
+            "the counts, and so follows them closely. The bands test the model: they are its 50% and 90% "
             "intervals for each count, predicted one step ahead from the earlier counts."
         )
     caption = f"{fmt.sentence(describe_series(stream, region.problem))} {key}"
@@ -110,7 +110,9 @@ def _recent_fit_chart(region: RegionContext) -> Iterator[Block]:
     stream = region.problem.streams[0]
     last = min(len(stream.data.end), _MAX_DETAILED_PERIODS)
     if region.posterior.solution.one_step and last >= _MIN_DETAILED_PERIODS:
-        title = f"The last {last} {period_name(stream)}s in detail"
+        title = (
+            f"{'The last' if last < len(stream.data.end) else 'All'} {last} {period_name(stream)}s in detail"
+        )
         caption = "The same line and bands on a logarithmic scale, which shows small counts as well as large."
         yield chart(region, "fit", title, caption, wide=True, log=True, last=last)
 

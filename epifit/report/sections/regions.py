@@ -57,15 +57,17 @@ def section_for_each(context: ReportContext) -> Iterator[Section]:
     if context.has_regions:
         detailed = len(context.regions) <= MAX_DETAILED_REGIONS
         for name, region in context.regions.items():
-            yield Section(name, [*_region_blocks(region, detailed=detailed)])
+            yield Section(name, [*_region_blocks(region, detailed=detailed)], region=True)
 
 
 def _region_blocks(region: RegionContext, *, detailed: bool) -> Iterator[Block]:
     answer = build_answer(region.report, region)
     if answer.opening:
         yield answer.opening
-    if answer.parts:
-        yield BulletList("", [(part.title, " ".join([part.headline, *part.lines])) for part in answer.parts])
+    for part in answer.parts:
+        yield BulletList(part.title, [("", line) for line in (part.headline, *part.lines)])
+    if answer.measures:
+        yield BulletList("What it would take", [(item.name, item.text) for item in answer.measures])
     title = f"Probabilities for {region.name} alone" * region.alone
     yield replace(tables.probabilities(answer.rows), title=title)
     # What elimination takes in a coupled region depends on the others, so only the system gets such advice.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epifit.errors import InputError
+from epifit.projection.scenarios import rounded_probabilities
 from epifit.report import formatting as fmt
 from epifit.report.answer.probability_rows import STATEMENTS
 from epifit.report.context import RegionContext, ReportContext
@@ -43,6 +44,11 @@ def in_region(region: RegionContext) -> list[Block]:
 
 
 def _trajectories_chart(region: RegionContext) -> Block:
+    paths = region.select_rows(region.report.scenarios.paths)
+    if region.problem.streams[0].trials is None and paths["q75"].max() < 0.5:
+        return (
+            "Under the baseline and every scenario alike, most draws expect no reported case in any period."
+        )
     caption = (
         "Each line is the median of the expected reported counts. The grey band is the baseline's 50% "
         "interval."
@@ -103,11 +109,9 @@ def _probability_table(context: ReportContext, region: str) -> Iterator[Table]:
             long_run.append("bistable")
     labels = {"under_threshold": f"Under {result.threshold:,g} reported", "no_infected": "Nobody infected"}
     labels |= {event: STATEMENTS[event].label for event in long_run}
-    # Where a probability is given as a bound, that bound is the last word of its text.
-    cells = {
-        (row.scenario, row.event): fmt.probability_or_bound(row.value, float(row.text.split()[-1]))
-        for row in table.itertuples()
-    }
+    cells = dict(
+        zip(zip(table["scenario"], table["event"], strict=True), rounded_probabilities(table), strict=True)
+    )
     rows = [(name, *(cells.get((name, event), "") for event in labels)) for name in result.descriptions]
     caption = (
         f"The numbers reported and infected refer to {result.until}. Other columns refer to the long run."

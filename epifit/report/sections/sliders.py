@@ -60,7 +60,7 @@ def _panel(region: RegionContext, grid: WhatIf) -> SliderPanel:
     cells = [
         [
             tables.interval(row, "R_phi_", fmt.reproduction_number),
-            fmt.proportion_of_draws(row["p_elimination"], grid.draws),
+            fmt.probability_or_bound(row["p_elimination"], row["p_elimination_bound"]),
             fmt.number(row["doses_per_year"], 2),
         ][: 2 + (len(coverages) > 1)]
         for row in table.to_dict("records")
@@ -102,8 +102,9 @@ def _explanation(region: RegionContext, grid: WhatIf) -> Iterator[str]:
     if table["extra_control"].any():
         variable = analysis.model.variables[str(analysis.model.file.carrier_control)]
         yield f"Extra control is added to {fmt.described(variable.name, variable.description)}."
-    error = fmt.number(50 / np.sqrt(grid.draws), 1)
-    yield (
-        f"The results use {grid.draws:,} draws, so a probability near 50% has a Monte Carlo error of up to "
-        f"{error} percentage points."
-    )
+    if (draws := region.control.thinned.size) < analysis.size:
+        error = fmt.number(50 / np.sqrt(draws), 1)
+        yield (
+            f"Each change is analysed in {draws:,} of the {analysis.size:,} draws, so a probability near 50% "
+            f"has a Monte Carlo error of up to {error} percentage points."
+        )

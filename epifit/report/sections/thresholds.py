@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 
+from epifit.analysis import REGIMES
 from epifit.report import formatting as fmt
 from epifit.report import tables
+from epifit.report.answer.probability_rows import STATEMENTS
 from epifit.report.context import RegionContext, ReportContext
+from epifit.report.control_results import FLAT
 from epifit.report.sections.blocks import Block, Section, chart
 
 
@@ -35,6 +38,7 @@ def _reproduction_chart(region: RegionContext) -> Block:
 
 
 def _regimes_chart(region: RegionContext) -> Block:
+    """Return the figure of the regimes, or a sentence if the prior and the posterior have only one."""
     caption = "The outcome in each draw is determined from all its equilibria and their stability."
     if region.report.has_noise:
         caption += (
@@ -47,6 +51,13 @@ def _regimes_chart(region: RegionContext) -> Block:
             for reason, proportion in reasons.items()
         )
         caption += f" Unresolved: {'; '.join(clauses)}."
+    for name in REGIMES:
+        chance = region.control.probabilities[name]
+        if min(chance.value, 1 if chance.prior is None else chance.prior) > 1 - FLAT:
+            text = f"The probability that {STATEMENTS[name].meaning} is {fmt.probability(chance)}."
+            if not region.control.prior_only:
+                text += f" Under the priors alone it was {fmt.prior_probability(chance)}."
+            return f"{text} {caption}"
     return chart(region, "regimes", "Long-run outcome", caption)
 
 
@@ -56,6 +67,10 @@ def elasticities_chart(region: RegionContext) -> Block:
         "The effect of raising each parameter by 1% with the others fixed (its elasticity). Bars are "
         "medians, and lines are 95% intervals."
     )
+    variables = region.analysis.model.variables
+    shown = [variables[name] for name in region.control.elasticities["parameter"] if name in variables]
+    if key := [f"{one.name}: {one.description}" for one in shown if one.description]:
+        caption += f" {'; '.join(key)}."
     return chart(
         region, "elasticities", f"Sensitivity of {region.control.r_symbol} to each parameter", caption
     )

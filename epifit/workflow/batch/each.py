@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from epifit.analysis import Probability
 from epifit.errors import InputError
 from epifit.models.toml_files import Document
 from epifit.problem.build import build_problem
 from epifit.problem.problem import Inputs
 from epifit.projection.model_average import ModelAverage, ModelResult
 from epifit.report.answer.wording import condition_note
+from epifit.rounding import probability_or_bound, reproduction_number
 from epifit.tables import csv_bytes
 from epifit.workflow.batch.average import AVERAGE, average_by_place, average_file, model_result
 from epifit.workflow.batch.expand import BatchItem, batch_items, batch_populations, single_study
@@ -229,18 +229,17 @@ def format_table(table: pd.DataFrame) -> list[str]:
     """Return the main columns of the table as aligned lines for a terminal."""
 
     def probability(row: Document, name: str) -> str:
-        bound = row[f"p_{name}_bound"]
-        return Probability(row[f"p_{name}"], 0.0, bound=None if pd.isna(bound) else bound).text
+        return probability_or_bound(row[f"p_{name}"], row[f"p_{name}_bound"])
 
     def cells(row: Document) -> list[str]:
         if row["status"] == FAILED:
             return [row["name"], FAILED, "", "", "", ""]
-        estimate = f"{row['R_phi']:.2f} ({row['R_phi_q025']:.2f} to {row['R_phi_q975']:.2f})"
+        median, low, high = (reproduction_number(row[f"R_phi{end}"]) for end in ("", "_q025", "_q975"))
         elimination = "closed population" if row["closed"] else probability(row, "elimination")
         return [
             row["name"],
             row["status"],
-            estimate,
+            f"{median} ({low} to {high})",
             probability(row, "R_phi_below_1"),
             elimination,
             row["message"],
