@@ -75,5 +75,5 @@ def assumptions(
     if problem.noise:
         yield (
             "The search solves the equations along a future path of the noise in each draw, and so leaves "
-            "out chance among few infected people. The benefits are simulated with whole people."
+            "out chance among few infected people. The benefits come from simulations that include it."
         )

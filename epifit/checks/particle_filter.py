@@ -68,8 +68,8 @@ def _check(record: Document, draws: int) -> Check:
         return Check(_TITLE, finding, (warning,))
     if record["collapsed"] >= OFTEN:
         finding = (
-            f"In {percent(record['collapsed'])} of the particle filter's runs, almost no simulation with "
-            "whole people could explain one of the counts."
+            f"In {percent(record['collapsed'])} of the particle filter's runs, almost no simulation "
+            "could explain one of the counts."
         )
         cause = (
             f"The draws could not be checked, and may be wrong. {finding} The draws come from a Gaussian "
@@ -126,7 +126,7 @@ def _shifts(record: Document) -> str:
 def _finding(record: Document) -> str:
     return (
         f"Over {len(record['differences'])} draws, the difference between the log likelihoods of the "
-        "Gaussian filter and of a particle filter with whole people varies with a standard deviation of "
+        "Gaussian filter and of a particle filter varies with a standard deviation of "
         f"{record['difference_sd']:.2f}, after allowing for the particle filter's own error of "
         f"{record['monte_carlo_sd']:.2f}."
     )

@@ -47,7 +47,9 @@ def allocate(
     ] = None,
     target: Annotated[
         _Text,
-        typer.Option(metavar="P", help="Find the least stock that averts this part, or gives this chance."),
+        typer.Option(
+            metavar="P", help="Find the smallest stock that averts this much, or gives this chance."
+        ),
     ] = None,
     ages: Annotated[
         list[str] | None,

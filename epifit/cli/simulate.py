@@ -46,7 +46,7 @@ def simulate(
     ] = False,
     noise: Annotated[
         bool,
-        typer.Option("--noise", help="Simulate whole people; --set noise_sd, noise_memory and imports."),
+        typer.Option("--noise", help="Simulate at random; --set noise_sd, noise_memory and imports."),
     ] = False,
     seasonal: Annotated[
         bool, typer.Option("--seasonal", help="Add seasons; --set seasonal_amplitude and seasonal_peak.")

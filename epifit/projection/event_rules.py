@@ -87,7 +87,7 @@ def _rule(problem: Problem, table: RunConfig) -> ReportRule | str:
             f"{table.duration}. Give a longer duration under [events]."
         )
     ahead = periods.in_words(len(edges) - 1, cadence.unit)
-    lead = f"the next {ahead} hold{'s' * (len(edges) == 2)} {f'{run} in a row' if run > 1 else 'one'}"
+    lead = f"the next {ahead} include{'s' * (len(edges) == 2)} {f'{run} in a row' if run > 1 else 'one'}"
     if not isinstance(table, ResurgenceConfig):
         return ReportRule(edges, run, 0, 0, f"{lead} with no reported case")
     latest = latest_total(problem.streams[0].data, run * cadence.days)

@@ -109,9 +109,8 @@ def _simulated(posterior: Posterior, table: EventsConfig, forecast: ForecastConf
             f"year_free rests on {free.followed.sum():,} evenly spaced draws of the {posterior.size:,}, as "
             "coupled regions take long to simulate for years."
         )
-    year = (
-        f"the next {table.year_free.horizon} hold {table.year_free.duration} in a row with no local infection"
-    )
+    spell = table.year_free
+    year = f"the next {spell.horizon} include {spell.duration} in a row with no local infection"
 
     def of_place(place: str) -> Events:
         now = futures.of(place).infected[:, 0]
@@ -280,6 +279,6 @@ def _notes(projector: NoisyProjector, table: EventsConfig) -> Iterator[str]:
     if len({stream.family for stream in problem.streams}) > 1:
         yield "Reports are those of the main stream alone."
     if problem.trends and projector.random_walk:
-        yield f"For year_free, any trend is held from {problem.clock.label(projector.until)} on."
+        yield f"For year_free, any trend stays constant from {problem.clock.label(projector.until)} on."
     last = problem.end + table.year_free.days[0]
     yield from results.assumptions(replace(projector, until=max(last, projector.until)))

@@ -22,7 +22,7 @@ class Event:
     probability : Probability or None
         None if the event is not given.
     definition : str
-        When it happens, as a clause: "the next 26 weeks hold 8 in a row with no reported case".
+        When it happens, as a clause: "the next 26 weeks include 8 in a row with no reported case".
     reason : str
         If the event is not given, a sentence that says why.
     """

@@ -235,7 +235,7 @@ def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> I
     """Yield what the simulation assumes, and where it is unreliable."""
     problem, structure = projector.problem, projector.problem.structure
     yield (
-        "Fade-out is simulated with whole people from each draw's last state. It counts all who are "
+        "Fade-out is simulated stochastically from each draw's last state. It counts all who are "
         f"infected, reported or not, and takes them to mix {mixing(problem)}, with no superspreading."
     )
     if sources := reservoirs(structure):
@@ -254,7 +254,7 @@ def caveats(projector: Projector, realisations: Mapping[str, Realisations]) -> I
     if problem.noise:
         if not projector.posterior.prior_only:
             yield (
-                "Where few are infected, each last state is drawn by a particle filter with whole people. "
+                "Where few are infected, each last state is drawn by a particle filter. "
                 "So it allows for the chance that the infection has died out, or goes on unreported."
             )
         return

@@ -191,7 +191,7 @@ class NoisyProjector(Projector):
 
     def states_at_end(self) -> dict[str, np.ndarray]:
         def batch(regions: System, rows: np.ndarray) -> dict[str, State]:
-            return _apart(self._pasts(regions, rows)[0].course.states[:, -1], regions)
+            return split_by_region(self._pasts(regions, rows)[0].course.states[:, -1], regions)
 
         return self._by_region(batch, self.rows)
 
@@ -208,7 +208,7 @@ class NoisyProjector(Projector):
     def _inputs(
         self, regions: System, scenario: Scenario, rows: np.ndarray, edges: np.ndarray
     ) -> SolverInputs:
-        return _together([self.inputs(region, scenario, rows, edges) for region in regions])
+        return joined_by_draw([self.inputs(region, scenario, rows, edges) for region in regions])
 
     def _with_doses_of(
         self, scenario: Scenario, fitted: SolverInputs, regions: System, edges: np.ndarray
@@ -262,13 +262,13 @@ class NoisyProjector(Projector):
                     if name != "doses"
                 }
                 paired = _Stretch(course, own.amounts | shared)
-            for region, stretches in _apart((past, people, paired), regions).items():
+            for region, stretches in split_by_region((past, people, paired), regions).items():
                 runs[region].append(self._as_run(region, rows, *stretches))
         return runs
 
     def _pasts(self, regions: System, rows: np.ndarray) -> list[_Stretch]:
         """Return the past under each of `_compared`. The baseline's passes through the hidden path."""
-        path = _together([self._hidden_states(region, rows) for region in regions])
+        path = joined_by_draw([self._hidden_states(region, rows) for region in regions])
         if not self._past:
             return [_Stretch(self._stepper.blank(path[:, 0], 0), {})] * len(self._compared)
         edges = self.edges[: self._past + 1]
@@ -279,7 +279,7 @@ class NoisyProjector(Projector):
             return self._stretch(inputs, slice(self._past), course)
 
         base, known = solve(BASELINE), [self._hidden_amounts(region, rows) for region in regions]
-        drawn = {name: _together([own[name][0] for own in known]) for name in known[0]}
+        drawn = {name: joined_by_draw([own[name][0] for own in known]) for name in known[0]}
         found = []
         for scenario in self._compared:
             changed = min(scenario.breaks, default=np.inf) < self.problem.end
@@ -389,66 +389,24 @@ class NoisyProjector(Projector):
             infected[:, 1:],
             infected[:, :-1] + people.amounts[_ARRIVALS],
             people.amounts[_IMPORTED],
-            _locally_infected(people),
+            local_infections(people),
             people.course.states[:, -1],
         )
 
 
-class Continuation(NamedTuple):
-    """These fields of a `ProjectedRun`, over some later segments."""
-
-    last: State
-    locally_infected: Amounts
-    stop: np.ndarray
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LongProjector(NoisyProjector):
-    """Its `edges` go on through the `later` times, and the runs that end at `until` can be continued there.
-
-    The noise of those runs goes on unbroken. Any trend is held from `until` on.
-    """
-
-    later: np.ndarray
-
-    @cached_property
-    def edges(self) -> np.ndarray:
-        earlier = NoisyProjector(self.posterior, self.until).edges
-        edges = self.problem.edges_until(self.later[-1], earlier, self.later)
-        return np.append(earlier, edges[edges > self.until + 11 * SAME_TIME])
-
-    def continued(
-        self, states: Mapping[str, State], rows: np.ndarray, segments: slice
-    ) -> dict[str, Continuation]:
-        """Return the draws `rows` simulated over these `segments`, from each region's `states` at first."""
-        edges = self.edges[segments.start : segments.stop + 1]
-
-        def batch(regions: System, own: np.ndarray) -> dict[str, Continuation]:
-            first = list(self.posterior.parts).index(regions[0])
-            rng = np.random.default_rng([self.posterior.seed, 74, first, segments.start, own[0]])
-            words = rng.integers(2**32, size=2, dtype=np.uint32)
-            inputs = self._inputs(regions, BASELINE, rows[own], edges)
-            start = _together([states[region][own] for region in regions])
-            course = self._stepper.simulate(inputs, np.diff(edges), start, words)
-            course.stop[:, 0] += edges[0] - self.problem.start
-            infected = _locally_infected(self._stretch(inputs, segments, course))
-            return _apart(Continuation(course.states[:, -1], infected, course.stop), regions)
-
-        return self._by_region(batch, np.arange(len(rows)))
-
-
-def _together(by_region: list[Tree]) -> Tree:
+def joined_by_draw(by_region: list[Tree]) -> Tree:
     """Return the regions' arrays joined, so that each draw has a row for every region."""
     return jax.tree.map(
         lambda part: part.reshape(len(part) * len(by_region), *part.shape[2:]), stacked(by_region)
     )
 
 
-def _apart(arrays: Tree, regions: System) -> dict[str, Tree]:
+def split_by_region(arrays: Tree, regions: System) -> dict[str, Tree]:
     """Return each region's rows of such arrays."""
     count = len(regions)
     return unstacked(jax.tree.map(lambda x: x.reshape(len(x) // count, count, *x.shape[1:]), arrays), regions)
 
 
-def _locally_infected(stretch: _Stretch) -> Amounts:
+def local_infections(stretch: _Stretch) -> Amounts:
+    """Return the infections in each segment that are not imports."""
     return stretch.amounts["infections"] - stretch.amounts[_IMPORTED]

@@ -187,18 +187,18 @@ def assumptions(projector: Projector) -> Iterator[str]:
         if projector.random_walk:
             yield f"{subject} continues as a random walk of the fitted size, so the intervals widen."
         else:
-            yield f"{subject} is held at its last value. The intervals leave out any further change."
+            yield f"{subject} stays at its last value. The intervals leave out any further change."
     for noise in problem.noise:
         yield (
             f"Past the data, the noise in {', '.join(noise.targets)} continues at random from its last "
             "value, and returns towards its long-run level."
         )
     if problem.noise:
-        yield "People are simulated whole, so the figures include chance in infection and recovery."
+        yield "The simulation is stochastic, so the figures include chance in infection and recovery."
         if collapsed := int(projector.posterior.last_states.collapsed.any(axis=1).sum()):
             yield (
-                f"In {collapsed:,} of {projector.posterior.size:,} draws, whole people could not follow "
-                "one of the latest counts, so the state at the end of the data is only approximate."
+                f"In {collapsed:,} of {projector.posterior.size:,} draws, the particle filter could not "
+                "follow one of the latest counts, so the state at the end of the data is only approximate."
             )
     if problem.noise and not problem.trends:
         yield (
@@ -217,7 +217,7 @@ def assumptions(projector: Projector) -> Iterator[str]:
             subject = f"The {'covariate' if isinstance(effect, Covariate) else 'schedule of'} {effect.name}"
             if last < until - SAME_TIME:
                 day = clock.label(last, end_of_day=True)
-                yield f"{subject} runs out on {day}, lag included. After that it is held at its last value."
+                yield f"{subject} runs out on {day}, lag included. After that it stays at its last value."
             if last > problem.end + SAME_TIME:
                 yield f"{subject} has values past the data, taken as known; a gap keeps the one before."
         elif isinstance(effect, Doses):

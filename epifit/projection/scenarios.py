@@ -161,7 +161,7 @@ def compare_scenarios(
         notes += results.failures(finished, causes, "simulated")[1]
         notes += fadeout.caveats(projector, realisations[BASELINE])
     else:
-        lead = "No draw could be simulated with whole people, so the chance of fade-out is not given."
+        lead = "No draw could be simulated stochastically, so the chance of fade-out is not given."
         notes.append(f"{lead} {explain(causes)[0]}".rstrip())
     joined = (results.joined(frames, stamp) for frames in (averted, probabilities, paths, per_draw))
     descriptions = {scenario.name: scenario.description for scenario in scenarios}

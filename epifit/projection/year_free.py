@@ -11,7 +11,8 @@ from epifit.inference.likelihood.failures import Failure
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods
 from epifit.projection.interventions import BASELINE
-from epifit.projection.noisy import LongProjector, NoisyProjector
+from epifit.projection.long_horizon import LongProjector
+from epifit.projection.noisy import NoisyProjector
 from epifit.projection.schema import YearFreeConfig
 
 # After this many segments, the draws in which the event is decided are put aside.

@@ -16,7 +16,7 @@ FIGURES = {
     "allocation": "",
     "regions": "",
     "survey": "",
-    "fit": "The line is the median. The dark band should hold 50% of the reports, and the light one 90%.",
+    "fit": "The line is the median. The dark band should contain 50% of the reports, and the light one 90%.",
 }
 
 

@@ -50,7 +50,7 @@ def describe_later(region: RegionContext, stream: Stream) -> Iterator[str]:
         rows = forecast_with_reports(region, stream).dropna(subset="reported_later")
         inside = int(rows["reported_later"].between(rows["q05"], rows["q95"]).sum())
         if len(rows):
-            yield f"The forecast's 90% interval held {inside} of the {len(rows)} reports within its horizon."
+            yield f"The forecast's 90% interval contained {inside} of the {len(rows)} reports that it covers."
 
 
 def later_outcomes(region: RegionContext) -> Iterator[str]:

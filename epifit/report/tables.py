@@ -298,7 +298,7 @@ def log_likelihoods(context: ReportContext) -> Table:
         notes = ["the approximation with which the model was fitted, at its best draw"]
     if not np.isnan(values.particle):
         rows.append(row("Particle filter", values.particle, f" ± {values.particle_se:.1f}"))
-        notes.append("the same draw, simulated with whole people; ± is the standard error")
+        notes.append("the same draw, by stochastic simulation; ± is the standard error")
     rows.append(("Autoregression", f"{values.benchmark:,.1f}", ""))
     notes.append("a benchmark that predicts each count from the one before, and knows no epidemiology")
     caption = (

@@ -217,7 +217,7 @@ def _approximation_notes(entry: _ComparedFit) -> Iterator[str]:
         difference = float(values["particle"]) - float(values["filter"])
         if abs(difference) > _NEGLIGIBLE_ELPD:
             yield (
-                f"The score of {entry.name} comes from the Gaussian filter. With whole people, its log "
+                f"The score of {entry.name} comes from the Gaussian filter. By the particle filter, its log "
                 f"likelihood is {abs(difference):.0f} {'higher' if difference > 0 else 'lower'}, so allow "
                 "for an error of that size."
             )

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import epifit
 from epifit.projection.event_rules import report_rules
 from epifit.projection.events import Events
-from epifit.projection.noisy import LongProjector
+from epifit.projection.long_horizon import LongProjector
 from epifit.projection.schema import EventsConfig
 
 POISSON = {"overdispersion": 1e-9}
@@ -59,7 +59,7 @@ def test_imports_alone_give_the_runs_of_independent_poisson_counts(ending_with, 
     at_most = [stats.poisson.pmf(imports, 0.35) @ stats.poisson.cdf(count, imports) for count in (0, 1)]
     assert_chance(fit.events.interruption, chance_of_a_run(at_most[0], 8, 26))
     assert_chance(fit.events.resurgence, 1 - at_most[1] ** 26)
-    assert fit.events.resurgence.definition == "the next 26 weeks hold one whose reports total at least 2"
+    assert fit.events.resurgence.definition == "the next 26 weeks include one whose reports total at least 2"
     assert fit.events.free_now.probability.value == fit.events.year_free.probability.value == 1
     assert str(fit.events.waiting_time) == "It is already 95% sure that infection is gone."
 
@@ -197,12 +197,12 @@ def test_lengths_are_whole_periods_and_gaps_are_passed_over(make_problem, table)
         return [rule if isinstance(rule, str) else rule.definition for rule in rules]
 
     assert definitions(table([1] * 10 + [2] * 28, days=1)) == [
-        "the next 182 days hold 56 in a row with no reported case",
-        "the next 182 days hold 28 in a row whose reports total at least 112",
+        "the next 182 days include 56 in a row with no reported case",
+        "the next 182 days include 28 in a row whose reports total at least 112",
     ]
     assert definitions(months([5] * 13 + [70])) == [
-        "the next 6 months hold 2 in a row with no reported case",
-        "the next 6 months hold one whose reports total at least 140",
+        "the next 6 months include 2 in a row with no reported case",
+        "the next 6 months include one whose reports total at least 140",
     ]
     assert "once a quarter, which is too seldom" in definitions(months([5] * 6, 3))[1]
     assert definitions(table([900, 10, 20, np.nan, 30, 40, np.nan]))[1].endswith("at least 200")

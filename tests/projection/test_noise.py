@@ -234,4 +234,4 @@ def test_a_draw_whose_filter_failed_is_counted_and_does_not_spoil_the_others(end
     for found in (fit.forecast(), fit.fade_out()):
         assert found.failed == 3 and found.table.notna().all(axis=None)
         assert "3 of 100 draws could not be" in found.notes[0]
-        assert "In 2 of 100 draws, whole people could not follow" in " ".join(found.notes)
+        assert "In 2 of 100 draws, the particle filter could not follow" in " ".join(found.notes)
