@@ -69,7 +69,7 @@ def as_printed(result: Probability) -> str:
     """Return what `str` does, but in percentages that are rounded as a fit's report rounds them."""
     remarks = []
     if result.bound is None and result.mcse:
-        remarks.append(f"Monte Carlo error {rounding.number(100 * result.mcse, 1)} points")
+        remarks.append(f"Monte Carlo error {rounding.number(100 * result.mcse, 1)}%")
     if result.prior is not None:
         remarks.append(f"prior {rounding.probability_or_bound(result.prior, result.prior_bound)}")
     if result.undefined:

@@ -56,7 +56,8 @@ class ControlResults:
     @property
     def for_recommendations(self) -> Analysis:
         """Return the analysis that recommendations use, which has every draw unless that is too slow."""
-        return self.analysis if self.is_fast else self.thinned
+        declared = self.analysis.system.reduction is not None
+        return self.analysis if self.is_fast or (declared and not self.has_carrier_control) else self.thinned
 
     @cached_property
     def probabilities(self) -> dict[str, Probability]:

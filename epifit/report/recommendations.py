@@ -231,7 +231,7 @@ def _other_period(region: RegionContext) -> Iterator[Recommendation]:
         table, rates = config.model_copy(update={"at": None, "window": window}), "averaged over the data"
     else:
         table, rates = config.model_copy(update={"window": None}), "as they were at the end of the data"
-    size = region.control.for_recommendations.size
+    size = posterior.size if region.control.is_fast else region.control.thinned.size
     rows = spread(posterior.size, size) if size < posterior.size else slice(None)
 
     def analysed(part: Posterior) -> Analysis:

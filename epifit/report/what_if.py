@@ -9,16 +9,19 @@ from jaxtyping import Float
 
 from epifit.analysis import Analysis
 from epifit.analysis.equations.parameter_batch import upper_bound
+from epifit.analysis.stability.reproduction import reproduction_number
 from epifit.analysis.summaries import vaccination
 from epifit.models.coupled import CoupledStructure
 from epifit.models.parameter_change import ParameterChange, affected_by, apply_changes
 from epifit.models.variables import EFFICACY
 from epifit.report.control_results import ControlResults, analysis_of
+from epifit.report.formatting import median_and_interval
 from epifit.rounding import bound_if_never
 
 Values = Float[np.ndarray, " value"]
 
 SETTINGS = ["efficacy", "extra_control", "coverage"]
+_R_COLUMNS = ["R_phi_median", "R_phi_q025", "R_phi_q975"]
 _COVERAGES, _HIGH_COVERAGES = np.arange(0, 95, 5) / 100, np.array([92, 94, 95, 96, 97, 98, 99]) / 100
 _EFFICACIES = 0.5, 0.6, 0.7, 0.8, 0.9, 1.0
 # Where each setting needs its own search for thresholds, and that is slow, there are only these.
@@ -60,15 +63,15 @@ def what_if(control: ControlResults) -> WhatIf | None:
     # Coupled regions may each have their own efficacy, and their analysis holds only its mean.
     if len(coverages) > 1 and not all_or_nothing and not isinstance(analysis.model, CoupledStructure):
         own += _EFFICACIES if control.is_fast else _FEW_EFFICACIES
-    parts = []
+    parts, takes = [], np.array(_EFFICACIES if all_or_nothing else [1.0])
     for efficacy, extra in product(own, extras):
-        takes = np.array(_EFFICACIES if all_or_nothing else [1.0])
-        part = _outcomes(_changed(analysis, efficacy, extra), coverages, takes)
-        chances = part["p_elimination"]
-        part["p_elimination_bound"] = abs(chances - bound_if_never(analysis.size)).where(chances.isin([0, 1]))
-        efficacies = np.repeat(takes, len(coverages)) if all_or_nothing else efficacy
-        if np.isnan(efficacy) and not extra and _is_unvaccinated(control.analysis):
+        changed = _changed(analysis, efficacy, extra)
+        # Where only the coverage changes, the thresholds behind the recommendations serve again.
+        thresholds = control.for_recommendations if changed is analysis else changed
+        part = _outcomes(changed, thresholds, coverages, takes)
+        if changed is analysis and _is_unvaccinated(control.analysis):
             part = _with_every_draw(part, control.analysis)
+        efficacies = np.repeat(takes, len(coverages)) if all_or_nothing else efficacy
         parts.append(part.assign(efficacy=efficacies, extra_control=extra))
     table = pd.concat(parts).sort_values(SETTINGS, na_position="first").set_index(SETTINGS)
     return WhatIf(table.reset_index(), now, all_or_nothing)
@@ -80,7 +83,7 @@ def _is_unvaccinated(analysis: Analysis) -> bool:
 
 def _with_every_draw(part: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
     """Return the rows with the fit's own results at a coverage of 0, so that they repeat its headline."""
-    own = vaccination.outcomes_at(analysis.table, None).iloc[0].to_dict()
+    own = dict(zip(_R_COLUMNS, median_and_interval(analysis.column("R_phi")), strict=True))
     chance = analysis.probability("elimination")
     own |= {"p_elimination": chance.value, "p_elimination_bound": chance.bound or np.nan}
     return part.assign(**{name: part[name].mask(part["coverage"] == 0, own[name]) for name in own})
@@ -124,20 +127,28 @@ def _changed(analysis: Analysis, efficacy: float, extra: float) -> Analysis:
     return analysis if system is analysis.system else analysis_of(system, analysis.values, 1)
 
 
-def _outcomes(analysis: Analysis, coverages: Values, takes: Values) -> pd.DataFrame:
-    """Return a row for each proportion of doses that `takes`, which ends at 1, and for each coverage."""
-    table = analysis.table
+def _outcomes(analysis: Analysis, thresholds: Analysis, coverages: Values, takes: Values) -> pd.DataFrame:
+    """Return a row for each proportion of doses that `takes`, which ends at 1, and for each coverage.
+
+    R(φ) is from the `analysis`. The rest is from `thresholds`, which is the same or has more draws.
+    """
+    table, protected = thresholds.table, np.outer(takes, coverages).ravel()
     if len(coverages) == 1:
-        chance = np.mean(analysis.column("regime") == "elimination")
-        return vaccination.outcomes_at(table, None).assign(coverage=0.0, rate=np.nan, p_elimination=chance)
-    protected = np.outer(takes, coverages).ravel()
-    rates = vaccination.rates_for_coverage(table, protected)
-    # R(φ) and the doses are nearly linear in coverage, so they are calculated only where every dose takes.
-    exact = vaccination.outcomes_at(table, rates[-len(coverages) :])
-    found = pd.DataFrame({name: np.interp(protected, coverages, exact[name]) for name in exact})
-    return found.assign(
-        doses_per_year=found["doses_per_year"] / np.repeat(takes, len(coverages)),
+        rates, doses, numbers = np.full(1, np.nan), np.zeros(1), [analysis.column("R_phi")]
+        chances = np.array([thresholds.indicator("elimination").mean()])
+    else:
+        rates = vaccination.rates_for_coverage(table, protected)
+        chances = np.array([vaccination.eliminated_at(table, rate).mean() for rate in rates])
+        # R(φ) and the doses are nearly linear in coverage, so they are calculated only if every dose takes.
+        exact = rates[-len(coverages) :]
+        doses = vaccination.median_coverage_and_doses(table, exact)[1]
+        numbers = [reproduction_number(analysis.system.vaccinating(rate)) for rate in exact]
+    levels = zip(_R_COLUMNS, np.transpose([median_and_interval(draws) for draws in numbers]), strict=True)
+    certain = np.isin(chances, [0, 1])
+    return pd.DataFrame({name: np.interp(protected, coverages, level) for name, level in levels}).assign(
+        doses_per_year=np.interp(protected, coverages, doses) / np.repeat(takes, len(coverages)),
         coverage=np.tile(coverages, len(takes)),
         rate=rates,
-        p_elimination=[vaccination.eliminated_at(table, rate).mean() for rate in rates],
+        p_elimination=chances,
+        p_elimination_bound=np.where(certain, abs(chances - bound_if_never(thresholds.size)), np.nan),
     )

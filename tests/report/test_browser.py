@@ -135,8 +135,7 @@ def analyze(model, draws, folder):
 @pytest.mark.parametrize("width", [390, 1280])
 def test_each_slider_moves_by_keyboard_and_gives_what_analyze_does(visit, zimbabwe, tmp_path, width):
     page, events = visit("zimbabwe_page", width)
-    # The sliders analyse a change in 1,000 of the draws, so the same ones are analysed here.
-    draws, shown = parameters(zimbabwe._report_context.first_region.control.thinned), []
+    draws, shown = parameters(zimbabwe.analysis), []
 
     def check(draws):
         found, texts = (
@@ -153,10 +152,13 @@ def test_each_slider_moves_by_keyboard_and_gives_what_analyze_does(visit, zimbab
         assert doses == pytest.approx(np.median(given), rel=0.05)
         shown.append(tuple(texts))
 
-    check(parameters(zimbabwe.analysis))
+    check(draws)
     move(page, "Vaccination coverage", "70%")
     draws["phi"] = np.median(draws.d + draws.omega) * 0.7 / 0.3
     check(draws)
+    # The other sliders use 1,000 of the draws, so the same ones are analysed here.
+    draws = parameters(zimbabwe._report_context.first_region.control.thinned)
+    draws["phi"] = np.median(draws.d + draws.omega) * 0.7 / 0.3
     move(page, "Vaccine efficacy", "90%")
     draws["gamma"], draws["nu1"] = 0.1 * draws.beta, 0.1 * draws.lam
     check(draws)

@@ -150,7 +150,7 @@ def _summary(name: str, column: np.ndarray) -> str:
     rounded = reproduction_number if name.startswith(("R0", "R_", "type_R")) else number
     median, low, high = map(rounded, quantiles(column, [0.5, 0.025, 0.975]))
     among = f" in {percent(1 - missing.mean())} of draws" if missing.any() else ""
-    return f"{median} ({low} to {high}){among}"
+    return f"{median}{f' ({low} to {high})' * (low != high)}{among}"
 
 
 def _rows(

@@ -150,19 +150,6 @@ def rates_for_coverage(table: DrawTable, coverages: Array) -> Array:
     return np.where(coverages == 0, 0.0, np.exp(inverse(special.logit(coverages))))
 
 
-@np.errstate(all="ignore")
-def outcomes_at(table: DrawTable, rates: Array | None) -> pd.DataFrame:
-    """Return the doses a year and quantiles of R_phi at each rate, or else at the draws' own."""
-    if rates is None:
-        doses, numbers = np.zeros(1), [table.column("R_phi")]
-    else:
-        doses = median_coverage_and_doses(table, rates)[1]
-        numbers = [reproduction.reproduction_number(table.system.vaccinating(rate)) for rate in rates]
-    names = "median", "q025", "q975"
-    levels = [quantiles(draws, [_LEVELS[name] for name in names]) for draws in numbers]
-    return pd.DataFrame(levels, columns=[f"R_phi_{name}" for name in names]).assign(doses_per_year=doses)
-
-
 def eliminated_at(table: DrawTable, rate: float) -> Mask:
     """Return whether each draw's regime is elimination at this vaccination rate."""
     minimum = table.column("phi_elimination")
