@@ -96,9 +96,11 @@ def test_html_is_escaped():
 
 
 def test_analysis_needs_neither_jax_nor_pymc():
+    # ArviZ 1 loads JAX if it can find it, so both are hidden, and any import of them fails.
     script = (
-        "import sys, epifit; repr(epifit.analyze('sir', {'beta': [1, 2] * 9, 'gamma': 1.5}));"
-        "sys.exit('jax' in sys.modules or 'pymc' in sys.modules)"
+        "from importlib.machinery import PathFinder; find = PathFinder.find_spec;"
+        "PathFinder.find_spec = lambda name, *rest: None if name in ('jax', 'pymc') else find(name, *rest);"
+        "import epifit; repr(epifit.analyze('sir', {'beta': [1, 2] * 9, 'gamma': 1.5}))"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
