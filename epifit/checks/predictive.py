@@ -228,7 +228,7 @@ def check_posterior_predictive(
         finding += (
             f" The residuals of {worst.label} form {worst.runs:.0f} runs of the same sign, against "
             f"{worst.expected_runs:.0f} expected by chance; their autocorrelation is "
-            f"{worst.autocorrelation:.2f}."
+            f"{worst.autocorrelation:z.2f}."
         )
     # The bands of a single survey are judged together, by the check of the pattern by age.
     surveys = {stream.name for stream in problem.streams if is_single_survey(stream)}

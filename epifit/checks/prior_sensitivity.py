@@ -22,7 +22,7 @@ from epifit.analysis.probability import estimate
 from epifit.checks.contraction import STRONG_CONTRACTION, Driver, PosteriorContraction, prior_scores
 from epifit.checks.fit_warnings import Check, FitWarning, short_list
 from epifit.posterior.posterior import Posterior, log_likelihood_by_draw
-from epifit.posterior.worst_region import worst_region
+from epifit.posterior.worst_region import overall_probabilities, worst_region
 from epifit.rounding import percent, probability_or_bound
 
 POWERS = (0.8, 1.25)
@@ -175,6 +175,11 @@ class SensitivityAnalysis:
                 r_identified=contraction >= STRONG_CONTRACTION,
                 determined_by_r=name != CARRIERS_DIE_OUT and bool(agrees.all() or not agrees.any()),
             )
+        # A bound depends on the effective sample size that is used, so the warnings quote the answer's own.
+        answer = overall_probabilities(self.posterior) if analyses[1:] else analyses[0].probabilities()
+        for name, found in answer.items():
+            text = probability_or_bound(found.value, found.bound)
+            sensitivities[name] = replace(sensitivities[name], text=text)
         return sensitivities
 
     def of_event(

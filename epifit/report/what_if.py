@@ -68,7 +68,7 @@ def what_if(control: ControlResults) -> WhatIf | None:
         changed = _changed(analysis, efficacy, extra)
         # Where only the coverage changes, the thresholds behind the recommendations serve again.
         thresholds = control.for_recommendations if changed is analysis else changed
-        part = _outcomes(changed, thresholds, coverages, takes)
+        part = _outcomes(thresholds if control.is_fast else changed, thresholds, coverages, takes)
         if changed is analysis and _is_unvaccinated(control.analysis):
             part = _with_every_draw(part, control.analysis)
         efficacies = np.repeat(takes, len(coverages)) if all_or_nothing else efficacy

@@ -96,8 +96,8 @@ def test_least_rate_says_why_there_is_none(posterior):
     analysis = analyze("carrier_vaccination", posterior)
     least = analysis.least_rate(0.99)
     assert least.rate == np.inf
-    assert f"{100 * np.mean(posterior.s1 < 0.6):.3g}% of draws carriers persist" in str(least)
-    assert f"{100 * np.mean(posterior.gamma > 0.00103):.3g}% of draws the vaccine is too weak" in str(least)
+    assert f"{100 * np.mean(posterior.s1 < 0.6):.0f}% of draws carriers persist" in str(least)
+    assert f"{100 * np.mean(posterior.gamma > 0.00103):.0f}% of draws the vaccine is too weak" in str(least)
 
 
 def test_map_matches_analysing_each_cell(posterior):

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 
 import arviz_base
@@ -103,7 +104,7 @@ def test_probabilities_are_averaged_with_the_weights(saved, school, tmp_path):
     found = compare([saved["school"], str(twin.save(tmp_path / "twin.nc"))])
     assert [fit["weight"] for fit in found["fits"]] == pytest.approx([0.5, 0.5])
     assert found["probabilities"]["elimination"]["value"] == pytest.approx(0.3)
-    assert any("runs from 0.00 to 0.60" in note for note in found["notes"])
+    assert any(re.search(r"runs from below 0\.\d+% to 60%", note) for note in found["notes"])
 
 
 @pytest.mark.parametrize(

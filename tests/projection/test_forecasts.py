@@ -76,7 +76,7 @@ def test_a_trend_wanders_as_its_random_walk_and_widens_the_forecast(made):
 
     wandering, held = (fit.forecast(horizon=12, trend=kind) for kind in ("wander", "hold"))
     assert wandering.table["q95"].iloc[-1] > 1.5 * held.table["q95"].iloc[-1]
-    assert "held at its last value" in " ".join(held.notes)
+    assert "stays at its last value" in " ".join(held.notes)
     assert (
         fit.forecast(horizon=2)
         .table[["q05", "median", "q95"]]

@@ -77,7 +77,7 @@ def test_later_reports_decide_the_events_and_are_set_against_the_forecast(table)
     )
     followed, covered = describe_later(region, region.problem.streams[0])
     assert "not fitted: the file has 26 more weeks up to 2024-08-11, with 54 cases" in followed
-    assert "held 8 of the 10 reports" in covered
+    assert "contained 8 of the 10 reports" in covered
     assert list(later_outcomes(region)) == ["The interruption happened.", "The resurgence did not happen."]
 
 
