@@ -43,7 +43,9 @@ def fit_with(shared, tmp_path, record_property):
         study.write_text(STUDY.format(survey=survey, people=people, contacts=contacts) + more, "utf-8")
         found = epifit.run(study, progress=False)
         for name in ("R0", "phi_critical"):
-            record_property(name, np.quantile(found.analysis.draws[name], [0.025, 0.5, 0.975]).round(3))
+            record_property(
+                name, np.quantile(found.analysis.draws[name], [0.025, 0.5, 0.975]).round(3).tolist()
+            )
         record_property("diagnostics", found.summary["diagnostics"])
         record_property("warnings", found.summary["warnings"])
         assert found.converged
