@@ -23,8 +23,9 @@ from epifit.dynamics.vector_field import Change, Values, VectorField
 from epifit.inference.compile.batches import DrawFunction, in_batches
 from epifit.inference.likelihood.draws import MORE_STEPS
 from epifit.problem.shape import shape_of
+from epifit.projection.by_region import stacked
 from epifit.projection.interventions import BASELINE
-from epifit.projection.trajectories import Projector, stacked
+from epifit.projection.trajectories import Projector
 
 # The search only compares splits, which are then scored at the study's own tolerance.
 _TOLERANCE = 3e-4

@@ -21,10 +21,11 @@ from epifit.problem.problem import Problem
 from epifit.problem.shape import ModelShape, size_class
 from epifit.problem.timeline import SAME_TIME
 from epifit.projection import periods, results
+from epifit.projection.by_region import System, stacked, unstacked
 from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.noisy import projector_of
 from epifit.projection.schema import ForecastConfig
-from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs, System, stacked, unstacked
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 from epifit.rounding import percent, proportion_of_draws
 
 # Without noise, at most this many draws are simulated, once each. They are evenly spaced in every chain.

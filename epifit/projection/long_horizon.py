@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from epifit.problem.timeline import SAME_TIME
+from epifit.projection.by_region import System, joined_by_draw, split_by_region
 from epifit.projection.interventions import BASELINE
-from epifit.projection.noisy import NoisyProjector, joined_by_draw, local_infections, split_by_region
+from epifit.projection.noisy import NoisyProjector, local_infections
 from epifit.projection.pairing import Amounts
 from epifit.projection.stepper import State
-from epifit.projection.trajectories import System
 
 
 class Continuation(NamedTuple):

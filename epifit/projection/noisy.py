@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from epifit.dynamics.noise import simulate_noise
@@ -27,19 +26,12 @@ from epifit.problem.data import Periods, pad, periods_of
 from epifit.problem.parameters_at import ParameterValues, parameters_at, vector_field_of
 from epifit.problem.shape import ModelShape, shape_of
 from epifit.problem.timeline import SAME_TIME
+from epifit.projection.by_region import System, Tree, joined_by_draw, split_by_region
 from epifit.projection.interventions import BASELINE, Scenario
 from epifit.projection.pairing import Amounts, share_by_group, share_chance, sum_by_group
 from epifit.projection.schema import ForecastConfig
 from epifit.projection.stepper import Course, State, Stepper
-from epifit.projection.trajectories import (
-    ProjectedRun,
-    Projector,
-    SolverInputs,
-    System,
-    Tree,
-    stacked,
-    unstacked,
-)
+from epifit.projection.trajectories import ProjectedRun, Projector, SolverInputs
 
 # The draws of a batch are simulated together, with vector instructions.
 _BATCH_SIZE = 250
@@ -392,19 +384,6 @@ class NoisyProjector(Projector):
             local_infections(people),
             people.course.states[:, -1],
         )
-
-
-def joined_by_draw(by_region: list[Tree]) -> Tree:
-    """Return the regions' arrays joined, so that each draw has a row for every region."""
-    return jax.tree.map(
-        lambda part: part.reshape(len(part) * len(by_region), *part.shape[2:]), stacked(by_region)
-    )
-
-
-def split_by_region(arrays: Tree, regions: System) -> dict[str, Tree]:
-    """Return each region's rows of such arrays."""
-    count = len(regions)
-    return unstacked(jax.tree.map(lambda x: x.reshape(len(x) // count, count, *x.shape[1:]), arrays), regions)
 
 
 def local_infections(stretch: _Stretch) -> Amounts:

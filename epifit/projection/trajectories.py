@@ -5,13 +5,11 @@ each scenario run through one compiled function over the same segments, and equa
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from operator import itemgetter
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -39,12 +37,9 @@ from epifit.problem.problem import Problem
 from epifit.problem.shape import ModelShape, shape_of, size_class
 from epifit.problem.streams import Stream
 from epifit.problem.timeline import SAME_TIME
+from epifit.projection.by_region import System, stacked, unstacked
 from epifit.projection.interventions import BASELINE, Scenario, parameters_under
 from epifit.projection.periods import continued
-
-# Regions that must be advanced together, because they infect each other.
-System = tuple[str, ...]
-Tree = TypeVar("Tree")
 
 
 class ProjectedRun(NamedTuple):
@@ -395,16 +390,6 @@ def _coupled_solver(shape: ModelShape, field: VectorField) -> Callable[..., Solu
         return solve_coupled(shape, ArrayEquations(field, weights), *inputs, widths, periods)
 
     return solve
-
-
-def stacked(by_region: Sequence[Tree]) -> Tree:
-    """Return the regions' arrays, which lead with a draw axis, as arrays of (draw, region, ...)."""
-    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *by_region)
-
-
-def unstacked(arrays: Tree, regions: System) -> dict[str, Tree]:
-    """Return each region's part of arrays of (draw, region, ...)."""
-    return {name: jax.tree.map(itemgetter(np.s_[:, k]), arrays) for k, name in enumerate(regions)}
 
 
 def _finite(arrays: Iterable[np.ndarray]) -> np.ndarray:
