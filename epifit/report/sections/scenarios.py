@@ -109,9 +109,7 @@ def _probability_table(context: ReportContext, region: str) -> Iterator[Table]:
             long_run.append("bistable")
     labels = {"under_threshold": f"Under {result.threshold:,g} reported", "no_infected": "Nobody infected"}
     labels |= {event: STATEMENTS[event].label for event in long_run}
-    cells = dict(
-        zip(zip(table["scenario"], table["event"], strict=True), rounded_probabilities(table), strict=True)
-    )
+    cells = table.assign(text=rounded_probabilities).set_index(["scenario", "event"])["text"].to_dict()
     rows = [(name, *(cells.get((name, event), "") for event in labels)) for name in result.descriptions]
     caption = (
         f"The numbers reported and infected refer to {result.until}. Other columns refer to the long run."

@@ -102,12 +102,10 @@ def _explanation(region: RegionContext, grid: WhatIf) -> Iterator[str]:
     if table["extra_control"].any():
         variable = analysis.model.variables[str(analysis.model.file.carrier_control)]
         yield f"Extra control is added to {fmt.described(variable.name, variable.description)}."
-    control = region.control
-    if (draws := control.thinned.size) < analysis.size:
-        error = fmt.number(50 / np.sqrt(draws), 1)
-        changes = table["extra_control"].any() or (not grid.all_or_nothing and table["efficacy"].any())
-        if changes or control.for_recommendations.size < analysis.size:
-            yield (
-                f"Most results use {draws:,} of the {analysis.size:,} draws, so a probability near 50% has a "
-                f"Monte Carlo error of up to {error} percentage points."
-            )
+    draws = region.control.thinned.size
+    other_sliders = table["extra_control"].any() or (not grid.all_or_nothing and table["efficacy"].any())
+    if draws < analysis.size and (other_sliders or region.control.for_recommendations.size == draws):
+        yield (
+            f"Most results use {draws:,} of the {analysis.size:,} draws, so a probability near 50% has a "
+            f"Monte Carlo error of up to {fmt.number(50 / np.sqrt(draws), 1)} percentage points."
+        )
